@@ -1,0 +1,1 @@
+"""Input checks, and the passes over rows: dense, sparse or on Dask."""

@@ -1,0 +1,311 @@
+"""Products of one block of standardised rows, dense or sparse.
+
+The columns of a block are those of X followed by those of y. They are never scaled
+themselves: the scale goes on the coefficients and the results, which are smaller.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skhdm._data.partition import ArrangedPartition, Span
+from skhdm._data.summing import add_all
+from skhdm._typing import Array, Matrix
+
+ALL = slice(None)
+_CELLS_PER_BATCH = 2**17
+# Up to this size, products of pairs of rows are cheaper than sums by cluster.
+_SMALL_CLUSTER = 4
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """Linear combinations of standardised columns, such as residuals.
+
+    ``coef`` has a row for each of ``columns`` and a column for each combination.
+    """
+
+    columns: Any
+    coef: Array
+
+    @property
+    def count(self) -> int:
+        """Number of combinations."""
+        return self.coef.shape[1]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """From raw to standardised columns: centre, subtract ``projection``, scale.
+
+    ``projection`` has a row for each of ``absorbed`` and a column for each column.
+    """
+
+    centre: Array
+    inverse_scale: Array
+    absorbed: Array | None = None
+    projection: Array | None = None
+
+
+class Block(ABC):
+    """A few rows. A *unit* is a cluster, or a row where there are no clusters."""
+
+    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
+        rows = span.rows if source.order is None else source.order[span.rows]
+        self._x, self._y = source.part.x[rows], source.part.y[rows]
+        self._coding = coding
+        self.n_rows = len(self._y)
+        self.cluster_size, self.open_cluster = span.cluster_size, span.open_cluster
+        self.key = source.part.number, span.rows.start
+        self.weights, self.copy_weights, self.codes = (
+            None if values is None else values[span.rows]
+            for values in (source.weights, source.copy_weights, source.codes)
+        )
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply each row by its weight."""
+        return values if self.weights is None else values * self.weights[:, None]
+
+    def weigh_by_root(self, values: Array) -> Array:
+        """Multiply each row by the square root of its weight."""
+        if self.weights is None:
+            return values
+        return values * np.sqrt(self.weights)[:, None]
+
+    def weigh_in_unit(self, values: Array) -> Array:
+        """Weigh rows so that squared sums by unit estimate a variance.
+
+        Copies of a row are independent units, unless they share a cluster.
+        """
+        if self.weights is None or self.cluster_size:
+            return self.weigh(values)
+        return values * np.sqrt(self.weights * self.copy_weights)[:, None]
+
+    def by_cluster(self, values: Array) -> Array:
+        """Reshape to (n_clusters, cluster_size, n_columns)."""
+        size = self.cluster_size or 1
+        return values.reshape(self.n_rows // size, size, values.shape[1])
+
+    def sum_units(self, values: Array) -> Array:
+        """Add up the rows of each unit."""
+        return self.by_cluster(values).sum(axis=1) if self.cluster_size > 1 else values
+
+    def file(self, whole: Callable[[], Any], piece: Callable[[], Any]) -> dict:
+        """File the result of whole units, or the sums of a piece of a cluster."""
+        return {self.open_cluster: whole() if self.open_cluster is None else piece()}
+
+    def raw(self, outcome: int) -> Array:
+        """Return a column of y as it was given."""
+        return self._y[:, outcome - self._x.shape[1]]
+
+    def columns(self, columns: Any) -> Array:
+        """Return standardised columns as a dense array."""
+        return self._take(columns) * self._coding.inverse_scale[columns]
+
+    def combine(self, combinations: Combinations) -> Array:
+        """Return the combinations' values, of shape (n_rows, count)."""
+        scale = self._coding.inverse_scale[combinations.columns, None]
+        return self._times(combinations.columns, combinations.coef * scale)
+
+    def cross(self, values: Array) -> Array:
+        """Return values'Z."""
+        product = self._cross(values)
+        product *= self._coding.inverse_scale
+        return product
+
+    def gram(self, left: Any, right: Any) -> Array:
+        """Return the weighted products of two sets of columns."""
+        return self._scaled(self._gram(left, right), left, right)
+
+    def squares(self) -> Array:
+        """Return each column's weighted sum of squares, in a block without clusters."""
+        root = self.weigh_by_root(np.ones((self.n_rows, 1)))
+        return self._squared_scores(root)[0] * self._coding.inverse_scale**2
+
+    def squared_scores(self, residuals: Array) -> Array:
+        """Return the sum over units of (the unit's sum of e_l z_j) squared, by l, j."""
+        squares = self._squared_scores(self.weigh_in_unit(residuals))
+        squares *= self._coding.inverse_scale**2
+        return squares
+
+    def score_gram(self, residuals: Array, columns: Array) -> Array:
+        """Return the products of the units' sums of e_l z_j, ordered by l, then j."""
+        product = self._score_gram(self.weigh_in_unit(residuals), columns)
+        stacked = np.tile(columns, residuals.shape[1])
+        return self._scaled(product, stacked, stacked)
+
+    def _scaled(self, product: Array, left: Any, right: Any) -> Array:
+        product *= self._coding.inverse_scale[left, None]
+        product *= self._coding.inverse_scale[right]
+        return product
+
+    @abstractmethod
+    def _take(self, columns: Any) -> Array: ...
+
+    @abstractmethod
+    def _times(self, columns: Any, coef: Array) -> Array: ...
+
+    @abstractmethod
+    def _cross(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def _gram(self, left: Any, right: Any) -> Array: ...
+
+    @abstractmethod
+    def _squared_scores(self, residuals: Array) -> Array: ...
+
+    @abstractmethod
+    def _score_gram(self, residuals: Array, columns: Array) -> Array: ...
+
+
+def close_clusters(filed: dict, finish: Callable[[Any], Any]) -> Any:
+    """Total what :meth:`Block.file` filed, finishing the clusters that were open."""
+    return add_all(sums if key is None else finish(sums) for key, sums in filed.items())
+
+
+class DenseBlock(Block):
+    """A block that is centred outright. With a projection, any block is dense."""
+
+    @cached_property
+    def _centred(self) -> Array:
+        x, coding = self._x, self._coding
+        n_features = x.shape[1]
+        x = x.toarray() if sparse.issparse(x) else x
+        order: Any = "F" if x.strides[0] < x.strides[1] else "C"
+        centred = np.empty((self.n_rows, len(coding.centre)), order=order)
+        np.subtract(x, coding.centre[:n_features], out=centred[:, :n_features])
+        np.subtract(self._y, coding.centre[n_features:], out=centred[:, n_features:])
+        if coding.projection is not None:
+            centred -= centred[:, coding.absorbed] @ coding.projection
+        return centred
+
+    def _take(self, columns: Any) -> Array:
+        if columns is ALL or self._coding.projection is not None:
+            return self._centred[:, columns]
+        n_features = self._x.shape[1]
+        taken = self._x[:, np.minimum(columns, n_features - 1)].astype(
+            float, copy=False
+        )
+        in_y = columns >= n_features
+        taken[:, in_y] = self._y[:, columns[in_y] - n_features]
+        taken -= self._coding.centre[columns]
+        return taken
+
+    def _times(self, columns: Any, coef: Array) -> Array:
+        return self._take(columns) @ coef
+
+    def _cross(self, values: Array) -> Array:
+        return values.T @ self._centred
+
+    def _gram(self, left: Any, right: Any) -> Array:
+        first = self.weigh_by_root(self._take(left))
+        second = first if right is left else self.weigh_by_root(self._take(right))
+        return first.T @ second
+
+    def _squared_scores(self, residuals: Array) -> Array:
+        if self.cluster_size <= 1:
+            return np.square(residuals).T @ np.square(self._centred)
+        z, e = self.by_cluster(self._centred), self.by_cluster(residuals)
+        total = np.zeros((e.shape[2], z.shape[2]))
+        if self.cluster_size <= _SMALL_CLUSTER:
+            for a, b in zip(*np.triu_indices(self.cluster_size), strict=True):
+                total += ((1 + (a != b)) * e[:, a] * e[:, b]).T @ (z[:, a] * z[:, b])
+            return total
+        step = max(1, _CELLS_PER_BATCH // total.size)
+        for start in range(0, len(z), step):
+            sums = e[start : start + step].swapaxes(1, 2) @ z[start : start + step]
+            total += np.einsum("glj,glj->lj", sums, sums)
+        return total
+
+    def _score_gram(self, residuals: Array, columns: Array) -> Array:
+        scores = residuals[:, :, None] * self._centred[:, None, columns]
+        sums = self.sum_units(scores.reshape(self.n_rows, -1))
+        return sums.T @ sums
+
+
+class SparseBlock(Block):
+    """A block that stands for ``matrix - offset``, so that zeros stay zeros."""
+
+    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
+        super().__init__(source, span, coding)
+        matrix = sparse.hstack([self._x, sparse.csr_array(self._y)], format="csr")
+        # Mostly filled columns are centred outright. Only they can have a mean far
+        # above their spread, which would cancel every digit of an implicit centring.
+        n_stored = np.bincount(matrix.indices, minlength=matrix.shape[1])
+        shift = np.where(2 * n_stored > self.n_rows, coding.centre, 0)
+        ones = sparse.csr_array(np.ones((self.n_rows, 1)))
+        self._matrix = matrix - ones @ sparse.csr_array(shift[None])
+        self._offset = coding.centre - shift
+
+    def _pick(self, columns: Any) -> Matrix:
+        return self._matrix if columns is ALL else self._matrix[:, columns]
+
+    def _take(self, columns: Any) -> Array:
+        return self._pick(columns).toarray() - self._offset[columns]
+
+    def _times(self, columns: Any, coef: Array) -> Array:
+        product = self._pick(columns) @ coef
+        product -= self._offset[columns] @ coef
+        return product
+
+    def _cross(self, values: Array) -> Array:
+        return values.T @ self._matrix - np.outer(values.sum(axis=0), self._offset)
+
+    def _gram(self, left: Any, right: Any) -> Array:
+        root = self.weigh_by_root(np.ones((self.n_rows, 1)))
+        first, second = (
+            (self._pick(columns).multiply(root), root, self._offset[None, columns])
+            for columns in (left, right)
+        )
+        return _product_of_differences(first, second)
+
+    def _squared_scores(self, residuals: Array) -> Array:
+        matrix, offset = self._matrix, self._offset
+        if self.cluster_size <= 1:
+            shifted = matrix.copy()
+            shifted.data *= matrix.data - 2 * offset[matrix.indices]
+            squares = np.square(residuals)
+            return squares.T @ shifted + np.outer(squares.sum(axis=0), offset**2)
+        # Only the (cluster, column) cells that hold an entry differ from the offset's.
+        entries, width = matrix.tocoo(), matrix.shape[1]
+        cell_of_entry = entries.row.astype(np.int64) // self.cluster_size * width
+        cells, cell = np.unique(cell_of_entry + entries.col, return_inverse=True)
+        cluster, column = np.divmod(cells, width)
+        gather = sparse.csr_array(
+            (entries.data, (cell, entries.row)), shape=(len(cells), self.n_rows)
+        )
+        by_column = sparse.csr_array(
+            (np.ones(len(cells)), (column, np.arange(len(cells)))),
+            shape=(width, len(cells)),
+        )
+        sums, totals = gather @ residuals, self.sum_units(residuals)
+        sums *= sums - 2 * offset[column, None] * totals[cluster]
+        return (by_column @ sums).T + np.outer(np.square(totals).sum(axis=0), offset**2)
+
+    def _score_gram(self, residuals: Array, columns: Array) -> Array:
+        rows = np.arange(self.n_rows)
+        unit, picked = rows // (self.cluster_size or 1), self._pick(columns)
+        sums = [sparse.csr_array((e, (unit, rows))) @ picked for e in residuals.T]
+        offsets = np.kron(np.eye(len(sums)), self._offset[columns])
+        scores = sparse.hstack(sums, format="csr"), self.sum_units(residuals), offsets
+        return _product_of_differences(scores, scores)
+
+
+def _product_of_differences(first: tuple, second: tuple) -> Array:
+    """Return A'B, where each is given as (S, U, V) and stands for sparse S - UV."""
+    (s1, u1, v1), (s2, u2, v2) = first, second
+    product = (s1.T @ s2).toarray()
+    left = np.hstack([s1.T @ u2 - v1.T @ (u1.T @ u2), v1.T])
+    product -= left @ np.vstack([v2, u1.T @ s2])
+    return product
+
+
+def make_block(source: ArrangedPartition, span: Span, coding: Coding) -> Block:
+    """Return the kind of block that suits the rows."""
+    stays_sparse = sparse.issparse(source.part.x) and coding.projection is None
+    return (SparseBlock if stays_sparse else DenseBlock)(source, span, coding)

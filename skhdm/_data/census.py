@@ -1,0 +1,130 @@
+"""The first pass: missing values, weights, clusters and means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skhdm._data.convert import find_missing, reject_missing
+from skhdm._data.partition import Partition
+from skhdm._messages import counted, warn
+from skhdm._typing import Array
+
+WEIGHT_TYPES = ("auto", "frequency", "sampling")
+_SURVEY_SIZED_WEIGHT = 10
+
+
+@dataclass(frozen=True)
+class Census:
+    """Totals of one partition. Rows of weight zero count only as missing values."""
+
+    missing: dict[str, tuple[Array, int]]
+    n_rows: int
+    n_negative: int
+    n_fractional: int
+    user_weight: float
+    total_weight: float
+    column_sums: Array
+    n_stored: int | None
+    cluster_sizes: pd.Series | None
+
+
+def take_census(part: Partition) -> Census:
+    """Count one partition."""
+    present = part.present
+    ones = np.ones(len(part.y))
+    user = ones if part.weights is None else part.weights
+    weights = ones if part.total_weights is None else part.total_weights
+    missing = {"sample_weight": find_missing(user[:, None])}
+    with np.errstate(all="ignore"):
+        sums = np.concatenate([_weighted_sums(part.x, weights), weights @ part.y])
+        n_fractional = np.count_nonzero(user != np.floor(user))
+    # A finite sum proves that all its terms are finite, which saves reading X again.
+    if not (np.isfinite(sums).all() and weights.all()):
+        missing |= {"X": find_missing(part.x), "y": find_missing(part.y)}
+    sizes = None
+    if part.clusters is not None:
+        labels = pd.Series(part.clusters)
+        n_missing = int((labels.isna() | labels.isin([np.inf, -np.inf])).sum())
+        missing["clusters"] = np.array([n_missing]), n_missing
+        sizes = labels.iloc[present].value_counts(sort=False)
+    return Census(
+        missing=missing,
+        n_rows=len(present),
+        n_negative=int(np.count_nonzero(user < 0)),
+        n_fractional=int(n_fractional),
+        user_weight=float(user[present].sum()),
+        total_weight=float(weights[present].sum()),
+        column_sums=sums,
+        n_stored=part.x.nnz if sparse.issparse(part.x) else None,
+        cluster_sizes=sizes,
+    )
+
+
+def _weighted_sums(x: Array, weights: Array) -> Array:
+    if x.dtype == np.float64:
+        return weights @ x
+    # A matrix product would first copy all of x to float64.
+    return np.einsum("i,ij->j", weights, x, dtype=np.float64, casting="unsafe")
+
+
+def check_values(
+    censuses: Sequence[Census], names: dict[str, Sequence[str]], least_rows: int
+) -> None:
+    """Refuse missing values, impossible weights and too few rows."""
+    for role in "X", "y", "sample_weight", "clusters":
+        found = [census.missing[role] for census in censuses if role in census.missing]
+        if found:
+            by_column, n_rows = zip(*found, strict=True)
+            reject_missing(role, names.get(role, ()), np.sum(by_column, 0), sum(n_rows))
+    if n_negative := sum(census.n_negative for census in censuses):
+        raise ValueError(f"sample_weight is negative in {counted(n_negative, 'row')}.")
+    n_rows = sum(census.n_rows for census in censuses)
+    if n_rows == 0:
+        raise ValueError("There are no rows, or every sample_weight is zero.")
+    if n_rows < least_rows:
+        raise ValueError(
+            f"Too few rows: found {counted(n_rows, 'sample')} with positive weight, "
+            f"and at least {least_rows} are needed."
+        )
+
+
+def read_weight_type(censuses: Sequence[Census], weight_type: str) -> str:
+    """Settle whether the weights are frequencies or sampling weights."""
+    n_fractional = sum(census.n_fractional for census in censuses)
+    if weight_type == "frequency" and n_fractional:
+        raise ValueError(
+            "weight_type='frequency' needs whole numbers, but sample_weight has "
+            f"fractions in {counted(n_fractional, 'row')}. Use weight_type='sampling'."
+        )
+    if weight_type != "auto":
+        return weight_type
+    if n_fractional:
+        return "sampling"
+    mean = sum(c.user_weight for c in censuses) / sum(c.n_rows for c in censuses)
+    if mean > _SURVEY_SIZED_WEIGHT:
+        warn(
+            f"sample_weight holds whole numbers that average {mean:,.0f}, and they are "
+            "read as repeated rows. If they are survey weights, the standard errors "
+            "are far too small: set weight_type='sampling'. If they are counts, set "
+            "weight_type='frequency'."
+        )
+    return "frequency"
+
+
+def count_clusters(censuses: Sequence[Census]) -> pd.DataFrame | None:
+    """Return each cluster's number of rows (``sum``) and of partitions (``size``)."""
+    sizes = [c.cluster_sizes for c in censuses if c.n_rows]
+    if sizes[0] is None:
+        return None
+    labels = pd.concat(sizes)
+    codes, unique = pd.factorize(labels.index)
+    if len(unique) < 2:
+        raise ValueError(
+            "clusters has only one cluster among the rows with positive weight. "
+            "Clustered errors need many; leave clusters out if rows are independent."
+        )
+    totals = {"sum": np.bincount(codes, labels.to_numpy()), "size": np.bincount(codes)}
+    return pd.DataFrame(totals, index=unique)

@@ -1,0 +1,198 @@
+"""Rows on Dask workers. Imported only once a Dask collection has been passed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+
+from skhdm._data.convert import check_alignment, is_dask
+from skhdm._data.partition import Partition, concatenate
+from skhdm._data.rows import sum_in_turn
+from skhdm._data.summing import add_all
+from skhdm._typing import Array, Data
+
+_TERMS_PER_SUM = 8
+# Each cluster left in pieces costs a block of sums in every pass.
+_MOST_SPLIT_CLUSTERS = 256
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _once(value: Any) -> Any:
+    """Put a value in the graph once, however many tasks use it."""
+    return dask.delayed(value, traverse=False, pure=False)
+
+
+def _tasks(function: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
+    shared = _once(function)
+    return [dask.delayed(_call, pure=False)(shared, part) for part in parts]
+
+
+def _split(labels: pd.Index, homes: Array, count: int, part: Partition) -> list:
+    """Cut a partition by the rows' new homes; a home of -1 means to stay."""
+    rows = part.present
+    assert part.clusters is not None
+    home = homes[labels.get_indexer(part.clusters[rows])]
+    home[home < 0] = part.number
+    return [part.take(rows[home == number]) for number in range(count)]
+
+
+@dataclass(frozen=True)
+class OnDask:
+    """Delayed partitions. Each pass recomputes them, unless the user persisted X."""
+
+    parts: Sequence[Any]
+
+    def map(self, change: Callable[[Any], Any]) -> "OnDask":
+        """Change each partition lazily."""
+        return OnDask(_tasks(change, self.parts))
+
+    def gather(self, report: Callable[[Any], Any]) -> Sequence[Any]:
+        """Bring back a small result from each partition."""
+        return dask.compute(*_tasks(report, self.parts))
+
+    def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
+        """Add up in a fixed tree, so that the order of arrival changes nothing."""
+        terms = _tasks(partial(term, summer=sum_in_turn), self.parts)
+        while len(terms) > 1:
+            terms = [
+                dask.delayed(add_all, pure=False)(terms[start : start + _TERMS_PER_SUM])
+                for start in range(0, len(terms), _TERMS_PER_SUM)
+            ]
+        return terms[0].compute()
+
+    def unite(self, clusters: pd.DataFrame) -> tuple["OnDask", Array]:
+        """Move the rows of small split clusters between workers, if there are many."""
+        sizes, count = clusters["sum"].to_numpy(), len(self.parts)
+        is_split = clusters["size"].to_numpy() > 1
+        if is_split.sum() <= max(_MOST_SPLIT_CLUSTERS, count):
+            return self, is_split
+        moves = is_split & (sizes < sizes.sum() / count / 2)
+        homes = np.where(moves, np.cumsum(moves) % count, -1)
+        pieces = _tasks(partial(_split, clusters.index, homes, count), self.parts)
+        united = [
+            dask.delayed(concatenate, pure=False)(home, *(cut[home] for cut in pieces))
+            for home in range(count)
+        ]
+        return OnDask(dask.persist(*united)), is_split & ~moves
+
+
+def _pieces(collection: Data) -> list[Any]:
+    # Optimising each input alone would merge partitions of one and not of another.
+    if isinstance(collection, da.Array):
+        if collection.ndim == 2:
+            collection = collection.rechunk({1: -1})
+        return list(collection.to_delayed(optimize_graph=False).ravel())
+    return collection.to_delayed(optimize_graph=False)
+
+
+def _length(piece: Data) -> int:
+    return piece.shape[0]
+
+
+def _known_lengths(collection: Data) -> tuple[int, ...] | None:
+    if isinstance(collection, da.Array) and not np.isnan(collection.shape[0]):
+        return collection.chunks[0]
+    return None
+
+
+def _lengths(collection: Data) -> tuple[int, ...]:
+    return _known_lengths(collection) or dask.compute(
+        *_tasks(_length, _pieces(collection))
+    )
+
+
+def _cut(start: int, stop: int, piece: Data) -> Data:
+    return getattr(piece, "iloc", piece)[start:stop]
+
+
+def _join(pieces: list[Data]) -> Data:
+    is_pandas = isinstance(pieces[0], pd.Series | pd.DataFrame)
+    return pd.concat(pieces) if is_pandas else np.concatenate(pieces)
+
+
+def _recut(role: str, values: Data, lengths: Sequence[int]) -> list[Any]:
+    """Cut any vector into pieces of the given lengths."""
+    if is_dask(values):
+        pieces, own = _pieces(values), _lengths(values)
+    else:
+        values = values if hasattr(values, "iloc") else np.asarray(values)
+        pieces, own = [values], (len(values),)
+    if sum(own) != sum(lengths):
+        raise ValueError(
+            f"Inconsistent numbers of samples: X has {sum(lengths):,} rows and {role} "
+            f"has {sum(own):,}."
+        )
+    cut = dask.delayed(_cut, pure=False) if is_dask(values) else _cut
+    starts, edges = np.cumsum([0, *own[:-1]]), np.cumsum([0, *lengths])
+    recut = []
+    for first, last in zip(edges, edges[1:], strict=False):
+        overlaps = [
+            cut(max(first - start, 0), last - start, piece)
+            for piece, start, length in zip(pieces, starts, own, strict=True)
+            if start < last and first < start + length
+        ]
+        joined = overlaps or [cut(0, 0, pieces[0])]
+        recut.append(dask.delayed(_join, pure=False)(joined))
+    return recut
+
+
+def _is_cut_like(X: Data, values: Data) -> bool:
+    """Tell whether partitions pair up, without counting their rows."""
+    if not is_dask(values) or isinstance(X, da.Array) != isinstance(values, da.Array):
+        return False
+    if isinstance(X, da.Array):
+        return np.array_equal(X.chunks[0], values.chunks[0], equal_nan=True)
+    return X.divisions == values.divisions
+
+
+def _read_partition(
+    X: Data, y: Data, weights: Data, clusters: Data, number: int
+) -> Any:
+    # One partition cannot see a reordering across partitions, only other labels.
+    for role, values in ("y", y), ("sample_weight", weights), ("clusters", clusters):
+        check_alignment(**{"X": X, role: values})
+        both_pandas = hasattr(X, "iloc") and hasattr(values, "iloc")
+        if both_pandas and not X.index.equals(values.index):
+            raise ValueError(
+                f"{role} is misaligned: its index differs from that of X in partition "
+                f"{number}. Take both from one Dask DataFrame, or pass {role} as an "
+                "array if the rows do match by position."
+            )
+    return Partition.read(X, y, weights, clusters, number)
+
+
+def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
+    """Pair the partitions of X with those of the other inputs."""
+    x_pieces, lengths = _pieces(X), None
+    inputs = [x_pieces]
+    for role, values in ("y", y), ("sample_weight", weights), ("clusters", clusters):
+        if values is None:
+            inputs.append([None] * len(x_pieces))
+        elif _is_cut_like(X, values):
+            inputs.append(_pieces(values))
+        else:
+            lengths = lengths or _lengths(X)
+            inputs.append(_recut(role, values, lengths))
+    read = dask.delayed(_read_partition, pure=False)
+    paired = enumerate(zip(*inputs, strict=True))
+    return OnDask([read(*pieces, number) for number, pieces in paired])
+
+
+def map_rows(X: Data, function: Callable[[Data], Array], tail: tuple[int, ...]) -> Data:
+    """Return a lazy array whose blocks are a function of the partitions of X."""
+    results = _tasks(function, _pieces(X))
+    lengths = _known_lengths(X) or [np.nan] * len(results)
+    return da.concatenate(
+        [
+            da.from_delayed(result, (length, *tail), dtype=np.float64)
+            for result, length in zip(results, lengths, strict=True)
+        ]
+    )

@@ -1,0 +1,172 @@
+"""Rows held in one place, and how they are cut into blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skhdm._data.convert import as_columns, as_labels, as_matrix, check_alignment
+from skhdm._typing import Array, Data, Matrix
+
+
+@dataclass(frozen=True)
+class Partition:
+    """All the rows in memory, or those of one Dask partition.
+
+    ``weights`` and ``clusters`` are as the user gave them. ``precision`` is a
+    model's own weight for each row, on top of the user's.
+    """
+
+    x: Matrix
+    y: Array
+    weights: Array | None = None
+    clusters: Array | None = None
+    precision: Array | None = None
+    number: int = 0
+
+    @classmethod
+    def read(
+        cls, X: Data, y: Data, weights: Data, clusters: Data, number: int = 0
+    ) -> "Partition":
+        """Convert the user's inputs, and check that their rows match."""
+        check_alignment(X=X, y=y, sample_weight=weights, clusters=clusters)
+        x, y = as_matrix(X), as_columns(y, "y")
+        if weights is not None:
+            weights = as_columns(weights, "sample_weight")
+            if weights.shape[1] != 1:
+                raise ValueError("sample_weight must have one column.")
+            weights = weights[:, 0]
+        if clusters is not None:
+            clusters = as_labels(clusters, "clusters")
+        for role, values in (
+            ("y", y),
+            ("sample_weight", weights),
+            ("clusters", clusters),
+        ):
+            if values is not None and len(values) != x.shape[0]:
+                raise ValueError(
+                    f"Inconsistent numbers of samples: X has {x.shape[0]:,} rows and "
+                    f"{role} has {len(values):,}."
+                )
+        return cls(x, y, weights, clusters, number=number)
+
+    @property
+    def total_weights(self) -> Array | None:
+        """The user's weights times the model's."""
+        if self.weights is None or self.precision is None:
+            return self.precision if self.weights is None else self.weights
+        return self.weights * self.precision
+
+    @property
+    def present(self) -> Array:
+        """Positions of the rows whose weight is positive."""
+        if self.weights is None:
+            return np.arange(len(self.y))
+        return np.flatnonzero(self.weights > 0)
+
+    def take(self, rows: Array) -> "Partition":
+        """Return a copy of some rows."""
+        fields = ("x", "y", "weights", "clusters", "precision")
+        held = {name: getattr(self, name) for name in fields}
+        return replace(self, **{k: v[rows] for k, v in held.items() if v is not None})
+
+
+def concatenate(number: int, *parts: Partition) -> Partition:
+    """Stack partitions of the user's rows."""
+    fields = {}
+    for name in "x", "y", "weights", "clusters":
+        pieces = [getattr(part, name) for part in parts]
+        if sparse.issparse(pieces[0]):
+            fields[name] = sparse.vstack(pieces, format="csr")
+        elif pieces[0] is not None:
+            fields[name] = np.concatenate(pieces)
+    return Partition(**fields, number=number)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a partition must know of the whole sample.
+
+    ``is_split`` marks the clusters that have rows in several partitions.
+    """
+
+    is_frequency: bool
+    weight_scale: float
+    cluster_labels: pd.Index | None
+    is_split: Array
+
+
+class Span(NamedTuple):
+    """The rows of one block.
+
+    A block holds whole clusters of ``cluster_size`` rows each, or one piece of
+    ``open_cluster``. A size of zero means that rows count one by one.
+    """
+
+    rows: slice
+    cluster_size: int = 0
+    open_cluster: int | None = None
+
+
+class ArrangedPartition:
+    """A partition with final weights, and its rows in the order of the passes.
+
+    Attributes
+    ----------
+    order : ndarray or None
+        The rows with positive weight. Those of a cluster are adjacent, and so are
+        clusters of one size, which lets a reshape stand in for a group-by.
+    weights : ndarray or None
+        Each row's weight in sums; over the whole sample they add up to n.
+    copy_weights : ndarray or None
+        The weight of one copy of the row: 1 under frequency weights.
+    codes : ndarray or None
+        Each row's cluster.
+    """
+
+    def __init__(self, part: Partition, layout: Layout) -> None:
+        self.part = part
+        order = part.present
+        self.codes = self.weights = self.copy_weights = None
+        if layout.cluster_labels is not None and part.clusters is not None:
+            codes = layout.cluster_labels.get_indexer(part.clusters[order])
+            sizes = np.where(layout.is_split[codes], 0, np.bincount(codes)[codes])
+            by_cluster = np.lexsort((codes, sizes))
+            order, self.codes = order[by_cluster], codes[by_cluster]
+            self._sizes = sizes[by_cluster]
+        if (total := part.total_weights) is not None:
+            self.weights = self.copy_weights = total[order] * layout.weight_scale
+            if layout.is_frequency and part.weights is not None:
+                self.copy_weights = self.weights / part.weights[order]
+        self.n_rows = len(order)
+        is_unchanged = self.n_rows == len(part.y) and np.all(order[1:] > order[:-1])
+        self.order = None if is_unchanged else order
+
+    def spans(self, n_rows: int, by_cluster: bool) -> list[Span]:
+        """Cut the rows into blocks of about ``n_rows``."""
+        if self.codes is None or not by_cluster:
+            return [Span(rows) for rows in _slices(0, self.n_rows, n_rows)]
+        # An open cluster keeps its sums until the pass ends, so there must be few.
+        largest_whole = max(n_rows, min(self.n_rows // 16, 16 * n_rows))
+        is_open = (self._sizes == 0) | (self._sizes > largest_whole)
+        runs = np.where(is_open, -1 - self.codes, self._sizes)
+        edges = [*np.flatnonzero(np.diff(runs, prepend=0)), self.n_rows]
+        spans = []
+        for start, stop in zip(edges, edges[1:], strict=False):
+            if is_open[start]:
+                code = int(self.codes[start])
+                for rows in _slices(start, stop, n_rows):
+                    spans.append(Span(rows, rows.stop - rows.start, code))
+            else:
+                size = int(runs[start])
+                step = size * max(1, n_rows // size)
+                spans += [Span(rows, size) for rows in _slices(start, stop, step)]
+        return spans
+
+
+def _slices(start: int, stop: int, step: int) -> Iterator[slice]:
+    for first in range(start, stop, step):
+        yield slice(first, min(first + step, stop))

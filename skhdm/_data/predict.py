@@ -1,0 +1,46 @@
+"""Functions of new rows."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from skhdm._data.convert import as_matrix, find_missing, is_dask, reject_missing
+from skhdm._typing import Array, Data, Matrix
+
+_CELLS_PER_BLOCK = 2**20
+
+
+def linear_values(coef: Array, intercept: Array | float, x: Matrix) -> Array:
+    """Return ``x @ coef.T + intercept``, without a float64 copy of all of x."""
+    if sparse.issparse(x) or x.dtype == np.float64 or not len(x):
+        return x @ coef.T + intercept
+    blocks = np.array_split(x, 1 + x.size // _CELLS_PER_BLOCK)
+    return np.concatenate([block @ coef.T for block in blocks]) + intercept
+
+
+def _on_checked_rows(
+    function: Callable[[Matrix], Array], names: Sequence[str], X: Data
+) -> Array:
+    x = as_matrix(X)
+    reject_missing("X", names, *find_missing(x))
+    return function(x)
+
+
+def apply_to_rows(
+    function: Callable[[Matrix], Array],
+    X: Data,
+    names: Sequence[str],
+    tail: tuple[int, ...] = (),
+) -> Data:
+    """Check new rows and apply a function whose result has shape (n, *tail).
+
+    For Dask input the result is a lazy array.
+    """
+    checked = partial(_on_checked_rows, function, names)
+    if not is_dask(X):
+        return checked(X)
+    from skhdm._data.distributed import map_rows
+
+    return map_rows(X, checked, tail)

@@ -1,0 +1,183 @@
+"""A sample's rows, wherever they are. They can only be summed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from skhdm._data import census
+from skhdm._data.blocks import Block, Coding, make_block
+from skhdm._data.partition import ArrangedPartition, Layout, Partition
+from skhdm._data.summing import add_all, sum_on_threads
+from skhdm._typing import Array
+
+# A block and its square fit the processor's cache, yet fill a matrix product.
+_CELLS_PER_BLOCK = 2**17
+_LEAST_ROWS_PER_BLOCK = 128
+
+
+class Partitions(Protocol):
+    """Partitions in memory or on Dask."""
+
+    def map(self, change: Callable[[Any], Any]) -> "Partitions":
+        """Change each partition where it is."""
+
+    def gather(self, report: Callable[[Any], Any]) -> Sequence[Any]:
+        """Bring back a small result from each partition."""
+
+    def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
+        """Add up ``term(partition, how to sum its blocks)``."""
+
+    def unite(self, clusters: pd.DataFrame) -> tuple["Partitions", Array]:
+        """Bring clusters together where needed, and mark those left in pieces."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """One partition, in this process."""
+
+    part: Any
+
+    def map(self, change: Callable[[Any], Any]) -> "InMemory":
+        """Change the partition now."""
+        return InMemory(change(self.part))
+
+    def gather(self, report: Callable[[Any], Any]) -> Sequence[Any]:
+        """Report on the partition."""
+        return [report(self.part)]
+
+    def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
+        """Sum its blocks on threads."""
+        return term(self.part, sum_on_threads)
+
+    def unite(self, clusters: pd.DataFrame) -> tuple["InMemory", Array]:
+        """Report that every cluster is whole."""
+        return self, np.zeros(len(clusters), dtype=bool)
+
+
+def sum_in_turn(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:
+    """Sum blocks on one thread, for a worker that has threads of its own."""
+    return add_all(map(term, items))
+
+
+def _sum_partition(
+    kernel: Callable[[Block], Any],
+    coding: Coding,
+    n_rows: int,
+    by_cluster: bool,
+    source: ArrangedPartition,
+    summer: Callable,
+) -> Any:
+    spans = source.spans(n_rows, by_cluster)
+    return summer(lambda span: kernel(make_block(source, span, coding)), spans)
+
+
+def _append_ones(part: Partition) -> Partition:
+    return replace(part, y=np.column_stack([part.y, np.ones(len(part.y))]))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Checked rows of [X, y].
+
+    Attributes
+    ----------
+    n : float
+        The sample size in every formula: the sum of frequency weights, or else the
+        number of rows with positive weight.
+    n_rows : int
+        The number of rows with positive weight.
+    stored_per_row : float or None
+        The mean number of entries in a row of sparse X.
+    """
+
+    partitions: Partitions
+    layout: Layout
+    arranged: Partitions
+    n: float
+    n_rows: int
+    n_features: int
+    n_clusters: int | None
+    weight_type: str | None
+    means: Array
+    stored_per_row: float | None
+
+    @classmethod
+    def read(
+        cls,
+        partitions: Partitions,
+        weight_type: str | None,
+        n_features: int,
+        names: dict[str, Sequence[str]] | None = None,
+    ) -> "Rows":
+        """Check and count the rows. ``weight_type`` is None without weights."""
+        counts = partitions.gather(census.take_census)
+        census.check_values(counts, names or {}, least_rows=3)
+        if weight_type is not None:
+            weight_type = census.read_weight_type(counts, weight_type)
+        is_frequency = weight_type == "frequency"
+        n_rows = sum(count.n_rows for count in counts)
+        n = sum(count.user_weight for count in counts) if is_frequency else n_rows
+        total = sum(count.total_weight for count in counts)
+        clusters = census.count_clusters(counts)
+        labels, is_split = None, np.zeros(0, dtype=bool)
+        if clusters is not None:
+            labels = clusters.index
+            partitions, is_split = partitions.unite(clusters)
+        layout = Layout(is_frequency, n / total, labels, is_split)
+        stored = [count.n_stored for count in counts if count.n_stored is not None]
+        return cls(
+            partitions=partitions,
+            layout=layout,
+            arranged=partitions.map(partial(ArrangedPartition, layout=layout)),
+            n=n,
+            n_rows=n_rows,
+            n_features=n_features,
+            n_clusters=None if clusters is None else len(clusters),
+            weight_type=weight_type,
+            means=add_all(count.column_sums for count in counts) / total,
+            stored_per_row=sum(stored) / n_rows if stored else None,
+        )
+
+    @property
+    def n_units(self) -> float:
+        """Number of independent observations."""
+        return self.n_clusters or self.n
+
+    def with_ones(self) -> "Rows":
+        """Return these rows with a last column of ones."""
+        partitions = self.partitions.map(_append_ones)
+        arranged = partitions.map(partial(ArrangedPartition, layout=self.layout))
+        means = np.append(self.means, 1.0)
+        return replace(self, partitions=partitions, arranged=arranged, means=means)
+
+    def sum(
+        self,
+        kernel: Callable[[Block], Any],
+        coding: Coding,
+        *,
+        width: int = 0,
+        output: int = 0,
+        by_cluster: bool = False,
+        reads_all: bool = True,
+    ) -> Any:
+        """Make one pass, and return the sum of ``kernel(block)``.
+
+        The kernel makes about ``width`` dense columns and returns about ``output``
+        numbers, and may not read all columns. These set the size of blocks, so that adding up is never the
+        larger cost.
+        """
+        if self.stored_per_row is None or coding.projection is not None:
+            if reads_all or coding.projection is not None:
+                width = max(width, len(self.means))
+            cells = _CELLS_PER_BLOCK
+        else:
+            width += int(self.stored_per_row) + 1
+            cells = 8 * _CELLS_PER_BLOCK  # Each sparse operation has a high fixed cost.
+        n_rows = max(_LEAST_ROWS_PER_BLOCK, max(cells, output) // width)
+        return self.arranged.sum(
+            partial(_sum_partition, kernel, coding, n_rows, by_cluster)
+        )

@@ -1,0 +1,123 @@
+"""The inputs of ``fit``, read and checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from skhdm._data.census import WEIGHT_TYPES
+from skhdm._data.columns import Columns
+from skhdm._data.convert import is_dask, is_frame
+from skhdm._data.partition import Partition
+from skhdm._data.rows import InMemory, Partitions, Rows
+from skhdm._params import check_choice
+from skhdm._typing import Array, Data, Matrix
+
+
+def name_outcomes(y: Data) -> list[str]:
+    """Name the columns of y, without reading its rows."""
+    if y is None:
+        raise ValueError("This requires y to be passed, but the target y is None.")
+    if is_frame(y):
+        return Columns.of(y, "y").names
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    if len(shape) == 2 and shape[1] != 1:
+        if not shape[1]:
+            raise ValueError("y has no columns.")
+        return [f"y{position}" for position in range(shape[1])]
+    name = None if is_dask(y) and hasattr(y, "chunks") else getattr(y, "name", None)
+    return ["y" if name in (None, "") else str(name)]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows with the names of their columns."""
+
+    rows: Rows
+    names: list[str]
+    outcome_names: list[str]
+
+    @classmethod
+    def read(
+        cls,
+        X: Data,
+        y: Data,
+        weights: Data,
+        clusters: Data,
+        weight_type: str,
+        columns: Columns,
+    ) -> "Sample":
+        """Read the inputs. X has been through ``as_two_dimensional``."""
+        check_choice("weight_type", weight_type, WEIGHT_TYPES)
+        outcome_names = name_outcomes(y)
+        partitions: Partitions
+        if is_dask(X):
+            from skhdm._data.distributed import read_partitions
+
+            partitions = read_partitions(X, y, weights, clusters)
+        else:
+            others = (v.compute() if is_dask(v) else v for v in (y, weights, clusters))
+            partitions = InMemory(Partition.read(X, *others))
+        rows = Rows.read(
+            partitions,
+            None if weights is None else weight_type,
+            columns.count,
+            {"X": columns.names, "y": outcome_names if outcome_names != ["y"] else []},
+        )
+        return cls(rows, columns.names, outcome_names)
+
+    @property
+    def outcomes(self) -> Array:
+        """Positions of y's columns, which follow those of X."""
+        return np.arange(self.rows.n_features, len(self.rows.means))
+
+    @property
+    def held(self) -> Partition:
+        """The rows themselves, for the models that need them in memory."""
+        assert isinstance(self.rows.partitions, InMemory)
+        return self.rows.partitions.part
+
+    @property
+    def weights(self) -> Array:
+        """Each row's weight in sums; they add up to n."""
+        total = self.held.total_weights
+        if total is None:
+            return np.ones(len(self.held.y))
+        return total * self.rows.layout.weight_scale
+
+    def column_values(self, positions: Array) -> Array:
+        """Return columns of [X, y] as a dense float64 array."""
+        n_features, in_x = self.rows.n_features, positions < self.rows.n_features
+        values = np.empty((len(self.held.y), len(positions)), order="F")
+        from_x = self.held.x[:, positions[in_x]]
+        values[:, in_x] = from_x.toarray() if sparse.issparse(from_x) else from_x
+        values[:, ~in_x] = self.held.y[:, positions[~in_x] - n_features]
+        return values
+
+    def with_outcomes(self, y: Array) -> "Sample":
+        """Return the same X with other columns as y."""
+        return self._holding(replace(self.held, y=y))
+
+    def with_columns(self, x: Matrix) -> "Sample":
+        """Return the same weights and clusters on other columns, with no y."""
+        return self._holding(replace(self.held, x=x, y=self.held.y[:, :0]))
+
+    def with_precision(self, precision: Array) -> "Sample":
+        """Return the sample with a model's own positive weights on top."""
+        return self._holding(replace(self.held, precision=precision))
+
+    def subset(self, rows: Array) -> "Sample":
+        """Give weight zero to all other rows, which saves a copy of X."""
+        weights = np.zeros(len(self.held.y))
+        weights[rows] = 1 if self.held.weights is None else self.held.weights[rows]
+        return self._holding(replace(self.held, weights=weights))
+
+    def without_absent_rows(self) -> "Sample":
+        """Drop the rows of weight zero, so that folds and learners never see them."""
+        if self.rows.n_rows == len(self.held.y):
+            return self
+        return self._holding(self.held.take(self.held.present))
+
+    def _holding(self, part: Partition) -> "Sample":
+        rows = Rows.read(InMemory(part), self.rows.weight_type, part.x.shape[1])
+        return replace(self, rows=rows)

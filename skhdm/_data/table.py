@@ -1,0 +1,202 @@
+"""Standardised columns of [X, y] and their shared Gram matrix."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skhdm._data.blocks import ALL, Block, Coding, Combinations
+from skhdm._data.rows import Rows
+from skhdm._linalg import RANK_TOLERANCE, factorize, submatrix
+from skhdm._typing import Array
+
+# A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.
+_CONSTANT_SPREAD = 1e-14
+
+
+def _moments(complete: bool, block: Block) -> tuple[Array, Array]:
+    """Return the sums of the columns, and their products or only their squares."""
+    ones = np.ones((block.n_rows, 1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = block.cross(block.weigh(ones))[0]
+        return sums, block.gram(ALL, ALL) if complete else block.squares()
+
+
+def _gram(left: Any, right: Any, block: Block) -> Array:
+    return block.gram(left, right)
+
+
+def _products(combinations: Combinations, block: Block) -> Array:
+    return block.cross(block.weigh(block.combine(combinations)))
+
+
+def _affords_complete_gram(n: float, n_columns: int) -> bool:
+    """Keep all products only where they are small, or much smaller than X."""
+    return n_columns <= max(512, min(n, 2000), min(n / 4, 6000))
+
+
+class Table:
+    """Columns with mean zero and mean square one, known through sums over rows.
+
+    Parameters
+    ----------
+    rows : Rows
+        The data.
+    absorbed : ndarray or None
+        Columns to project out of all the others. They stay in the table themselves.
+    centred : bool
+        False leaves the means in, and appends the column of ones.
+    with_gram : bool
+        False leaves all products to be computed on demand.
+
+    Attributes
+    ----------
+    scale : ndarray
+        Root mean square of each column; zero if it is constant or was absorbed away.
+    known, known_gram : ndarray
+        The columns whose mean products are held, and those products. That is every
+        column if ``is_complete``, and otherwise the ones asked for so far.
+    absorbed_rank : int
+        Rank of the absorbed columns.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        absorbed: Array | None = None,
+        *,
+        centred: bool = True,
+        with_gram: bool = True,
+    ) -> None:
+        self.rows = rows if centred else rows.with_ones()
+        self.n, self.n_columns = rows.n, len(self.rows.means)
+        self.ones = None if centred else self.n_columns - 1
+        self.is_complete = with_gram and _affords_complete_gram(self.n, self.n_columns)
+        self.absorbed = np.arange(0) if absorbed is None else absorbed
+        self.absorbed_rank = 0
+        centre = self.rows.means * centred
+        self.coding = Coding(centre, np.ones(self.n_columns))
+        self._standardise(_CONSTANT_SPREAD * np.abs(centre))
+        self.scale_before_absorbing = self.scale
+        if len(self.absorbed):
+            self._absorb()
+
+    def _standardise(self, least_scale: Array) -> None:
+        """Measure the columns. One whose scale is at most the least becomes zero."""
+        self.coding = replace(self.coding, inverse_scale=np.ones(self.n_columns))
+        output = self.n_columns ** (1 + self.is_complete)
+        sums, products = self.sum(partial(_moments, self.is_complete), output=output)
+        products /= self.n
+        squares = products.diagonal() if self.is_complete else products
+        if not np.isfinite(squares).all():
+            raise ValueError(
+                "X or y holds numbers too large to square, above about 1e150. "
+                "Rescale them."
+            )
+        # What rounding left of the means; projected columns have theirs removed.
+        is_first = self.ones is None and self.coding.projection is None
+        drift = sums / self.n * is_first
+        scale = np.sqrt(np.maximum(squares - drift**2, 0))
+        self.varies = scale > least_scale
+        self.scale = scale * self.varies
+        inverse = np.divide(1, scale, out=np.zeros_like(scale), where=self.varies)
+        self.coding = replace(
+            self.coding, centre=self.coding.centre + drift, inverse_scale=inverse
+        )
+        self.known = np.arange(self.n_columns if self.is_complete else 0)
+        self.known_gram = np.empty((0, 0))
+        if self.is_complete:
+            for start in range(0, self.n_columns, 512):
+                band = slice(start, start + 512)
+                products[band] -= np.outer(drift[band], drift)
+                products[band] *= np.outer(inverse[band], inverse)
+            self.known_gram = products
+        self.place = np.full(self.n_columns, -1)
+        self.place[self.known] = self.known
+
+    def _absorb(self) -> None:
+        absorbed = self.absorbed
+        products = self.gram_rows(absorbed)
+        factor = factorize(products[:, absorbed])
+        projection = factor.solve_shortest(products)
+        projection *= np.outer(self.coding.inverse_scale[absorbed], self.scale)
+        projection[:, absorbed] = 0
+        self.absorbed_rank = factor.rank
+        self.coding = replace(self.coding, absorbed=absorbed, projection=projection)
+        self._standardise(
+            np.where(self.varies, np.sqrt(RANK_TOLERANCE) * self.scale, np.inf)
+        )
+
+    def sum(self, kernel: Callable[[Block], Any], **sizes: Any) -> Any:
+        """Make one pass over the standardised rows; see :meth:`Rows.sum`."""
+        return self.rows.sum(kernel, self.coding, **sizes)
+
+    def learn(self, columns: Array) -> None:
+        """Make the products among these columns known, in at most one pass."""
+        new = np.unique(columns[self.place[columns] < 0])
+        if not len(new):
+            return
+        n_old, known = len(self.known), np.concatenate([self.known, new])
+        products = self.sum(partial(_gram, new, known), output=len(new) * len(known))
+        gram = np.empty((len(known), len(known)))
+        gram[:n_old, :n_old] = self.known_gram
+        gram[n_old:] = products / self.n
+        gram[:n_old, n_old:] = gram[n_old:, :n_old].T
+        self.known, self.known_gram = known, gram
+        self.place[known] = np.arange(len(known))
+
+    def gram(self, left: Array, right: Array | None = None) -> Array:
+        """Return the mean products of two sets of columns."""
+        right = left if right is None else right
+        if self.is_complete:
+            return submatrix(self.known_gram, left, right)
+        self.learn(np.concatenate([left, right]))
+        return submatrix(self.known_gram, self.place[left], self.place[right])
+
+    def gram_rows(self, columns: Array) -> Array:
+        """Return the mean products of some columns with all."""
+        if self.is_complete:
+            return self.known_gram[columns]
+        output = len(columns) * self.n_columns
+        return self.sum(partial(_gram, columns, ALL), output=output) / self.n
+
+    def products(self, combinations: Combinations) -> Array:
+        """Return the mean product of each combination with each column."""
+        count = combinations.count
+        kernel = partial(_products, combinations)
+        return self.sum(kernel, width=count, output=count * self.n_columns) / self.n
+
+    def combinations(self, terms: Sequence[tuple[Array, Array]]) -> Combinations:
+        """Gather (columns, coefficients) pairs, to be computed in one product."""
+        columns = np.concatenate([columns for columns, _ in terms])
+        which = np.repeat(np.arange(len(terms)), [len(term[0]) for term in terms])
+        used, place = np.unique(columns, return_inverse=True)
+        # Multiplying by zeros is cheaper than picking out most of the columns.
+        use_all = 3 * len(used) > self.n_columns
+        coef = np.zeros((self.n_columns if use_all else len(used), len(terms)))
+        values = np.concatenate([values for _, values in terms])
+        np.add.at(coef, (columns if use_all else place, which), values)
+        return Combinations(ALL if use_all else used, coef)
+
+    def in_raw_units(
+        self, response: int | None, columns: Array, coef: Array
+    ) -> tuple[Array, float]:
+        """Turn a fit on standardised columns into coefficients on X and an intercept.
+
+        The absorbed columns get theirs back. A response of None stands for a
+        quantity that is in its own units already, such as log odds.
+        """
+        coding = self.coding
+        raw = np.zeros(self.n_columns)
+        raw[columns] = coef * coding.inverse_scale[columns]
+        if response is not None:
+            raw *= self.scale[response]
+            raw[response] = -1
+        if coding.projection is not None:
+            raw[self.absorbed] -= coding.projection @ raw
+        intercept = -float(raw @ coding.centre)
+        if response is not None:
+            raw[response] = 0
+        return raw[: self.rows.n_features], intercept + 0.0

@@ -1,0 +1,129 @@
+"""Docstring entries that several public names share."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_ENTRIES = {
+    "X": """
+X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+    Numbers, with no missing values.""",
+    "sample_weight": """
+sample_weight : array-like of shape (n_samples,), default=None
+    Frequency or sampling weights, as ``weight_type`` says.""",
+    "clusters": """
+clusters : array-like of shape (n_samples,), default=None
+    A label for each row. Rows that share one may be dependent.""",
+    "weight_type": """
+weight_type : {"auto", "frequency", "sampling"}, default="auto"
+    Frequency weights stand for repeated rows. Sampling weights, as in surveys,
+    count only relative to each other. ``"auto"`` reads whole numbers as
+    frequencies and anything else as sampling weights.""",
+    "random_state": """
+random_state : int, Generator or RandomState, default=None
+    Pass an int for the same result in every call.""",
+    "n_resamples": """
+n_resamples : int, default=10_000
+    Number of bootstrap draws.""",
+    "targets": """
+targets : column spec, default=None
+    The columns whose coefficients are tested, in the order of the results: names,
+    positions, a slice, a boolean mask, or a callable such as
+    :class:`~sklearn.compose.make_column_selector`. None tests every column that
+    has no other role.""",
+    "always_include": """
+always_include : column spec, default=None
+    Controls that are never penalised, such as fixed effects.""",
+    "cov_type": """
+cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
+    ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``
+    also corrects for leverage, and is the jackknife CR3 with clusters; prefer it
+    in small samples. ``"nonrobust"`` is the classical variance.""",
+    "cv": """
+cv : int, splitter or iterable of (train, test), default=None
+    Folds for cross-fitting. An int shuffles the rows and keeps clusters whole.
+    None means no cross-fitting for the rigorous lasso, and 5 folds otherwise.""",
+    "n_jobs": """
+n_jobs : int, default=None
+    Number of joblib workers for the per-target steps; -1 uses every core. Work too
+    short to repay starting them stays in this process.
+verbose : bool, default=False
+    Show a progress bar.""",
+    "effects": """
+target_names_, target_indices_ : ndarray of shape (n_hypotheses,)
+    Label and column of each hypothesis. With several outcomes, every target is
+    tested for the first outcome, then for the second, and so on.
+effects_, std_errors_, tvalues_, pvalues_ : ndarray of shape (n_hypotheses,)
+    The p-values are unadjusted. A target that cannot be estimated is NaN, and a
+    warning gives the cause.
+covariance_ : ndarray of shape (n_hypotheses, n_hypotheses)
+    Its diagonal is ``std_errors_ ** 2``.""",
+    "selected": """
+selected_ : ndarray of bool of shape (n_hypotheses, n_features)
+    The controls used for each hypothesis, where a lasso selects them.""",
+    "features_in": """
+n_features_in_ : int
+    Number of columns in ``fit``.
+feature_names_in_ : ndarray of shape (n_features_in_,)
+    Their names, if all are strings.""",
+    "fitted": """
+fitted : estimator or statsmodels result
+    A fitted estimator of effects, a fitted Pipeline or search that ends in one,
+    or a statsmodels result, whose own covariance and reference distribution are
+    used and whose intercept is left out.""",
+    "adjuster_estimator": """
+estimator : estimator, default=None
+    The estimator of effects that ``fit`` clones and fits. None means
+    :class:`DoubleSelection`. For one that is already fitted, use
+    :meth:`from_estimator`.""",
+    "adjuster_parameters": """
+alpha : float, default=0.05
+    A hypothesis is rejected when its adjusted p-value is at most this.
+hypotheses : names, positions or mask, default=None
+    Narrows the family to some of the estimator's ``target_names_``.
+n_resamples : int, default=10_000
+    Number of bootstrap draws. Only Romano-Wolf draws any.
+random_state : int, Generator or RandomState, default=None
+    Pass an int for the same draws in every call.""",
+    "adjuster_attributes": """
+estimator_ : estimator
+    The fitted estimator.
+target_names_ : ndarray of shape (n_hypotheses,)
+    The family.
+pvalues_, raw_pvalues_ : ndarray of shape (n_hypotheses,)
+    Adjusted and unadjusted p-values.
+rejected_ : ndarray of bool of shape (n_hypotheses,)
+    ``pvalues_ <= alpha``.""",
+    "fetch_parameters": """
+data_home : str or path, default=None
+    The folder that caches the file. None means the environment variable
+    ``SKHDM_DATA``, or else ``~/skhdm_data``.
+download_if_missing : bool, default=True
+    False raises FileNotFoundError where the file is not cached.
+return_X_y : bool, default=False
+    Return only ``(data, target)``.
+timeout : float, default=60.0
+    Seconds after which a download is given up.""",
+    "ax": """
+ax : matplotlib Axes, default=None
+    Where to draw. None makes a figure that is tall enough for the names.""",
+    "display_attributes": """
+ax_ : matplotlib Axes
+    The axes drawn on.
+figure_ : matplotlib Figure
+    Their figure.""",
+}
+
+
+def document(item: Documented) -> Documented:
+    """Replace each docstring line of the form ``{name}`` with the shared entry."""
+    if item.__doc__:
+        item.__doc__ = re.sub(
+            r"^( *)\{(\w+)\}$",
+            lambda match: textwrap.indent(_ENTRIES[match[2]].lstrip(), match[1]),
+            item.__doc__,
+            flags=re.MULTILINE,
+        )
+    return item

@@ -1,0 +1,99 @@
+"""Least squares from a Gram matrix that may be singular."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skhdm._typing import Array
+
+# A standardised column with less variance left than this is a combination of others.
+# Rounding in the Gram matrix is about a hundred times smaller.
+RANK_TOLERANCE = 1e-12
+
+
+def submatrix(matrix: Array, rows: Array, columns: Array | None = None) -> Array:
+    """Return ``matrix[rows][:, columns]`` by the faster route for its size."""
+    columns = rows if columns is None else columns
+    if matrix.shape[1] <= 4 * len(columns) + 100:
+        return matrix.take(rows, 0).take(columns, 1)
+    return matrix[rows[:, None], columns]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Pivoted Cholesky factor of the Gram matrix of standardised columns.
+
+    Attributes
+    ----------
+    kept, dropped : ndarray
+        Positions of a basis, and of the columns that it spans.
+    lower : ndarray of shape (rank, rank)
+        Cholesky factor of the basis.
+    spanned : ndarray of shape (n_dropped, rank)
+        The rows of the factor that belong to the dropped columns.
+    """
+
+    kept: Array
+    dropped: Array
+    lower: Array
+    spanned: Array
+
+    @property
+    def rank(self) -> int:
+        """Number of independent columns."""
+        return len(self.kept)
+
+    def solve(self, products: Array) -> Array:
+        """Return least-squares coefficients, zero on the dropped columns."""
+        coef = np.zeros(products.shape)
+        if self.rank and products.size:
+            coef[self.kept] = lapack.dpotrs(self.lower, products[self.kept], lower=1)[0]
+        return coef
+
+    def solve_shortest(self, products: Array) -> Array:
+        """Return the solution of least norm, which no order of columns changes."""
+        coef = self.solve(products)
+        if self.rank and len(self.dropped):
+            null_space = np.linalg.qr(self._dependencies())[0]
+            coef -= null_space @ (null_space.T @ coef)
+        return coef
+
+    def whitener(self) -> Array:
+        """Return W such that ``columns[:, kept] @ W.T`` is orthonormal."""
+        if not self.rank:
+            return np.zeros((0, 0))
+        return np.tril(lapack.dtrtri(self.lower, lower=1)[0])
+
+    def aliased(self) -> Array:
+        """Mark the columns that are combinations of the others."""
+        return np.any(np.abs(self._dependencies()) > 1e-5, axis=1)
+
+    def _dependencies(self) -> Array:
+        """Return one vanishing combination for each dropped column."""
+        n_dropped = len(self.dropped)
+        vectors = np.zeros((self.rank + n_dropped, n_dropped))
+        vectors[self.dropped, np.arange(n_dropped)] = 1
+        if self.rank and n_dropped:
+            solved = lapack.dtrtrs(self.lower, self.spanned.T, lower=1, trans=1)[0]
+            vectors[self.kept] = -solved
+        return vectors
+
+
+def factorize(gram: Array) -> Factor:
+    """Factor a Gram matrix whose diagonal is at most about one."""
+    size = len(gram)
+    tolerance = RANK_TOLERANCE * max(1, size / 10)
+    # LAPACK never holds its first pivot against the tolerance.
+    if size == 0 or gram.diagonal().max() <= tolerance:
+        return Factor(np.arange(0), np.arange(size), gram[:0, :0], gram[:, :0])
+    lower, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance, lower=1)
+    order = pivots.astype(np.intp) - 1
+    return Factor(order[:rank], order[rank:], lower[:rank, :rank], lower[rank:, :rank])
+
+
+def square_root_rows(gram: Array) -> Array:
+    """Return the fewest rows R with ``R.T @ R == gram``."""
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    lower, pivots, rank, _ = lapack.dpstrf(gram / np.outer(scale, scale), lower=1)
+    return np.tril(lower)[np.argsort(pivots), :rank].T * scale

@@ -1,0 +1,38 @@
+"""Warnings and errors that name their cause."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("skhdm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    """Quote the first few items and count the rest."""
+    quoted = [f"'{item}'" for item in items]
+    rest = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def counted(number: float, noun: str) -> str:
+    """Write '1 row' or '1,200 rows'."""
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which comes with skhdm's "
+            f"'{extra}' extra. In a clone of skhdm, run: pip install \".[{extra}]\""
+        ) from error

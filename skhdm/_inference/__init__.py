@@ -1,0 +1,1 @@
+"""Covariances, and everything that follows from an Inference record."""

@@ -1,0 +1,121 @@
+"""Residuals with their own row or cluster left out of the fit: HC3 and CR3."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+
+from skhdm._data.blocks import Block
+from skhdm._data.table import Table
+from skhdm._linalg import factorize, submatrix
+from skhdm._typing import Array
+
+# One minus a leverage below this is rounding: the fit passes through the row.
+_LEVERAGE_ONE = 1e-8
+_RIDGE = 1e-11
+
+
+def without_own_row(residuals: Array, leverages: Array) -> Array:
+    """Return e / (1 - h). A row of leverage one has no residual."""
+    room = 1 - leverages
+    return residuals / np.where(room > _LEVERAGE_ONE, room, np.inf)
+
+
+def _solve_complement(hat: Array, values: Array) -> Array:
+    """Apply the pseudo-inverse of I - hat, for a stack of matrices."""
+    complement = np.eye(hat.shape[1]) - hat
+    # Fixed effects within clusters make these singular. Residuals usually have no
+    # part in the null space, and then a ridge does what the slower pseudo-inverse would.
+    solved = np.linalg.solve(complement + _RIDGE * np.eye(hat.shape[1]), values)
+    sizes = np.abs(solved).max(axis=1), np.abs(values).max(axis=1)
+    if (blown_up := (sizes[0] > 1e3 * sizes[1]).any(axis=1)).any():
+        room, vectors = np.linalg.eigh(complement[blown_up])
+        parts = vectors.swapaxes(1, 2) @ values[blown_up]
+        solved[blown_up] = vectors @ without_own_row(parts, 1 - room[:, :, None])
+    return solved
+
+
+def without_own_cluster(residuals: Array, basis: Array) -> Array:
+    """Return (I - H)^+ e for each of several clusters of one size.
+
+    ``residuals`` has shape (clusters, rows, r). ``basis`` has shape (clusters, rows,
+    k) and holds their rows of an orthonormal basis of the regressors.
+    """
+    transposed = basis.swapaxes(1, 2)
+    if basis.shape[1] <= basis.shape[2]:
+        return _solve_complement(basis @ transposed, residuals)
+    shift = _solve_complement(transposed @ basis, transposed @ residuals)
+    return residuals + basis @ shift
+
+
+class Leverage:
+    """Orthonormal bases for the regressors of every hypothesis.
+
+    The columns that all regressions share are factored out once, so each hypothesis
+    pays only for the few that are its own.
+    """
+
+    def __init__(self, table: Table, designs: Sequence[Array]) -> None:
+        users: dict[bytes, list[int]] = {}
+        for index, design in enumerate(designs):
+            users.setdefault(np.sort(design).tobytes(), []).append(index)
+        distinct = [designs[indices[0]] for indices in users.values()]
+        shared = np.union1d(reduce(np.intersect1d, distinct), table.absorbed)
+        rest = np.setdiff1d(np.concatenate(distinct), shared)
+        self.columns = np.concatenate([shared, rest])
+        gram, split = table.gram(self.columns), len(shared)
+        factor = factorize(gram[:split, :split])
+        explained = factor.solve(gram[:split, split:])
+        rest_gram = gram[split:, split:] - gram[split:, :split] @ explained
+
+        # From [1, shared, rest] to a basis of the first two and the rest's residuals.
+        n_ones = int(table.ones is None)
+        self._n_shared = n_ones + factor.rank
+        change = np.zeros((self._n_shared + len(rest), 1 + len(self.columns)))
+        change[:n_ones, 0] = 1
+        change[n_ones : self._n_shared, 1 + factor.kept] = factor.whitener()
+        change[self._n_shared :, 1:] = np.hstack([-explained.T, np.eye(len(rest))])
+        self._change = change / np.sqrt(table.n)
+        self._own = []
+        for design, indices in zip(distinct, users.values(), strict=True):
+            places = np.flatnonzero(np.isin(rest, design))
+            own = factorize(submatrix(rest_gram, places))
+            self._own.append(
+                (indices, self._n_shared + places[own.kept], own.whitener())
+            )
+
+    def regressors(self, block: Block) -> Array:
+        """Return a column of ones and every column that some regression uses."""
+        return np.hstack([np.ones((block.n_rows, 1)), block.columns(self.columns)])
+
+    def _bases(self, regressors: Array) -> tuple[Array, Iterator[tuple[list, Array]]]:
+        """Return the shared basis and each regression's own, both transposed."""
+        changed = self._change @ regressors.T
+        own = ((users, white @ changed[rows]) for users, rows, white in self._own)
+        return changed[: self._n_shared], own
+
+    def of_rows(self, block: Block, count: int) -> Array:
+        """Return each row's leverage, with a column for each hypothesis."""
+        shared, own = self._bases(self.regressors(block))
+        leverages = np.empty((count, block.n_rows))
+        for users, basis in own:
+            leverages[users] = np.einsum("ki,ki->i", basis, basis)
+        leverages += np.einsum("ki,ki->i", shared, shared)
+        if block.copy_weights is not None:
+            leverages *= block.copy_weights
+        return leverages.T
+
+    def jackknife(self, regressors: Array, v: Array, e: Array, size: int) -> Array:
+        """Return each cluster's score when its residuals come from the other clusters.
+
+        The rows come in clusters of ``size``, multiplied by their weights' roots.
+        """
+        n_clusters = len(v) // size
+        v, e = (values.reshape(n_clusters, size, -1) for values in (v, e))
+        shared, own = self._bases(regressors)
+        scores = np.empty((n_clusters, v.shape[2]))
+        for users, basis in own:
+            stacked = np.vstack([shared, basis]).T.reshape(n_clusters, size, -1)
+            left_out = without_own_cluster(e[:, :, users], stacked)
+            scores[:, users] = np.sum(v[:, :, users] * left_out, axis=1)
+        return scores

@@ -1,0 +1,106 @@
+"""The scores z_j e of every column: their spread, and their multiplier bootstrap."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from skhdm._data.blocks import Block, Combinations, close_clusters
+from skhdm._data.table import Table
+from skhdm._inference import gaussian
+from skhdm._typing import Array
+
+_CELLS_PER_PASS = 2**23
+
+
+def _squared_scores(residuals: Combinations, block: Block) -> dict:
+    values = block.combine(residuals)
+    return block.file(
+        lambda: block.squared_scores(values), lambda: block.cross(block.weigh(values))
+    )
+
+
+def score_spreads(table: Table, residuals: Combinations) -> Array:
+    """Return the root mean square of the scores, by residual and column."""
+    filed = table.sum(
+        partial(_squared_scores, residuals),
+        width=residuals.count,
+        output=residuals.count * table.n_columns,
+        by_cluster=True,
+    )
+    return np.sqrt(np.maximum(close_clusters(filed, np.square), 0) / table.n)
+
+
+def _score_grams(
+    residuals: Combinations, columns: Array, size: int, block: Block
+) -> dict:
+    values = block.combine(residuals)
+    groups = np.split(values, residuals.count // size, axis=1)
+    return block.file(
+        lambda: np.stack([block.score_gram(group, columns) for group in groups]),
+        lambda: block.cross(block.weigh(values))[:, columns].reshape(len(groups), -1),
+    )
+
+
+def score_covariances(
+    table: Table, residuals: Combinations, columns: Array, group_size: int = 1
+) -> Iterator[Array]:
+    """Yield the mean products of the scores, for each group of adjacent residuals."""
+    size = group_size * len(columns)
+    step = group_size * max(1, _CELLS_PER_PASS // size**2)
+    for start in range(0, residuals.count, step):
+        batch = Combinations(residuals.columns, residuals.coef[:, start : start + step])
+        filed = table.sum(
+            partial(_score_grams, batch, columns, group_size),
+            width=batch.count * (group_size if table.rows.stored_per_row else 1),
+            output=size**2,
+            by_cluster=True,
+        )
+        total = close_clusters(filed, lambda sums: sums[:, :, None] * sums[:, None, :])
+        yield from total / table.n
+
+
+def _multiplied_scores(
+    residuals: Combinations | None,
+    seed: tuple[int, int],
+    n_draws: int,
+    n_clusters: int | None,
+    block: Block,
+) -> Array:
+    if n_clusters is None:
+        generator = np.random.default_rng([*seed, *block.key])
+        multipliers = generator.standard_normal((block.n_rows, n_draws))
+    else:
+        generator = np.random.default_rng(seed)
+        multipliers = generator.standard_normal((n_clusters, n_draws))[block.codes]
+    if residuals is None:
+        return block.cross(block.weigh_by_root(multipliers))
+    weigh = block.weigh_in_unit if n_clusters is None else block.weigh
+    values = weigh(block.combine(residuals))
+    return np.hstack([block.cross(multipliers * e[:, None]) for e in values.T])
+
+
+def multiplier_draws(
+    table: Table,
+    residuals: Combinations | None,
+    columns: Array,
+    spreads: Array,
+    n_draws: int,
+    seed: int,
+) -> Iterator[Array]:
+    """Yield absolute studentised draws without forming the scores' covariance.
+
+    This is for wide tables. Each batch has a row for each residual and column, as
+    ``spreads`` has an entry. Residuals of None stand for homoscedastic errors.
+    """
+    count = 1 if residuals is None else residuals.count
+    stacked = (np.arange(count)[:, None] * table.n_columns + columns).ravel()
+    scale = np.sqrt(table.n) * np.where(spreads > 0, spreads, np.inf)
+    n_clusters = table.rows.n_clusters
+    size = max(count * table.n_columns, n_clusters or 0)
+    for number, batch in enumerate(gaussian.batch_sizes(n_draws, size)):
+        kernel = partial(
+            _multiplied_scores, residuals, (seed, number), batch, n_clusters
+        )
+        sums = table.sum(kernel, width=batch, output=batch * table.n_columns)
+        yield np.abs(sums[:, stacked].T) / scale[:, None]

@@ -1,0 +1,76 @@
+"""Joint critical values and the Romano-Wolf step-down."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from skhdm._inference import gaussian
+from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
+from skhdm._inference.record import Inference
+from skhdm._linalg import submatrix
+from skhdm._typing import Array
+
+
+def _family(inference: Inference) -> Array:
+    """Return the estimated hypotheses, from the least significant to the most."""
+    strength = np.abs(inference.tvalues)
+    return np.argsort(strength, kind="stable")[: np.count_nonzero(~np.isnan(strength))]
+
+
+def _null_draws(
+    inference: Inference, family: Array, n_draws: int, seed: int
+) -> Iterator[Array]:
+    """Yield batches of absolute bootstrap statistics, a row for each hypothesis.
+
+    Given the data, the Gaussian multiplier bootstrap is exactly this normal. Sorting
+    by significance and removing signs makes a seed's draws the same for any order
+    and any sign of the columns.
+    """
+    correlation = gaussian.correlation_of(submatrix(inference.covariance, family))
+    signs = np.where(inference.estimates[family] < 0, -1.0, 1.0)
+    correlation *= signs
+    correlation *= signs[:, None]
+    root = gaussian.correlation_root(correlation)
+    del correlation
+    for normals in gaussian.standard_normals(len(family), n_draws, seed):
+        yield gaussian.absolute_draws(root, normals)
+
+
+def step_down(statistics: Array, batches: Iterable[Array]) -> Array:
+    """Return step-down p-values for ascending statistics and their null draws."""
+    n_exceeding, n_draws = np.zeros(len(statistics)), 0
+    for draws in batches:
+        maxima = np.maximum.accumulate(draws, axis=0, out=draws)
+        n_exceeding += np.count_nonzero(maxima >= statistics[:, None], axis=1)
+        n_draws += draws.shape[1]
+    initial = (1 + n_exceeding) / (1 + n_draws)
+    return np.maximum.accumulate(initial[::-1])[::-1]
+
+
+def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
+    """Return the adjusted p-values of any method."""
+    raw = inference.pvalues
+    if method != ROMANO_WOLF:
+        return adjust_pvalues(raw, method)
+    adjusted, family = adjust_pvalues(raw, "holm"), _family(inference)
+    if len(family) > 1:
+        # Under a t reference, the normal statistic with the same p-value stands in.
+        statistics = -special.ndtri(raw[family] / 2)
+        simulated = step_down(statistics, _null_draws(inference, family, n_draws, seed))
+        # The exact value lies in this range, so only simulation noise is cut off.
+        adjusted[family] = np.clip(simulated, raw[family], adjusted[family])
+    return adjusted
+
+
+def joint_critical_values(
+    inference: Inference, alphas: Sequence[float], n_draws: int, seed: int
+) -> list[float]:
+    """Return the bounds that all true t-statistics keep with chance 1 - alpha."""
+    family, levels = _family(inference), np.array(alphas, dtype=float)
+    if len(family) > 1:
+        batches = _null_draws(inference, family, n_draws, seed)
+        maxima = np.concatenate([draws.max(axis=0) for draws in batches])
+        quantiles = np.quantile(maxima.astype(float), 1 - levels)
+        levels = np.clip(2 * special.ndtr(-quantiles), levels / len(family), levels)
+    return [inference.critical_value(level) for level in levels]

@@ -1,0 +1,1 @@
+"""The rigorous lasso: solver, penalty and iteration."""

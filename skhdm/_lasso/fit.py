@@ -1,0 +1,54 @@
+"""A linear fit of one standardised column on a few others."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skhdm._data.table import Table
+from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._typing import Array
+
+_ONE = np.ones(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Coefficients, and the residuals' standard deviation, in standardised units."""
+
+    response: int
+    support: Array
+    coef: Array
+    sigma: float
+
+    @cached_property
+    def key(self) -> tuple:
+        """Equal for fits with equal residuals."""
+        return self.response, self.support.tobytes(), self.coef.tobytes()
+
+    @cached_property
+    def residual(self) -> tuple[Array, Array]:
+        """The residual, as columns and their coefficients."""
+        columns = np.concatenate([self.support, [self.response]])
+        return columns, np.concatenate([-self.coef, _ONE])
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the residuals are only rounding."""
+        return self.sigma**2 < RANK_TOLERANCE / 10
+
+
+def make_fit(
+    table: Table, response: int, support: Array, coef: Array | None = None
+) -> Fit:
+    """Return the fit with these coefficients, or else with those of least squares."""
+    columns = np.concatenate([support, [response]])
+    gram = table.gram(columns)
+    if coef is None:
+        coef = factorize(gram[:-1, :-1]).solve(gram[-1, :-1])
+    residual = np.concatenate([-coef, _ONE])
+    variance = residual @ gram @ residual
+    if table.ones is not None:
+        variance -= (table.gram(np.array([table.ones]), columns)[0] @ residual) ** 2
+    sigma = (max(float(variance), 0) * table.n / (table.n - 1)) ** 0.5
+    return Fit(response, support, coef, sigma)

@@ -1,0 +1,40 @@
+"""Simultaneous inference in high-dimensional regressions, for scikit-learn."""
+
+from skhdm import datasets
+from skhdm._estimators.adjuster import MultipleTestingAdjuster
+from skhdm._estimators.double_selection import DoubleSelection
+from skhdm._estimators.formula import Formula
+from skhdm._estimators.named_adjusters import (
+    BenjaminiHochberg,
+    Bonferroni,
+    Holm,
+    RomanoWolf,
+)
+from skhdm._estimators.ols import OLS
+from skhdm._estimators.partialling_out import PartiallingOut
+from skhdm._estimators.rlasso import RLasso
+from skhdm._inference.classical import adjust_pvalues
+from skhdm._inference.sup_score import SupScoreResult, sup_score_test
+from skhdm._report.comparison import compare_adjustments
+from skhdm._report.summary import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "OLS",
+    "BenjaminiHochberg",
+    "Bonferroni",
+    "DoubleSelection",
+    "Formula",
+    "Holm",
+    "MultipleTestingAdjuster",
+    "PartiallingOut",
+    "RLasso",
+    "RomanoWolf",
+    "Summary",
+    "SupScoreResult",
+    "adjust_pvalues",
+    "compare_adjustments",
+    "datasets",
+    "sup_score_test",
+]

@@ -1,0 +1,250 @@
+"""Multiple-testing adjustments as meta-estimators and feature selectors."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.feature_selection import SelectorMixin
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skhdm._composite import fit_clone
+from skhdm._data.convert import is_dask, is_frame
+from skhdm._docs import document
+from skhdm._estimators.base import Estimator
+from skhdm._estimators.double_selection import DoubleSelection
+from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
+from skhdm._inference.simultaneous import adjust
+from skhdm._inference.sources import Source, is_statsmodels_result, read_source
+from skhdm._messages import counted
+from skhdm._params import check_between, check_count, draw_seed
+from skhdm._report.summary import Summary
+from skhdm._report.tables import effects_table
+from skhdm._typing import Array, ColumnSpec, Data, Seed
+
+
+@document
+class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, Estimator):
+    """Adjust an estimator's p-values for testing many hypotheses at once.
+
+    As a transformer, it drops the tested columns that no rejection supports and
+    passes the rest. A hypothesis whose estimate is NaN is not in the family, so its
+    column passes.
+
+    Parameters
+    ----------
+    {adjuster_estimator}
+    method : str, default="romano-wolf"
+        ``"romano-wolf"``, ``"holm"``, ``"bonferroni"``, ``"hochberg"`` or
+        ``"hommel"`` for the family-wise error rate; ``"benjamini-hochberg"`` or
+        ``"benjamini-yekutieli"`` for the false discovery rate; or ``"none"``. R's
+        ``"RW"``, ``"BH"``, ``"BY"`` and ``"fdr"`` work too, in any letter case.
+    {adjuster_parameters}
+
+    Attributes
+    ----------
+    {adjuster_attributes}
+    {features_in}
+
+    Examples
+    --------
+    >>> from skhdm import DoubleSelection, MultipleTestingAdjuster
+    >>> from skhdm.datasets import make_toeplitz_regression
+    >>> X, y = make_toeplitz_regression(500, random_state=0)
+    >>> adjuster = MultipleTestingAdjuster(DoubleSelection([0, 1, 30]), method="hommel")
+    >>> adjuster.fit(X, y).rejected_
+    array([ True,  True, False])
+    >>> adjuster.transform(X).shape
+    (500, 59)
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        method: str = ROMANO_WOLF,
+        alpha: float = 0.05,
+        hypotheses: ColumnSpec = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
+    ) -> None:
+        self.method = method
+        self._set_shared(estimator, alpha, hypotheses, n_resamples, random_state)
+
+    def _set_shared(
+        self,
+        estimator: Any,
+        alpha: float,
+        hypotheses: ColumnSpec,
+        n_resamples: int,
+        random_state: Seed,
+    ) -> None:
+        self.estimator = estimator
+        self.alpha = alpha
+        self.hypotheses = hypotheses
+        self.n_resamples = n_resamples
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @document
+    def fit(
+        self, X: Data, y: Data = None, sample_weight: Data = None, clusters: Data = None
+    ) -> Self:
+        """Fit a clone of the estimator, and adjust its p-values.
+
+        Parameters
+        ----------
+        {X}
+        y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+            The outcome, or several.
+        {sample_weight}
+        {clusters}
+
+        Returns
+        -------
+        self
+            The fitted adjuster.
+        """
+        if isinstance(X, BaseEstimator) or is_statsmodels_result(X):
+            raise TypeError(
+                "fit takes data. To adjust a model that is already fitted, call "
+                f"{type(self).__name__}.from_estimator(fitted)."
+            )
+        with self._fitting(X):
+            self._check_parameters()
+            estimator = DoubleSelection() if self.estimator is None else self.estimator
+            self.estimator_ = fit_clone(
+                estimator, X, y, sample_weight=sample_weight, clusters=clusters
+            )
+            self._adjust(read_source(self.estimator_))
+        return self
+
+    @classmethod
+    @document
+    def from_estimator(cls, fitted: Any, **params: Any) -> Self:
+        """Adjust a model that is already fitted, with no data and no refit.
+
+        Parameters
+        ----------
+        {fitted}
+        **params : dict
+            Parameters of the adjuster, such as ``alpha``. Name a statsmodels
+            intercept in ``hypotheses`` to test it too.
+
+        Returns
+        -------
+        adjuster
+            Fitted, and unaffected by a later refit of ``fitted``. From a pipeline,
+            it transforms the columns that reach the last step.
+        """
+        source = read_source(fitted)
+        is_ours = isinstance(source.fitted, BaseEstimator)
+        adjuster = cls(clone(source.fitted) if is_ours else None, **params)
+        adjuster._check_parameters()
+        # A refit replaces attributes and never changes them, so a shallow copy is safe.
+        adjuster.estimator_ = copy.copy(source.fitted) if is_ours else fitted
+        adjuster._note_columns(source.columns)
+        adjuster._adjust(replace(source, fitted=adjuster.estimator_))
+        return adjuster
+
+    def _check_parameters(self) -> None:
+        canonical_method(self.method)
+        check_between("alpha", self.alpha)
+        check_count("n_resamples", self.n_resamples)
+
+    def _adjust(self, source: Source) -> None:
+        method, family = canonical_method(self.method), source.family(self.hypotheses)
+        self._adjusted = replace(source, default_family=family)
+        inference, seed = self._adjusted.tested(), draw_seed(self.random_state)
+        self.target_names_, self.raw_pvalues_ = inference.names, inference.pvalues
+        self.pvalues_ = adjust(inference, method, self.n_resamples, seed)
+        self.rejected_ = self.pvalues_ <= self.alpha
+        draws = f", {counted(self.n_resamples, 'draw')}" * (method == ROMANO_WOLF)
+        size = np.count_nonzero(~np.isnan(self.pvalues_))
+        self._title = f"{LABELS[method]} p-values{draws}"
+        self._verdict = (
+            f"{self.rejected_.sum():,} of {size:,} at alpha = {self.alpha:g}"
+        )
+
+    def _source(self) -> Source:
+        return self._adjusted
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        source = self._adjusted
+        if not self._tests_own_columns():
+            raise ValueError(
+                "The estimator tests other columns than the adjuster was given, so "
+                "none can be selected. Put the transforming steps before the adjuster."
+            )
+        indices = source.indices[source.default_family]
+        mask = np.ones(self.n_features_in_, dtype=bool)
+        mask[indices[~np.isnan(self.pvalues_)]] = False
+        mask[indices[self.rejected_]] = True
+        return mask
+
+    def _tests_own_columns(self) -> bool:
+        own, tested = self._columns, self._adjusted.columns
+        fitted = getattr(self.estimator_, "best_estimator_", self.estimator_)
+        if hasattr(fitted, "steps") and len(fitted.steps) > 1:
+            steps = Pipeline(fitted.steps[:-1])
+            return list(steps.get_feature_names_out(own.names)) == own.names
+        are_named = own.labels is not None and tested.labels is not None
+        return own.names == tested.names if are_named else own.count == tested.count
+
+    @document
+    def transform(self, X: Data) -> Data:
+        """Drop the tested columns that no rejection supports.
+
+        Parameters
+        ----------
+        {X}
+
+        Returns
+        -------
+        array-like of shape (n_samples, n_kept)
+            The other columns, in their order. Dask input stays lazy.
+        """
+        if is_frame(X) or is_dask(X):
+            self._check_new_rows(X)
+        if is_dask(X):
+            return getattr(X, "iloc", X)[:, self.get_support(indices=True).tolist()]
+        return super().transform(X)
+
+    def summary(self) -> Summary:
+        """Return the effects with their adjusted p-values.
+
+        Returns
+        -------
+        Summary
+            Its table ends with ``pvalue_adjusted`` and ``rejected``.
+        """
+        check_is_fitted(self)
+        source = self._adjusted
+        table = effects_table(
+            source.tested(), pvalue_adjusted=self.pvalues_, rejected=self.rejected_
+        )
+        facts = source.facts | {"Rejected": self._verdict}
+        return Summary(self._title, facts, table, source.cautions)
+
+
+class FixedMethodAdjuster(MultipleTestingAdjuster):
+    """An adjuster whose class sets ``method``."""
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        alpha: float = 0.05,
+        hypotheses: ColumnSpec = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
+    ) -> None:
+        self._set_shared(estimator, alpha, hypotheses, n_resamples, random_state)

@@ -1,0 +1,128 @@
+"""What every estimator shares: reading X, and a fit that is all or nothing."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skhdm._data.columns import Columns
+from skhdm._data.convert import as_two_dimensional, is_dask
+from skhdm._data.predict import apply_to_rows, linear_values
+from skhdm._docs import document
+from skhdm._messages import listing
+from skhdm._typing import Array, Data, Matrix
+
+
+class Estimator(BaseEstimator):
+    """Base of the package's estimators."""
+
+    # With routing on, weights and clusters arrive unasked: dropping them is never right.
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "clusters": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
+        return tags
+
+    @contextmanager
+    def _fitting(self, X: Data) -> Iterator[Data]:
+        """Forget the last fit and note the columns of X; undo both on an error."""
+        before = dict(vars(self))
+        try:
+            for name in before:
+                if name.endswith("_") and not name.startswith("__"):
+                    delattr(self, name)
+            X = as_two_dimensional(X)
+            self._note_columns(Columns.of(X))
+            yield X
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _note_columns(self, columns: Columns) -> None:
+        self._columns = columns
+        validate_data(self, columns.header(), skip_check_array=True)
+
+    def _check_new_rows(self, X: Data) -> Data:
+        """Require the columns of ``fit``, in their order."""
+        check_is_fitted(self)
+        X = as_two_dimensional(X)
+        columns, fitted = Columns.of(X), self._columns
+        moved = []
+        if columns.labels is not None and fitted.labels is not None:
+            pairs = zip(columns.names, fitted.names, strict=False)
+            moved = [name for name, expected in pairs if name != expected]
+        hint = f"Not where they were in fit: {listing(moved)}."
+        try:
+            validate_data(self, columns.header(), skip_check_array=True, reset=False)
+        except ValueError as error:
+            raise ValueError(f"{error}{hint if moved else ''}") from None
+        if moved:  # scikit-learn compares only labels that are strings.
+            raise ValueError(f"X must have the columns of fit, in their order. {hint}")
+        return X
+
+    def _apply(
+        self, function: Callable[[Matrix], Array], X: Data, tail: tuple[int, ...] = ()
+    ) -> Data:
+        X = self._check_new_rows(X)
+        return apply_to_rows(function, X, self._columns.names, tail)
+
+
+def require_memory(X: Data, option: str) -> None:
+    """Refuse Dask input for an option that needs the rows in one place."""
+    if is_dask(X):
+        raise TypeError(
+            f"{option} needs the rows in memory, so it cannot take Dask input. Call "
+            "X.compute(), or use RLasso, OLS, or DoubleSelection or PartiallingOut "
+            "with the rigorous lasso and no cv."
+        )
+
+
+class Regressor(RegressorMixin, Estimator):
+    """An estimator that predicts one outcome or several."""
+
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _store_predictors(self, fits: Sequence[tuple[Array, float]]) -> None:
+        coef, intercept = zip(*fits, strict=True)
+        self.coef_, self.intercept_ = per_outcome(coef), per_outcome(intercept)
+
+    def _predictor(self) -> tuple[Callable[[Matrix], Array], tuple[int, ...]]:
+        """Return the function of rows that predicts, and the shape of one prediction."""
+        return partial(linear_values, self.coef_, self.intercept_), self.coef_.shape[
+            :-1
+        ]
+
+    @document
+    def predict(self, X: Data) -> Data:
+        """Predict the outcome.
+
+        Parameters
+        ----------
+        {X}
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_outcomes)
+            A lazy Dask array for Dask input.
+        """
+        check_is_fitted(self)
+        function, tail = self._predictor()
+        return self._apply(function, X, tail)
+
+
+def per_outcome(values: Sequence[Any]) -> Any:
+    """Stack the values of several outcomes; one outcome's stands alone."""
+    return values[0] if len(values) == 1 else np.array(values)

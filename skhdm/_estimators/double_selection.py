@@ -1,0 +1,108 @@
+"""Double selection."""
+
+from typing import Any
+
+from skhdm._data.sample import Sample
+from skhdm._docs import document
+from skhdm._estimators import nuisance
+from skhdm._estimators.base import Regressor, require_memory
+from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._models.effects import Effects
+from skhdm._models.selection import TargetModel, double_selection
+from skhdm._params import check_flags
+from skhdm._typing import ColumnSpec, Data
+
+
+@document
+class DoubleSelection(Regressor, EffectsEstimator):
+    """Test many coefficients, each with the controls that two lassos select.
+
+    For each target, one lasso finds the columns that predict it and another those
+    that predict the outcome. Least squares on the target and both sets gives an
+    estimate that small mistakes of selection do not bias. This is hdm's
+    ``rlassoEffects(method="double selection")``.
+
+    Parameters
+    ----------
+    {targets}
+    selector : regressor, default=None
+        None means :class:`RLasso`, which is fast with any settings. Any other
+        regressor that ends with ``coef_`` works; it is given X as an array, and is
+        not told of clusters.
+    {always_include}
+    pool_controls : bool, default=False
+        Run one regression on all the targets and every selected control, as Stata's
+        ``pdslasso`` does, rather than one for each target.
+    {cov_type}
+    {weight_type}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {effects}
+    {selected}
+    coef_, intercept_ : ndarray and float
+        What ``predict`` uses: least squares on all targets and every selected
+        control, or the outcome's own post-lasso if that leaves no degrees of
+        freedom. So ``coef_[target_indices_]`` equals ``effects_`` only with one
+        target or with ``pool_controls=True``.
+    {features_in}
+
+    See Also
+    --------
+    RomanoWolf : Adjusts the p-values for testing many targets.
+
+    Examples
+    --------
+    >>> from skhdm import DoubleSelection
+    >>> from skhdm.datasets import make_toeplitz_regression
+    >>> X, y = make_toeplitz_regression(500, random_state=0)
+    >>> model = DoubleSelection(targets=[0, 1, 30]).fit(X, y)
+    >>> model.conf_int(joint=True, random_state=0).round(1)
+    """
+
+    _title = "Double selection"
+
+    def __init__(
+        self,
+        targets: ColumnSpec = None,
+        *,
+        selector: Any = None,
+        always_include: ColumnSpec = None,
+        pool_controls: bool = False,
+        cov_type: str = "robust",
+        weight_type: str = "auto",
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.targets = targets
+        self.selector = selector
+        self.always_include = always_include
+        self.pool_controls = pool_controls
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _roles(self, X: Data) -> Roles:
+        check_flags(pool_controls=self.pool_controls)
+        nuisance.check_learner("selector", self.selector)
+        if not nuisance.is_rigorous(self.selector):
+            require_memory(X, "A selector other than RLasso")
+        always = nuisance.always_included(
+            self._columns, X, self.always_include, self.selector
+        )
+        return self._resolve_targets(X, self.targets, always_include=always)
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+        selector = nuisance.prepare_learner(self.selector, bool(sample.rows.n_clusters))
+        if not nuisance.is_rigorous(self.selector):
+            sample = sample.without_absent_rows()
+        model = TargetModel(
+            sample, roles["targets"], roles["always_include"], selector, self._workers()
+        )
+        effects, predictors = double_selection(model, self.pool_controls, self.cov_type)
+        self._store_predictors(predictors)
+        pooling = ", controls pooled" if self.pool_controls else ""
+        effects.facts["Selection"] = nuisance.describe_learner(selector) + pooling
+        return effects

@@ -1,0 +1,260 @@
+"""The inference interface of every estimator of effects."""
+
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skhdm._data.rows import Rows
+from skhdm._data.sample import Sample, name_outcomes
+from skhdm._docs import document
+from skhdm._estimators.base import Estimator
+from skhdm._inference.covariance import check_cov_type
+from skhdm._inference.record import Inference, check_family_size
+from skhdm._inference.simultaneous import joint_critical_values
+from skhdm._inference.sources import Source
+from skhdm._messages import listing, warn
+from skhdm._models.effects import Effects
+from skhdm._params import check_between, check_count, check_flags, draw_seed
+from skhdm._report.summary import Summary
+from skhdm._report.tables import by_hypothesis, describe_rows, effects_table
+from skhdm._typing import Array, Data, Seed
+from skhdm._workers import Workers
+
+Roles = dict[str, Array]
+
+_FEW_CLUSTERS = 20
+_FEW_EFFECTIVE_ROWS = 10
+_FEW_EFFECTIVE_CLUSTERS = 5
+_NO_VARIANCE = "its scores cancel within every cluster or leave no residual"
+_COVARIANCES = {
+    ("robust", False): "heteroscedasticity-robust",
+    ("robust", True): "cluster-robust (CR1)",
+    ("HC3", False): "heteroscedasticity-robust (HC3)",
+    ("HC3", True): "cluster jackknife (CR3)",
+    ("nonrobust", False): "classical (nonrobust)",
+}
+
+
+class EffectsEstimator(Estimator):
+    """An estimator that ends in an Inference record.
+
+    A subclass names its columns' roles in ``_roles`` and computes in ``_estimate``.
+    """
+
+    _title: ClassVar[str]
+    cov_type: str
+    weight_type: str
+
+    def _roles(self, X: Data) -> Roles:
+        """Check the parameters and return columns by role; the first are tested."""
+        raise NotImplementedError
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+        """Return the effects, and store what ``predict`` needs."""
+        raise NotImplementedError
+
+    def _encode(self, y: Data, sample_weight: Data) -> Data:
+        """Return y as numbers."""
+        return y
+
+    @document
+    def fit(
+        self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None
+    ) -> Self:
+        """Estimate the effects and their covariance.
+
+        Parameters
+        ----------
+        {X}
+        y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+            The outcome. A regressor takes several, and tests them as one family.
+        {sample_weight}
+        {clusters}
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._fitting(X) as X:
+            check_cov_type(self.cov_type, clusters is not None)
+            roles = self._roles(X)
+            self._columns.check_disjoint(**roles)
+            targets = next(iter(roles.values()))
+            check_family_size(len(targets) * len(name_outcomes(y)))
+            y = self._encode(y, sample_weight)
+            sample = Sample.read(
+                X, y, sample_weight, clusters, self.weight_type, self._columns
+            )
+            self._store(sample, targets, self._estimate(sample, roles))
+        return self
+
+    def _resolve_targets(self, X: Data, spec: Any, **taken: Array) -> Roles:
+        """Return the roles with the targets first; None takes every free column."""
+        columns = self._columns
+        if spec is not None:
+            return {"targets": columns.resolve("targets", spec, X), **taken}
+        targets = columns.others(np.arange(0), *taken.values())
+        if not len(targets):
+            raise ValueError(
+                f"No column is left to test: all {columns.count} feature(s) are in "
+                f"{' or '.join(taken)}."
+            )
+        return {"targets": targets, **taken}
+
+    def _workers(self) -> Workers:
+        n_jobs, verbose = self.n_jobs, self.verbose
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise ValueError(
+                f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
+            )
+        return Workers(n_jobs, bool(verbose))
+
+    def _store(self, sample: Sample, targets: Array, effects: Effects) -> None:
+        rows, outcomes = sample.rows, sample.outcome_names
+        names = np.array([sample.names[target] for target in targets], dtype=object)
+        if len(outcomes) > 1:
+            names = np.array(
+                [f"{y}: {d}" for y in outcomes for d in names], dtype=object
+            )
+        has_variance = effects.covariance.diagonal() > 0
+        failures = [
+            cause or (None if is_positive else _NO_VARIANCE)
+            for cause, is_positive in zip(effects.failures, has_variance, strict=True)
+        ]
+        failed = np.array([cause is not None for cause in failures])
+        effects.estimates[failed] = np.nan
+        effects.covariance[failed] = effects.covariance[:, failed] = np.nan
+        df = rows.n_clusters - 1 if rows.n_clusters else effects.df
+        self._inference = record = Inference(
+            names, effects.estimates, effects.covariance, df
+        )
+        self.target_names_ = names.copy()
+        self.target_indices_ = np.tile(targets, len(outcomes))
+        self.effects_, self.covariance_ = record.estimates.copy(), record.covariance
+        self.std_errors_ = record.std_errors
+        self.tvalues_, self.pvalues_ = record.tvalues, record.pvalues
+        if effects.selected is not None:
+            self.selected_ = effects.selected
+
+        covariance = _COVARIANCES[self.cov_type, bool(rows.n_clusters)]
+        self._facts = {
+            "Outcome" if len(outcomes) == 1 else "Outcomes": ", ".join(outcomes),
+            **describe_rows(rows),
+            **effects.facts,
+            "Covariance": f"{covariance}, {record.reference} reference",
+        }
+        self._cautions = _describe_failures(names, failures) + effects.cautions
+        if self.cov_type != "nonrobust":
+            self._cautions += _describe_thin_support(names, ~failed, effects, rows)
+        for caution in self._cautions:
+            warn(caution)
+
+    def _source(self) -> Source:
+        """Return what adjusters and displays read."""
+        return Source(
+            fitted=self,
+            inference=self._inference,
+            columns=self._columns,
+            indices=self.target_indices_,
+            default_family=np.arange(len(self.effects_)),
+            facts={"Model": self._title, **self._facts},
+            cautions=self._cautions,
+        )
+
+    @document
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        joint: bool = False,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
+    ) -> pd.DataFrame:
+        """Return confidence intervals for the effects.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage.
+        joint : bool, default=False
+            Cover all the effects at once with this chance, rather than each alone.
+        {n_resamples}
+        {random_state}
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``, and a row for each hypothesis.
+        """
+        check_is_fitted(self)
+        check_between("level", level)
+        check_flags(joint=joint)
+        check_count("n_resamples", n_resamples)
+        record = self._inference
+        critical = record.critical_value(1 - level)
+        if joint:
+            seed = draw_seed(random_state)
+            (critical,) = joint_critical_values(record, [1 - level], n_resamples, seed)
+        return by_hypothesis(record, record.interval(critical))
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the effects with their unadjusted tests and pointwise intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage of each interval.
+
+        Returns
+        -------
+        Summary
+            Print it, show it in a notebook, or call ``to_frame()``.
+        """
+        intervals = self.conf_int(level)
+        table = effects_table(
+            self._inference, **{k: v.array for k, v in intervals.items()}
+        )
+        note = f"Unadjusted p-values and pointwise {100 * level:g}% intervals."
+        return Summary(self._title, self._facts, table, [note, *self._cautions])
+
+
+def _describe_failures(names: Array, failures: list[str | None]) -> list[str]:
+    by_cause: dict[str, list[str]] = {}
+    for name, cause in zip(names, failures, strict=True):
+        if cause:
+            by_cause.setdefault(cause, []).append(name)
+    sentences = [f"{listing(of, 40)}: {cause}." for cause, of in by_cause.items()]
+    return (
+        [f"NaN, and left out of the family: {' '.join(sentences)}"] if sentences else []
+    )
+
+
+def _describe_thin_support(
+    names: Array, is_estimated: Array, effects: Effects, rows: Rows
+) -> list[str]:
+    """Say where robust errors have too little to go on."""
+    cautions = []
+    # Normal data count for a third of their rows, which is no fault in a tiny sample.
+    few_rows = effects.effective_rows < min(_FEW_EFFECTIVE_ROWS, rows.n / 4)
+    if len(thin := names[is_estimated & few_rows]):
+        cautions.append(
+            f"The estimates for {listing(thin)} rest on a handful of rows, so their "
+            "robust standard errors may be far too small. Merge rare categories, or "
+            "at least use cov_type='HC3'."
+        )
+    few_clusters = effects.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
+    if rows.n_clusters and rows.n_clusters < _FEW_CLUSTERS:
+        cautions.append(
+            f"There are only {rows.n_clusters} clusters. With so few clusters, standard "
+            "errors are unreliable; cov_type='HC3' is the safer choice."
+        )
+    elif len(thin := names[is_estimated & few_clusters & ~few_rows]):
+        cautions.append(
+            f"The estimates for {listing(thin)} rest on a handful of clusters, so their "
+            "standard errors may be far too small, though less so with cov_type='HC3'."
+        )
+    return cautions

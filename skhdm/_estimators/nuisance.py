@@ -1,0 +1,75 @@
+"""Reading the parameters that hold a lasso or another learner."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skhdm._composite import seeded
+from skhdm._data.columns import Columns
+from skhdm._data.sample import Sample
+from skhdm._estimators.rlasso import RLasso
+from skhdm._lasso.logistic import LogitSettings
+from skhdm._lasso.penalty import LassoSettings
+from skhdm._models.folds import DEFAULT_FOLDS, Folds, make_folds
+from skhdm._params import draw_seed
+from skhdm._typing import Array, ColumnSpec, Data, Seed
+
+
+def is_rigorous(learner: Any) -> bool:
+    """Tell whether a learner takes the path that shares one Gram matrix."""
+    return learner is None or isinstance(learner, RLasso)
+
+
+def check_learner(name: str, learner: Any, method: str = "predict") -> None:
+    """Require None or an estimator with this method."""
+    needed = ("fit", "get_params", method)
+    is_estimator = all(hasattr(learner, attribute) for attribute in needed)
+    if learner is not None and (isinstance(learner, type) or not is_estimator):
+        raise TypeError(
+            f"{name} must be an instance of a scikit-learn estimator with {method}; "
+            f"got {learner!r}."
+        )
+
+
+def always_included(
+    columns: Columns, X: Data, spec: ColumnSpec, *learners: Any
+) -> Array:
+    """Return an estimator's ``always_include``, joined with that of its lassos."""
+    specs = [spec, *(getattr(learner, "always_include", None) for learner in learners)]
+    resolved = [columns.resolve("always_include", s, X, required=False) for s in specs]
+    return np.unique(np.concatenate(resolved))
+
+
+def prepare_learner(learner: Any, is_clustered: bool, seed: int | None = None) -> Any:
+    """Return a rigorous lasso's settings, or else a seeded clone of the learner."""
+    learner = seeded(RLasso() if learner is None else learner, seed)
+    return learner._settings(is_clustered) if is_rigorous(learner) else learner
+
+
+def seed_of(random_state: Seed) -> int | None:
+    """Return an integer seed, or None to leave learners unseeded."""
+    return None if random_state is None else draw_seed(random_state)
+
+
+def folds_for(
+    cv: Any,
+    prepared: Sequence[Any],
+    sample: Sample,
+    seed: int | None,
+    strata: Array | None = None,
+) -> Folds | None:
+    """Return the folds. Only rigorous lassos can do without any."""
+    if cv is None and all(
+        isinstance(p, LassoSettings | LogitSettings) for p in prepared
+    ):
+        return None
+    return make_folds(DEFAULT_FOLDS if cv is None else cv, sample, seed, strata)
+
+
+def describe_learner(learner: Any, folds: Folds | None = None) -> str:
+    """Name a prepared learner for a summary."""
+    name = type(learner).__name__
+    if isinstance(learner, LassoSettings | LogitSettings):
+        name = "rigorous post-lasso" if learner.post else "rigorous lasso"
+    return f"{name}, cross-fitted on {len(folds)} folds" if folds else name

@@ -1,0 +1,77 @@
+"""Least squares, on the package's inference interface."""
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._data.table import Table
+from skhdm._docs import document
+from skhdm._estimators.base import Regressor
+from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._models.effects import Effects, collect
+from skhdm._models.least_squares import JointRegression
+from skhdm._typing import ColumnSpec, Data
+
+
+@document
+class OLS(Regressor, EffectsEstimator):
+    """Least squares on an intercept and all columns, ready for simultaneous tests.
+
+    Use it where there are many more rows than columns. Collinear controls do no
+    harm. The reference distribution is t(n - k), or t(G - 1) with G clusters.
+
+    Parameters
+    ----------
+    {targets}
+    {cov_type}
+    {weight_type}
+
+    Attributes
+    ----------
+    {effects}
+    coef_, intercept_ : ndarray and float
+        The fit. Where it is not unique, the one of least norm on standardised
+        columns.
+    {features_in}
+
+    Examples
+    --------
+    >>> from skhdm import OLS
+    >>> from skhdm.datasets import make_toeplitz_regression
+    >>> X, y = make_toeplitz_regression(500, random_state=0)
+    >>> OLS(targets=[0, 1], cov_type="HC3").fit(X, y).std_errors_.round(2)
+    """
+
+    _title = "Ordinary least squares"
+
+    def __init__(
+        self,
+        targets: ColumnSpec = None,
+        *,
+        cov_type: str = "robust",
+        weight_type: str = "auto",
+    ) -> None:
+        self.targets = targets
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+
+    def _roles(self, X: Data) -> Roles:
+        return self._resolve_targets(X, self.targets)
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+        table, features = Table(sample.rows), np.arange(self.n_features_in_)
+        if not table.is_complete and table.varies[features].sum() >= table.n:
+            raise ValueError(
+                f"Too few rows for least squares on {len(features):,} columns. Use "
+                "DoubleSelection."
+            )
+        regression = JointRegression(table, features)
+        regression.warn_if_imprecise(sample.names)
+        results = [
+            result
+            for outcome in sample.outcomes
+            for result in regression.estimates(roles["targets"], outcome)
+        ]
+        effects = collect(table, results, self.cov_type)
+        effects.df = max(regression.df, 1)
+        self._store_predictors([regression.in_raw_units(y) for y in sample.outcomes])
+        return effects

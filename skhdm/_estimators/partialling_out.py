@@ -1,0 +1,135 @@
+"""Partialling out."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._docs import document
+from skhdm._estimators import nuisance
+from skhdm._estimators.base import Regressor, require_memory
+from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._models import learners
+from skhdm._models.cross_fitted import cross_fitted_partialling_out
+from skhdm._models.effects import Effects
+from skhdm._models.selection import TargetModel, partialling_out
+from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
+
+
+@document
+class PartiallingOut(Regressor, EffectsEstimator):
+    """Test many coefficients by regressing residuals on residuals.
+
+    For each target, a learner predicts the target and the outcome from all other
+    columns. The effect is the slope between what is left of the two. With the
+    rigorous lasso this is hdm's default ``rlassoEffects``, whose table
+    ``cov_type="nonrobust"`` gives. With another learner it is double machine
+    learning for the partially linear model.
+
+    Parameters
+    ----------
+    {targets}
+    learner : regressor, default=None
+        None means :class:`RLasso`, which is fast with any settings. Any other
+        regressor is given all other columns as an array, those of
+        ``always_include`` among them.
+    {always_include}
+    {cv}
+    {cov_type}
+    {weight_type}
+    {n_jobs}
+    random_state : int, Generator or RandomState, default=None
+        Seeds the folds, and a learner that has no seed of its own.
+
+    Attributes
+    ----------
+    {effects}
+    {selected}
+    coef_, intercept_ : ndarray and float
+        What ``predict`` uses with the rigorous lasso: least squares on all targets
+        and every selected control, or the outcome's own post-lasso if that leaves
+        no degrees of freedom. They differ from ``effects_``.
+    learners_ : list of regressors
+        What ``predict`` uses otherwise: the learner fitted on all columns, for each
+        outcome.
+    {features_in}
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import RidgeCV
+    >>> from skhdm import PartiallingOut
+    >>> from skhdm.datasets import make_toeplitz_regression
+    >>> X, y = make_toeplitz_regression(500, random_state=0)
+    >>> PartiallingOut([0, 1]).fit(X, y).effects_.round(1)
+    >>> model = PartiallingOut([0, 1], learner=RidgeCV(), cv=5, random_state=0)
+    >>> model.fit(X, y).effects_.round(1)
+    """
+
+    _title = "Partialling out"
+
+    def __init__(
+        self,
+        targets: ColumnSpec = None,
+        *,
+        learner: Any = None,
+        always_include: ColumnSpec = None,
+        cv: Any = None,
+        cov_type: str = "robust",
+        weight_type: str = "auto",
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.targets = targets
+        self.learner = learner
+        self.always_include = always_include
+        self.cv = cv
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _roles(self, X: Data) -> Roles:
+        nuisance.check_learner("learner", self.learner)
+        if self.cv is not None or not nuisance.is_rigorous(self.learner):
+            require_memory(X, "Cross-fitting, with cv or a learner other than RLasso,")
+        always = nuisance.always_included(
+            self._columns, X, self.always_include, self.learner
+        )
+        return self._resolve_targets(X, self.targets, always_include=always)
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+        seed = nuisance.seed_of(self.random_state)
+        learner = nuisance.prepare_learner(
+            self.learner, bool(sample.rows.n_clusters), seed
+        )
+        folds = nuisance.folds_for(self.cv, [learner], sample, seed)
+        sample = sample.without_absent_rows() if folds else sample
+        model = TargetModel(
+            sample, roles["targets"], roles["always_include"], learner, self._workers()
+        )
+        if folds:
+            effects = cross_fitted_partialling_out(model, folds, self.cov_type)
+        else:
+            effects = partialling_out(model, self.cov_type)
+        if nuisance.is_rigorous(self.learner):
+            if effects.selected is None:
+                effects.selected = model.mask(model.controls([]))
+            self._store_predictors(model.predictors(model.pool(effects.selected)))
+        else:
+            self.learners_ = [
+                learners.fit_on(learner, sample, model.features, y)
+                for y in sample.held.y.T
+            ]
+        effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
+        return effects
+
+    def _predictor(self) -> tuple[Callable[[Matrix], Array], tuple[int, ...]]:
+        if not hasattr(self, "learners_"):
+            return super()._predictor()
+        columns, count = np.arange(self.n_features_in_), len(self.learners_)
+        function = partial(learners.predict_outcomes, self.learners_, columns)
+        return function, () if count == 1 else (count,)

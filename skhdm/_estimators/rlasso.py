@@ -1,0 +1,338 @@
+"""The rigorous lasso as a regressor."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skhdm._data.convert import as_columns, is_dask
+from skhdm._data.sample import Sample
+from skhdm._data.table import Table
+from skhdm._docs import document
+from skhdm._estimators.base import Regressor, per_outcome
+from skhdm._inference.sup_score import sup_score_test
+from skhdm._lasso.penalty import LassoSettings
+from skhdm._lasso.rigorous import NO_COLUMN, Lasso, RigorousLassos
+from skhdm._messages import warn
+from skhdm._models.effects import as_mask
+from skhdm._params import (
+    check_between,
+    check_choice,
+    check_count,
+    check_flags,
+    draw_seed,
+)
+from skhdm._report.summary import Summary, format_number, format_pvalue
+from skhdm._report.tables import coefficient_table, describe_rows
+from skhdm._typing import Array, ColumnSpec, Data, Seed
+from skhdm._workers import Workers
+
+
+@document
+class RLasso(Regressor):
+    """Lasso and post-lasso with a penalty that theory sets, so nothing is tuned.
+
+    The penalty is just large enough to keep pure noise out, and its loadings adapt
+    to heteroscedasticity and clusters. This is hdm's ``rlasso``. The coefficients
+    are for prediction; to test some, use :class:`DoubleSelection`.
+
+    Parameters
+    ----------
+    post : bool, default=True
+        Refit the selected columns by least squares.
+    penalty : {"heteroscedastic", "homoscedastic"}, default="heteroscedastic"
+        What the loadings assume of the errors. With clusters they are clustered.
+    x_dependent : bool, default=False
+        Simulate the penalty level from the correlation of the columns, which lowers
+        it where they are correlated.
+    c : float, default=None
+        Slack in the penalty level. None means 1.1, or 0.5 with ``post=False``.
+    gamma : float, default=None
+        The chance allowed for noise to exceed the penalty. None means 0.1 over the
+        logarithm of the number of rows, or of clusters.
+    lambda0 : float, default=None
+        A penalty level to use in place of the one from ``c`` and ``gamma``.
+    {always_include}
+    fit_intercept : bool, default=True
+        Whether there is an unpenalised intercept.
+    max_iter : int, default=15
+        Most rounds of updating the loadings. If supports cycle, the result is that
+        of this round.
+    tol : float, default=1e-5
+        With ``post=False``, stop when ``sigma_`` changes by less than this share.
+    n_resamples : int, default=5000
+        Number of draws for ``x_dependent``.
+    {weight_type}
+    {random_state}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        With several outcomes, this and the next six gain a first axis for them.
+    intercept_ : float
+        Zero with ``fit_intercept=False``.
+    support_ : ndarray of bool of shape (n_features,)
+        The selected and the always-included columns.
+    lambda0_ : float
+        The penalty level.
+    loadings_ : ndarray of shape (n_features,)
+        Each column's penalty is ``lambda0_`` times its loading.
+    sigma_ : float
+        Standard deviation of the residuals.
+    n_iter_ : int
+        Rounds used.
+    {features_in}
+
+    Examples
+    --------
+    >>> from skhdm import RLasso
+    >>> from skhdm.datasets import make_toeplitz_regression
+    >>> X, y = make_toeplitz_regression(500, random_state=0)
+    >>> lasso = RLasso().fit(X, y)
+    >>> lasso.coef_[:3].round(1)
+    array([9. , 4.5, 3. ])
+    """
+
+    def __init__(
+        self,
+        *,
+        post: bool = True,
+        penalty: str = "heteroscedastic",
+        x_dependent: bool = False,
+        c: float | None = None,
+        gamma: float | None = None,
+        lambda0: float | None = None,
+        always_include: ColumnSpec = None,
+        fit_intercept: bool = True,
+        max_iter: int = 15,
+        tol: float = 1e-5,
+        n_resamples: int = 5000,
+        weight_type: str = "auto",
+        random_state: Seed = None,
+    ) -> None:
+        self.post = post
+        self.penalty = penalty
+        self.x_dependent = x_dependent
+        self.c = c
+        self.gamma = gamma
+        self.lambda0 = lambda0
+        self.always_include = always_include
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_resamples = n_resamples
+        self.weight_type = weight_type
+        self.random_state = random_state
+
+    def _settings(self, is_clustered: bool) -> LassoSettings:
+        """Check the parameters, and fill in their defaults."""
+        check_flags(
+            post=self.post,
+            x_dependent=self.x_dependent,
+            fit_intercept=self.fit_intercept,
+        )
+        check_choice("penalty", self.penalty, ("heteroscedastic", "homoscedastic"))
+        check_penalty_level(self.c, self.gamma, self.lambda0)
+        check_count("max_iter", self.max_iter)
+        check_count("n_resamples", self.n_resamples)
+        if self.tol != 0:
+            check_between("tol", self.tol, high=np.inf)
+        if is_clustered and self.penalty == "homoscedastic":
+            warn("With clusters the loadings are clustered, whatever penalty says.")
+        return LassoSettings(
+            post=self.post,
+            homoscedastic=self.penalty == "homoscedastic" and not is_clustered,
+            x_dependent=self.x_dependent,
+            c=self.c or (1.1 if self.post else 0.5),
+            gamma=self.gamma,
+            lambda0=self.lambda0,
+            fit_intercept=self.fit_intercept,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            n_resamples=self.n_resamples,
+            seed=draw_seed(self.random_state),
+        )
+
+    @document
+    def fit(
+        self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None
+    ) -> Self:
+        """Select columns and estimate their coefficients.
+
+        Parameters
+        ----------
+        {X}
+        y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+            Each outcome gets its own lasso.
+        {sample_weight}
+        {clusters}
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._fitting(X) as X:
+            columns, settings = self._columns, self._settings(clusters is not None)
+            always = columns.resolve(
+                "always_include", self.always_include, X, required=False
+            )
+            sample = Sample.read(
+                X, y, sample_weight, clusters, self.weight_type, columns
+            )
+            table = Table(sample.rows, always, centred=self.fit_intercept)
+            lassos = RigorousLassos(
+                table, np.arange(columns.count), settings, Workers()
+            )
+            results = lassos.run([(y, NO_COLUMN) for y in sample.outcomes.tolist()])
+            self._store(lassos, results)
+            self._describe(sample, table, results)
+        return self
+
+    def _store(self, lassos: RigorousLassos, results: list[Lasso]) -> None:
+        table, n_features = lassos.table, self.n_features_in_
+        fits = [lasso.fit for lasso in results]
+        self._store_predictors(
+            [table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits]
+        )
+        # As in hdm, a post-lasso reports the loadings of its own final residuals.
+        sources = [
+            lasso.fit if self.post and len(lasso.fit.support) else lasso.penalised_by
+            for lasso in results
+        ]
+        units = table.scale[[fit.response for fit in fits]]
+        loadings = (
+            np.array(lassos.penalty.loadings(sources)) * table.scale * units[:, None]
+        )
+        loadings[:, table.absorbed] = 0
+        supports = as_mask([fit.support for fit in fits], n_features, table.absorbed)
+        self.support_ = per_outcome(list(supports))
+        self.loadings_ = per_outcome(list(loadings[:, :n_features]))
+        self.lambda0_ = per_outcome(
+            lassos.penalty.levels(sources, [NO_COLUMN] * len(fits))
+        )
+        self.sigma_ = per_outcome((units * [fit.sigma for fit in fits]).tolist())
+        self.n_iter_ = per_outcome([lasso.n_iter for lasso in results])
+
+    def _describe(self, sample: Sample, table: Table, results: list[Lasso]) -> None:
+        """Keep what the summary needs, since the rows are not kept."""
+        n, rows, outcomes = table.n, sample.rows, sample.outcomes
+        total = table.scale_before_absorbing[outcomes] ** 2
+        if not self.fit_intercept:
+            total -= rows.means[outcomes] ** 2
+        terms = [lasso.fit.residual for lasso in results]
+        squares = [max(b @ table.gram(columns) @ b, 0) for columns, b in terms]
+        n_used = table.absorbed_rank + np.array([len(r.fit.support) for r in results])
+        df = n - n_used - self.fit_intercept
+        unexplained = (
+            table.scale[outcomes] ** 2 * squares / np.where(total > 0, total, np.nan)
+        )
+        adjusted = unexplained * (n - self.fit_intercept) / np.where(df > 0, df, np.nan)
+        counts = np.atleast_2d(self.support_).sum(axis=1)
+        self._outcome_names = sample.outcome_names
+        self._fit_inputs = {
+            "sample_weight": rows.weight_type is not None,
+            "clusters": rows.n_clusters is not None,
+        }
+        self._title = "Rigorous post-lasso" if self.post else "Rigorous lasso"
+        loadings = "clustered" if rows.n_clusters else self.penalty
+        self._facts = {
+            "Outcome": ", ".join(sample.outcome_names),
+            **describe_rows(rows),
+            "Penalty": f"{loadings}{', X-dependent' * self.x_dependent}, "
+            f"level {_numbers(self.lambda0_)}",
+            "Selected": f"{', '.join(map(str, counts))} of {rows.n_features:,} columns",
+            "Residual standard error": _numbers(self.sigma_),
+            "R²": _numbers(1 - unexplained),
+            "Adjusted R²": _numbers(1 - adjusted),
+        }
+
+    @document
+    def summary(
+        self,
+        X: Data = None,
+        y: Data = None,
+        *,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
+    ) -> Summary:
+        """Return the selected coefficients and measures of fit.
+
+        Parameters
+        ----------
+        X, y : array-like, default=None
+            The data of ``fit``, which the estimator does not keep. They add the
+            residuals' quantiles and :func:`sup_score_test`.
+        {sample_weight}
+        {clusters}
+        {n_resamples}
+        {random_state}
+
+        Returns
+        -------
+        Summary
+            Its table has the column ``coef``, or one for each outcome.
+        """
+        check_is_fitted(self)
+        table = coefficient_table(self, self._columns.names, self._outcome_names)
+        if X is None and y is None:
+            note = "For residual quantiles and the sup-score test, call summary(X, y)."
+            return Summary(self._title, self._facts, table, [note])
+        if X is None or y is None:
+            raise ValueError("Pass both X and y to summary, or neither.")
+        given: dict[str, Any] = {"sample_weight": sample_weight, "clusters": clusters}
+        for name, was_used in self._fit_inputs.items():
+            if was_used and given[name] is None:
+                raise ValueError(f"The fit used {name}, so pass {name} to summary too.")
+        predicted = self.predict(X)
+        test = sup_score_test(
+            X,
+            y,
+            n_resamples=n_resamples,
+            weight_type=self.weight_type,
+            random_state=random_state,
+            **given,
+        )
+        notes = ["Residual quantiles are not computed on Dask."]
+        if not is_dask(X):
+            residuals = as_columns(y, "y") - as_columns(predicted, "y")
+            notes = [
+                f"Residual quantiles (min, 25%, median, 75%, max) of {name}: "
+                + _numbers(_quartiles(column, sample_weight))
+                for name, column in zip(self._outcome_names, residuals.T, strict=True)
+            ]
+        notes.append(
+            f"Sup-score test that all coefficients are zero: {test.statistic:.2f}, "
+            f"p-value {format_pvalue(test.pvalue)}."
+        )
+        return Summary(self._title, self._facts, table, notes)
+
+
+def check_penalty_level(
+    c: float | None, gamma: float | None, lambda0: float | None
+) -> None:
+    """Check the parameters that set a penalty level."""
+    for name, value, high in (
+        ("c", c, np.inf),
+        ("gamma", gamma, 1),
+        ("lambda0", lambda0, np.inf),
+    ):
+        if value is not None:
+            check_between(name, value, high=high)
+
+
+def _numbers(values: Any) -> str:
+    return ", ".join(map(format_number, np.atleast_1d(values)))
+
+
+def _quartiles(values: Array, sample_weight: Data) -> Array:
+    shares = np.linspace(0, 1, 5)
+    if sample_weight is None:
+        return np.quantile(values, shares)
+    weights = as_columns(sample_weight, "sample_weight")[:, 0]
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    cumulative = np.cumsum(weights[order])
+    return values[order[np.searchsorted(cumulative, shares * cumulative[-1])]]

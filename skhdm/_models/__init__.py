@@ -1,0 +1,1 @@
+"""The score of each model, as functions of a sample."""

@@ -1,0 +1,147 @@
+"""What a model hands to its estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skhdm._data.table import Table
+from skhdm._inference.covariance import Score, estimate_spread
+from skhdm._linalg import factorize
+from skhdm._typing import Array
+
+CONSTANT_TARGET = "the target is constant, or absorbed by always_include"
+ALIASED_TARGET = "the target repeats another column or is a combination of others"
+NO_FREEDOM = "the regression has no degrees of freedom left"
+CONSTANT_OUTCOME = "the outcome is constant, or absorbed by always_include"
+EXACT_FIT = "the outcome is fitted exactly"
+
+# The share of the outcome's variance below which residuals are only rounding.
+EXACT_SHARE = 1e-20
+
+
+@dataclass
+class Effects:
+    """Estimates for every hypothesis, outcome by outcome, in the user's units.
+
+    Attributes
+    ----------
+    failures : list of str or None
+        Why a hypothesis could not be estimated.
+    effective_rows, effective_clusters : ndarray
+        How many rows and clusters each estimate rests on.
+    df : float or None
+        Degrees of freedom of a t reference without clusters.
+    selected : ndarray of shape (K, n_features) or None
+        The controls of each hypothesis.
+    facts : dict
+        Further lines for the summary's header.
+    cautions : list of str
+        Warnings, which the summary repeats.
+    """
+
+    estimates: Array
+    covariance: Array
+    failures: list[str | None]
+    effective_rows: Array
+    effective_clusters: Array
+    df: float | None = None
+    selected: Array | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    cautions: list[str] = field(default_factory=list)
+
+    def rescale(self, factors: Array) -> None:
+        """Multiply each effect by a factor."""
+        self.estimates = self.estimates * factors
+        self.covariance *= factors
+        self.covariance *= factors[:, None]
+
+    def fail(self, causes: Sequence[str | None]) -> None:
+        """Record causes that lie deeper than those found so far."""
+        pairs = zip(causes, self.failures, strict=True)
+        self.failures = [cause or found for cause, found in pairs]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An effect in standardised units, and the factor that gives it the user's."""
+
+    value: float
+    unit: float
+    score: Score
+
+
+def collect(table: Table, results: Sequence[Estimate | str], cov_type: str) -> Effects:
+    """Add the covariance to estimates. Text stands for a failure, and is its cause."""
+    count = len(results)
+    effects = Effects(
+        estimates=np.full(count, np.nan),
+        covariance=np.full((count, count), np.nan),
+        failures=[result if isinstance(result, str) else None for result in results],
+        effective_rows=np.full(count, np.inf),
+        effective_clusters=np.full(count, np.inf),
+    )
+    found = {
+        i: result for i, result in enumerate(results) if not isinstance(result, str)
+    }
+    if not found:
+        return effects
+    spread = estimate_spread(
+        table, [result.score for result in found.values()], cov_type
+    )
+    places, units = np.array(list(found)), np.ones(count)
+    units[places] = [result.unit for result in found.values()]
+    effects.estimates[places] = [result.value for result in found.values()]
+    effects.estimates[places] += spread.refinement
+    effects.covariance[np.ix_(places, places)] = spread.covariance
+    effects.effective_rows[places] = spread.effective_rows
+    effects.effective_clusters[places] = spread.effective_clusters
+    for place in places[spread.residual_share < EXACT_SHARE]:
+        effects.failures[place] = EXACT_FIT
+    effects.rescale(units)
+    return effects
+
+
+def hypotheses(targets: Array, outcomes: Array) -> list[tuple[int, int]]:
+    """Return every (target, outcome), outcome by outcome."""
+    return [(d, y) for y in outcomes.tolist() for d in targets.tolist()]
+
+
+def find_aliased(table: Table, columns: Array) -> Array:
+    """Mark the table's columns that are exact combinations of others in ``columns``.
+
+    A lasso can miss part of such a combination, such as the rare levels of a
+    category, and would then report an effect that the data do not identify. With
+    about as many columns as rows every column is one, and only sparsity identifies.
+    """
+    columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
+    aliased = np.zeros(table.n_columns, dtype=bool)
+    if table.is_complete and len(columns) + table.absorbed_rank < table.n - 1:
+        aliased[columns] = factorize(table.gram(columns)).aliased()
+    return aliased
+
+
+def screen(
+    table: Table, pairs: Sequence[tuple[int, int]], aliased: Array | None = None
+) -> list[str | None]:
+    """Return, for each hypothesis, what rules it out before any fit."""
+    if aliased is None:
+        aliased = find_aliased(table, np.arange(table.rows.n_features))
+
+    def cause(target: int, outcome: int) -> str | None:
+        if not table.varies[outcome]:
+            return CONSTANT_OUTCOME
+        if not table.varies[target]:
+            return CONSTANT_TARGET
+        return ALIASED_TARGET if aliased[target] else None
+
+    return [cause(*pair) for pair in pairs]
+
+
+def as_mask(supports: Sequence[Array], n_features: int, always: Array) -> Array:
+    """Return a row for each support, with the always-included columns."""
+    mask = np.zeros((len(supports), n_features), dtype=bool)
+    mask[:, always] = True
+    for row, support in zip(mask, supports, strict=True):
+        row[support] = True
+    return mask

@@ -1,0 +1,50 @@
+"""The contents that summaries share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skhdm._data.rows import Rows
+from skhdm._inference.record import Inference
+
+
+def describe_rows(rows: Rows) -> dict[str, str]:
+    """Say how many rows and clusters there are, and how they are weighted."""
+    weights = rows.weight_type or "none"
+    if rows.weight_type == "frequency":
+        weights += f", adding up to {rows.n:,.0f}"
+    return {
+        "Rows": f"{rows.n_rows:,}",
+        "Clusters": f"{rows.n_clusters:,}" if rows.n_clusters else "none",
+        "Weights": weights,
+    }
+
+
+def by_hypothesis(inference: Inference, columns: dict[str, Any]) -> pd.DataFrame:
+    """Return columns with a row for each hypothesis."""
+    return pd.DataFrame(columns, index=pd.Index(list(inference.names), name="target"))
+
+
+def effects_table(inference: Inference, **further: Any) -> pd.DataFrame:
+    """Return estimates with their tests, followed by further columns."""
+    columns = {
+        "effect": inference.estimates,
+        "std_error": inference.std_errors,
+        "t": inference.tvalues,
+        "pvalue": inference.pvalues,
+    }
+    return by_hypothesis(inference, columns | further)
+
+
+def coefficient_table(
+    lasso: Any, names: list[str], outcomes: list[str]
+) -> pd.DataFrame:
+    """Return a fitted lasso's intercept and selected coefficients."""
+    used = np.flatnonzero(np.atleast_2d(lasso.support_).any(axis=0))
+    values = np.vstack([lasso.intercept_, np.atleast_2d(lasso.coef_)[:, used].T])
+    index = pd.Index(
+        ["(intercept)", *(names[column] for column in used)], name="column"
+    )
+    columns = ["coef"] if len(outcomes) == 1 else [f"coef: {name}" for name in outcomes]
+    return pd.DataFrame(values, index=index, columns=columns)

@@ -1,0 +1,90 @@
+"""Data and comparisons that several test modules use."""
+
+import itertools
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skhdm import datasets
+
+REFERENCE = Path(__file__).parent / "reference"
+EXPECTED = {
+    key: value
+    for name in ("expected.json", "expected_real.json")
+    for key, value in json.loads((REFERENCE / name).read_text()).items()
+}
+
+
+def cached(fetch):
+    try:
+        return fetch(download_if_missing=False)
+    except FileNotFoundError:
+        pytest.skip("hdm's data files are not cached; see SKHDM_DATA")
+
+
+def with_products(frame):
+    pairs = itertools.combinations(frame.columns, 2)
+    products = pd.DataFrame({f"{a}:{b}": frame[a] * frame[b] for a, b in pairs})
+    return pd.concat([frame, products], axis=1)
+
+
+@cache
+def reference_data(name):
+    if name == "growth":
+        growth = cached(datasets.fetch_growth)
+        return growth.data, growth.target
+    if name == "cps2012":
+        frame = cached(datasets.fetch_cps2012).frame
+        columns = EXPECTED[name]["columns"]
+        X = pd.DataFrame({c: frame[c.split(":")].prod(axis=1) for c in columns})
+        return X, frame["lnw"]
+    frame = pd.read_csv(REFERENCE / f"{name}.csv")
+    return frame.drop(columns="y"), frame["y"]
+
+
+def simulate(n=300, p=12, seed=0):
+    """Correlated columns, a third of them dummies, and heteroscedastic errors."""
+    rng = np.random.default_rng(seed)
+    X, _ = datasets.make_toeplitz_regression(n, p, correlation=0.6, random_state=rng)
+    X[:, 2::3] = X[:, 2::3] > 0.4
+    noise = rng.normal(size=n) * (0.7 + 0.4 * np.abs(X[:, 0]))
+    return X, 1 + X[:, 0] - 0.8 * X[:, 3] + 1.5 * X[:, 5] + 0.1 * X[:, 1] + noise
+
+
+def named(X):
+    return pd.DataFrame(X, columns=[f"c{j}" for j in range(X.shape[1])])
+
+
+def draw_inputs(kind, n, seed=1):
+    """Fit parameters of a kind such as "sampling+clusters"."""
+    rng = np.random.default_rng(seed)
+    drawn = {
+        "frequency": ("sample_weight", rng.integers(1, 4, n)),
+        "sampling": ("sample_weight", rng.uniform(0.4, 2.5, n)),
+        "clusters": ("clusters", rng.integers(0, 40, n)),
+        "pairs": ("clusters", rng.integers(0, n // 2, n)),
+    }
+    return dict(drawn[part] for part in kind.split("+") if part != "plain")
+
+
+def assert_same_fit(actual, expected, rtol=1e-8):
+    if hasattr(expected, "effects_"):
+        assert_allclose(actual.effects_, expected.effects_, rtol=rtol, atol=1e-12)
+        scale = np.outer(expected.std_errors_, expected.std_errors_)
+        assert_allclose(
+            actual.covariance_ / scale, expected.covariance_ / scale, atol=rtol
+        )
+        assert_allclose(actual.pvalues_, expected.pvalues_, atol=rtol)
+    for name in "selected_", "support_":
+        if hasattr(expected, name):
+            assert_array_equal(getattr(actual, name), getattr(expected, name))
+    for name in "coef_", "intercept_", "loadings_", "sigma_":
+        if hasattr(expected, name):
+            assert_allclose(
+                getattr(actual, name), getattr(expected, name), rtol=rtol, atol=rtol
+            )

@@ -1,0 +1,122 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.compose import make_column_selector
+from sklearn.pipeline import make_pipeline
+
+from skhdm import DoubleSelection, Formula
+from tests.helpers import assert_same_fit
+
+
+@pytest.fixture
+def people():
+    rng = np.random.default_rng(0)
+    columns = {
+        "female": rng.random(400) < 0.5,
+        "región": rng.choice(["north", "south", "<b>"], 400),
+        "degree": pd.Categorical(
+            rng.choice(["none", "ba"], 400), ["none", "phd", "ba"]
+        ),
+        "age in years": rng.integers(20, 120, 400).astype("int8"),
+        "year": rng.choice([1990, 2000], 400),
+        "one": 1,
+        "unused": np.nan,
+    }
+    return pd.DataFrame(columns, index=rng.integers(0, 50, 400))
+
+
+def test_coding_is_that_of_model_matrix(people):
+    formula = Formula("female * degree + I(`age in years` ** 2) + C(year) + one")
+    is_ba = people["degree"] == "ba"
+    expected = {
+        "female": people["female"],
+        "degree[T.ba]": is_ba,
+        "I(`age in years` ** 2)": people["age in years"].astype(float) ** 2,
+        "C(year)[T.2000]": people["year"] == 2000,
+        "female:degree[T.ba]": people["female"] & is_ba,
+    }
+    pd.testing.assert_frame_equal(
+        formula.fit_transform(people), pd.DataFrame(expected) * 1.0
+    )
+    assert formula.constant_columns_ == ["one"]
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_new_rows_keep_the_coding(people, sparse):
+    formula = Formula(
+        "región * degree + center(year) + poly(`age in years`, 2)", sparse=sparse
+    )
+    whole = formula.fit_transform(people)
+    few = pickle.loads(pickle.dumps(formula)).transform(people.iloc[:2])
+    assert list(few.columns) == list(whole.columns)
+    assert_allclose(few.to_numpy(), whole.iloc[:2].to_numpy())
+
+
+def test_sparse_and_polars_give_the_same_fit(people):
+    y = np.random.default_rng(1).normal(size=400) + people["female"].to_numpy()
+    table = people[["female", "región", "year"]]
+
+    def fit(X, **options):
+        model = DoubleSelection(make_column_selector("female"))
+        return make_pipeline(Formula("female * región + year", **options), model).fit(
+            X, y
+        )[-1]
+
+    assert_same_fit(fit(table, sparse=True), fit(table))
+    assert_same_fit(fit(pl.DataFrame(table.to_dict("list"))), fit(table))
+    design = Formula("región", sparse=True).fit_transform(table)
+    assert all(kind == pd.SparseDtype(float, 0) for kind in design.dtypes)
+
+
+def test_array_columns_have_default_names():
+    X = np.arange(8.0).reshape(4, 2)
+    assert_array_equal(Formula("x0:x1").fit_transform(X)["x0:x1"], X.prod(axis=1))
+
+
+@pytest.mark.parametrize("formula", ["región + year", "C(región) + poly(year, 1)"])
+def test_missing_values_are_never_dropped(people, formula):
+    people = people.astype({"year": "Int64"})
+    people.iloc[:2, 1], people.iloc[1:3, 4] = None, pd.NA
+    with pytest.raises(ValueError, match="3 rows, in 'región', 'year'"):
+        Formula(formula).fit(people)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("np.log(year - 1990)", r"infinity in \d+ rows, in 'np.log"),
+        ("year ~ female", "right-hand side"),
+        ("Female", "'female'"),
+        ("female +* year", "formula"),
+        ("one", "constant"),
+        ("born", "'born' holds dates"),
+    ],
+)
+def test_bad_formulas(people, formula, message):
+    with pytest.raises(ValueError, match=message):
+        Formula(formula).fit(people.assign(born=pd.Timestamp("2000-01-01")))
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("región", "east"), ("year", 2010), ("degree", "phd")]
+)
+def test_an_unseen_category_is_named(people, column, value):
+    formula = Formula("región + C(year) + degree").fit(people)
+    with pytest.raises(ValueError, match=f"'{column}' has .* '{value}'"):
+        formula.transform(people.assign(**{column: value}))
+
+
+def test_numbers_that_come_back_as_text_are_refused(people):
+    formula = Formula("year + female").fit(people)
+    with pytest.raises(ValueError, match="year"):
+        formula.transform(people.astype({"year": str}))
+
+
+def test_an_id_read_as_a_category_is_refused_at_once():
+    table = pd.DataFrame({"person": np.arange(50_000).astype(str)})
+    with pytest.raises(ValueError, match=r"2 billion.*'person' has 50,000 levels"):
+        Formula("person").fit(table)

@@ -4,6 +4,7 @@ from skhdm import datasets
 from skhdm._estimators.adjuster import MultipleTestingAdjuster
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._estimators.formula import Formula
+from skhdm._estimators.logistic_double_selection import LogisticDoubleSelection
 from skhdm._estimators.named_adjusters import (
     BenjaminiHochberg,
     Bonferroni,
@@ -13,6 +14,9 @@ from skhdm._estimators.named_adjusters import (
 from skhdm._estimators.ols import OLS
 from skhdm._estimators.partialling_out import PartiallingOut
 from skhdm._estimators.rlasso import RLasso
+from skhdm._estimators.rlasso_classifier import RLassoClassifier
+from skhdm._estimators.rlasso_iv import RLassoIV
+from skhdm._estimators.treatment_effect import TreatmentEffect
 from skhdm._inference.classical import adjust_pvalues
 from skhdm._inference.sup_score import SupScoreResult, sup_score_test
 from skhdm._report.comparison import compare_adjustments
@@ -27,12 +31,16 @@ __all__ = [
     "DoubleSelection",
     "Formula",
     "Holm",
+    "LogisticDoubleSelection",
     "MultipleTestingAdjuster",
     "PartiallingOut",
     "RLasso",
+    "RLassoClassifier",
+    "RLassoIV",
     "RomanoWolf",
     "Summary",
     "SupScoreResult",
+    "TreatmentEffect",
     "adjust_pvalues",
     "compare_adjustments",
     "datasets",

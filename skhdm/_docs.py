@@ -24,6 +24,9 @@ weight_type : {"auto", "frequency", "sampling"}, default="auto"
     "random_state": """
 random_state : int, Generator or RandomState, default=None
     Pass an int for the same result in every call.""",
+    "fold_random_state": """
+random_state : int, Generator or RandomState, default=None
+    Seeds the folds, and any learner that has no seed of its own.""",
     "n_resamples": """
 n_resamples : int, default=10_000
     Number of bootstrap draws.""",

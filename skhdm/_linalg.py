@@ -67,7 +67,11 @@ class Factor:
 
     def aliased(self) -> Array:
         """Mark the columns that are combinations of the others."""
-        return np.any(np.abs(self._dependencies()) > 1e-5, axis=1)
+        return self.involved().any(axis=1)
+
+    def involved(self) -> Array:
+        """Mark the columns of each dependency; there is one for each dropped column."""
+        return np.abs(self._dependencies()) > 1e-5
 
     def _dependencies(self) -> Array:
         """Return one vanishing combination for each dropped column."""

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone, is_classifier
 
+import skhdm
 from skhdm import datasets
 
 REFERENCE = Path(__file__).parent / "reference"
 EXPECTED = {
     key: value
-    for name in ("expected.json", "expected_real.json")
+    for name in ("expected.json", "expected_real.json", "peers.json")
     for key, value in json.loads((REFERENCE / name).read_text()).items()
 }
 
@@ -88,3 +90,35 @@ def assert_same_fit(actual, expected, rtol=1e-8):
             assert_allclose(
                 getattr(actual, name), getattr(expected, name), rtol=rtol, atol=rtol
             )
+
+
+def simulate_study(n=400, p=12, seed=0):
+    """Column 0 is a binary treatment, and column 1 a binary instrument for it."""
+    X, y = simulate(n, p, seed)
+    rng = np.random.default_rng(seed + 100)
+    X[:, 1] = 0.5 * X[:, 4] + rng.logistic(size=n) > 0
+    X[:, 0] = 2.5 * X[:, 1] - 1.25 + 0.3 * X[:, 3] + rng.logistic(size=n) > 0
+    return X, X[:, 0] - 0.8 * X[:, 3] + 1.5 * X[:, 5] + rng.logistic(size=n)
+
+
+# One of each kind, with roles that suit simulate_study.
+EVERY_MODEL = [
+    skhdm.RLasso(),
+    skhdm.RLasso(always_include=[4]),
+    skhdm.RLassoClassifier(),
+    skhdm.OLS([0, 4]),
+    skhdm.DoubleSelection([0, 4]),
+    skhdm.DoubleSelection([0, 4], always_include=[2], cov_type="HC3"),
+    skhdm.PartiallingOut([0, 4], cov_type="HC3"),
+    skhdm.PartiallingOut([0, 4], cv=3, random_state=0),
+    skhdm.LogisticDoubleSelection([0, 4], cov_type="HC3"),
+    skhdm.RLassoIV(0, [1, 4]),
+    skhdm.RLassoIV(0, [1, 4], select_instruments=False, cov_type="HC3"),
+    skhdm.TreatmentEffect(0),
+    skhdm.TreatmentEffect(0, instrument=1, estimand="att", cov_type="HC3"),
+]
+
+
+def fit_to(model, X, y, **given):
+    """Fit a clone; a classifier gets the sign of y."""
+    return clone(model).fit(X, y > 0 if is_classifier(model) else y, **given)

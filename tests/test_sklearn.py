@@ -1,15 +1,17 @@
 """The estimators as citizens of scikit-learn."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.feature_selection import SelectFromModel
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Lasso, Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -27,6 +29,24 @@ from skhdm import (
 )
 from tests.helpers import assert_same_fit, draw_inputs, named, simulate
 
+
+class WithMadeUpTreatment(skhdm.TreatmentEffect):
+    """Turns the first column of any check's data into zeros and ones, row by row."""
+
+    @staticmethod
+    def _with_treatment(x):
+        dense = x.toarray() if sparse.issparse(x) else x.astype(float)
+        dense[:, 0] = np.floor(dense[:, 0] * 1013) % 2
+        return sparse.csr_array(dense) if sparse.issparse(x) else dense
+
+    def _estimate(self, sample, roles):
+        held = replace(sample.held, x=self._with_treatment(sample.held.x))
+        return super()._estimate(sample._holding(held), roles)
+
+    def _apply(self, function, X, tail=()):
+        return super()._apply(lambda x: function(self._with_treatment(x)), X, tail)
+
+
 ADJUSTERS = [
     skhdm.MultipleTestingAdjuster(),
     skhdm.BenjaminiHochberg(),
@@ -42,6 +62,11 @@ ESTIMATORS = [
     DoubleSelection([0], pool_controls=True, cov_type="HC3"),
     PartiallingOut(),
     OLS(),
+    DoubleSelection([0], selector=Lasso(0.1, tol=1e-12, max_iter=10**5)),
+    skhdm.RLassoClassifier(),
+    skhdm.LogisticDoubleSelection(),
+    skhdm.RLassoIV(0, 1),
+    skhdm.RLassoIV(0, 1, select_instruments=False),
     *TRANSFORMERS,
 ]
 # The checks' data are tiny and degenerate, and the estimators rightly say so.
@@ -51,6 +76,24 @@ tiny_data = pytest.mark.filterwarnings("ignore::UserWarning")
 @tiny_data
 @checks.parametrize_with_checks(ESTIMATORS)
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@tiny_data
+@checks.parametrize_with_checks([skhdm.TreatmentEffect(0)])
+def test_treatment_effect_checks(estimator, check):
+    try:
+        check(estimator)
+    except (ValueError, AssertionError) as error:
+        causes = f"{error} {error.__cause__} {error.__context__}"
+        if "must be binary" in causes:
+            pytest.xfail("the check's data have no binary treatment")
+        raise
+
+
+@tiny_data
+@checks.parametrize_with_checks([WithMadeUpTreatment(0)])
+def test_treatment_effect_checks_once_there_is_a_treatment(estimator, check):
     check(estimator)
 
 

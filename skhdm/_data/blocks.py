@@ -185,7 +185,7 @@ class DenseBlock(Block):
         return centred
 
     def _take(self, columns: Any) -> Array:
-        if columns is ALL or self._coding.projection is not None:
+        if isinstance(columns, slice) or self._coding.projection is not None:
             return self._centred[:, columns]
         n_features = self._x.shape[1]
         taken = self._x[:, np.minimum(columns, n_features - 1)].astype(
@@ -243,7 +243,7 @@ class SparseBlock(Block):
         self._offset = coding.centre - shift
 
     def _pick(self, columns: Any) -> Matrix:
-        return self._matrix if columns is ALL else self._matrix[:, columns]
+        return self._matrix if isinstance(columns, slice) else self._matrix[:, columns]
 
     def _take(self, columns: Any) -> Array:
         return self._pick(columns).toarray() - self._offset[columns]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._data.convert import find_missing, reject_missing
+from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
 from skhdm._data.partition import Partition
 from skhdm._messages import counted, warn
 from skhdm._typing import Array
@@ -46,10 +46,8 @@ def take_census(part: Partition) -> Census:
         missing |= {"X": find_missing(part.x), "y": find_missing(part.y)}
     sizes = None
     if part.clusters is not None:
-        labels = pd.Series(part.clusters)
-        n_missing = int((labels.isna() | labels.isin([np.inf, -np.inf])).sum())
-        missing["clusters"] = np.array([n_missing]), n_missing
-        sizes = labels.iloc[present].value_counts(sort=False)
+        missing["clusters"] = find_missing_labels(part.clusters)
+        sizes = pd.Series(part.clusters[present]).value_counts(sort=False)
     return Census(
         missing=missing,
         n_rows=len(present),

@@ -67,7 +67,7 @@ class Columns:
     ) -> Array:
         """Return the positions that a column spec picks, in the spec's order."""
         if spec is None:
-            positions = []
+            positions: list[int] = []
         elif isinstance(spec, make_column_selector):
             positions = self._match(role, spec, X)
         else:

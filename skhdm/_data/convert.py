@@ -194,6 +194,13 @@ def find_missing(matrix: Matrix) -> tuple[Array, int]:
     return is_missing.sum(axis=0), int(is_missing.any(axis=1).sum())
 
 
+def find_missing_labels(labels: Array) -> tuple[Array, int]:
+    """Count missing labels, in the form of :func:`find_missing`."""
+    series = pd.Series(labels)
+    count = int((series.isna() | series.isin([np.inf, -np.inf])).sum())
+    return np.array([count]), count
+
+
 def reject_missing(
     role: str, names: Sequence[object], by_column: Array, n_rows: int
 ) -> None:

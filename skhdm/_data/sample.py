@@ -85,6 +85,13 @@ class Sample:
             return np.ones(len(self.held.y))
         return total * self.rows.layout.weight_scale
 
+    @property
+    def copies(self) -> Array:
+        """How many rows each row stands for: its frequency weight, or else one."""
+        return (
+            self.weights if self.rows.layout.is_frequency else np.ones(len(self.held.y))
+        )
+
     def column_values(self, positions: Array) -> Array:
         """Return columns of [X, y] as a dense float64 array."""
         n_features, in_x = self.rows.n_features, positions < self.rows.n_features
@@ -93,6 +100,14 @@ class Sample:
         values[:, in_x] = from_x.toarray() if sparse.issparse(from_x) else from_x
         values[:, ~in_x] = self.held.y[:, positions[~in_x] - n_features]
         return values
+
+    def clusters_by_size(self) -> list[Array]:
+        """Return row positions, in an array of shape (clusters, size) for each size."""
+        assert isinstance(self.rows.arranged, InMemory)
+        arranged, n_rows = self.rows.arranged.part, self.rows.n_rows
+        order = np.arange(n_rows) if arranged.order is None else arranged.order
+        spans = arranged.spans(n_rows, by_cluster=True)
+        return [order[span.rows].reshape(-1, span.cluster_size) for span in spans]
 
     def with_outcomes(self, y: Array) -> "Sample":
         """Return the same X with other columns as y."""

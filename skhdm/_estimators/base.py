@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional, is_dask
 from skhdm._data.predict import apply_to_rows, linear_values
+from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._messages import listing
 from skhdm._typing import Array, Data, Matrix
@@ -96,14 +97,17 @@ class Regressor(RegressorMixin, Estimator):
         return tags
 
     def _store_predictors(self, fits: Sequence[tuple[Array, float]]) -> None:
+        """Predict with a linear fit for each outcome."""
         coef, intercept = zip(*fits, strict=True)
         self.coef_, self.intercept_ = per_outcome(coef), per_outcome(intercept)
+        self._predictor: tuple[Callable[[Matrix], Array], tuple[int, ...]] | None = None
 
-    def _predictor(self) -> tuple[Callable[[Matrix], Array], tuple[int, ...]]:
-        """Return the function of rows that predicts, and the shape of one prediction."""
-        return partial(linear_values, self.coef_, self.intercept_), self.coef_.shape[
-            :-1
-        ]
+    def _store_function(
+        self, function: Callable[[Matrix], Array], sample: Sample
+    ) -> None:
+        """Predict with any function of the rows."""
+        count = len(sample.outcomes)
+        self._predictor = function, () if count == 1 else (count,)
 
     @document
     def predict(self, X: Data) -> Data:
@@ -119,7 +123,10 @@ class Regressor(RegressorMixin, Estimator):
             A lazy Dask array for Dask input.
         """
         check_is_fitted(self)
-        function, tail = self._predictor()
+        function, tail = self._predictor or (
+            partial(linear_values, self.coef_, self.intercept_),
+            self.coef_.shape[:-1],
+        )
         return self._apply(function, X, tail)
 
 

@@ -95,7 +95,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets, always_include=always)
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        selector = nuisance.prepare_learner(self.selector, bool(sample.rows.n_clusters))
+        selector = nuisance.prepare_learner(self.selector, sample)
         if not nuisance.is_rigorous(self.selector):
             sample = sample.without_absent_rows()
         model = TargetModel(

@@ -56,7 +56,7 @@ class EffectsEstimator(Estimator):
         """Return the effects, and store what ``predict`` needs."""
         raise NotImplementedError
 
-    def _encode(self, y: Data, sample_weight: Data) -> Data:
+    def _encode(self, y: Data) -> Data:
         """Return y as numbers."""
         return y
 
@@ -85,7 +85,7 @@ class EffectsEstimator(Estimator):
             self._columns.check_disjoint(**roles)
             targets = next(iter(roles.values()))
             check_family_size(len(targets) * len(name_outcomes(y)))
-            y = self._encode(y, sample_weight)
+            y = self._encode(y)
             sample = Sample.read(
                 X, y, sample_weight, clusters, self.weight_type, self._columns
             )

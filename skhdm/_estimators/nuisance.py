@@ -9,6 +9,7 @@ from skhdm._composite import seeded
 from skhdm._data.columns import Columns
 from skhdm._data.sample import Sample
 from skhdm._estimators.rlasso import RLasso
+from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._lasso.logistic import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._models.folds import DEFAULT_FOLDS, Folds, make_folds
@@ -30,6 +31,8 @@ def check_learner(name: str, learner: Any, method: str = "predict") -> None:
             f"{name} must be an instance of a scikit-learn estimator with {method}; "
             f"got {learner!r}."
         )
+    if method == "predict" and hasattr(learner, "predict_proba"):
+        raise TypeError(f"{name} must be a regressor; got the classifier {learner!r}.")
 
 
 def always_included(
@@ -41,10 +44,12 @@ def always_included(
     return np.unique(np.concatenate(resolved))
 
 
-def prepare_learner(learner: Any, is_clustered: bool, seed: int | None = None) -> Any:
+def prepare_learner(learner: Any, sample: Sample, seed: int | None = None) -> Any:
     """Return a rigorous lasso's settings, or else a seeded clone of the learner."""
     learner = seeded(RLasso() if learner is None else learner, seed)
-    return learner._settings(is_clustered) if is_rigorous(learner) else learner
+    if isinstance(learner, RLasso | RLassoClassifier):
+        return learner._settings(bool(sample.rows.n_clusters))
+    return learner
 
 
 def seed_of(random_state: Seed) -> int | None:

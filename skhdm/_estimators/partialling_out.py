@@ -1,10 +1,6 @@
 """Partialling out."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
@@ -15,7 +11,7 @@ from skhdm._models import learners
 from skhdm._models.cross_fitted import cross_fitted_partialling_out
 from skhdm._models.effects import Effects
 from skhdm._models.selection import TargetModel, partialling_out
-from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
+from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
@@ -40,8 +36,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {cov_type}
     {weight_type}
     {n_jobs}
-    random_state : int, Generator or RandomState, default=None
-        Seeds the folds, and a learner that has no seed of its own.
+    {fold_random_state}
 
     Attributes
     ----------
@@ -50,10 +45,8 @@ class PartiallingOut(Regressor, EffectsEstimator):
     coef_, intercept_ : ndarray and float
         What ``predict`` uses with the rigorous lasso: least squares on all targets
         and every selected control, or the outcome's own post-lasso if that leaves
-        no degrees of freedom. They differ from ``effects_``.
-    learners_ : list of regressors
-        What ``predict`` uses otherwise: the learner fitted on all columns, for each
-        outcome.
+        no degrees of freedom. They differ from ``effects_``. With another learner,
+        ``predict`` is that learner fitted on all columns, and these are absent.
     {features_in}
 
     Examples
@@ -103,9 +96,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
         seed = nuisance.seed_of(self.random_state)
-        learner = nuisance.prepare_learner(
-            self.learner, bool(sample.rows.n_clusters), seed
-        )
+        learner = nuisance.prepare_learner(self.learner, sample, seed)
         folds = nuisance.folds_for(self.cv, [learner], sample, seed)
         sample = sample.without_absent_rows() if folds else sample
         model = TargetModel(
@@ -115,21 +106,12 @@ class PartiallingOut(Regressor, EffectsEstimator):
             effects = cross_fitted_partialling_out(model, folds, self.cov_type)
         else:
             effects = partialling_out(model, self.cov_type)
-        if nuisance.is_rigorous(self.learner):
-            if effects.selected is None:
-                effects.selected = model.mask(model.controls([]))
-            self._store_predictors(model.predictors(model.pool(effects.selected)))
+        if effects.selected is None:
+            fitted = learners.fit_outcomes(
+                learner, sample, model.features, sample.held.y
+            )
+            self._store_function(fitted, sample)
         else:
-            self.learners_ = [
-                learners.fit_on(learner, sample, model.features, y)
-                for y in sample.held.y.T
-            ]
+            self._store_predictors(model.predictors(model.pool(effects.selected)))
         effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
         return effects
-
-    def _predictor(self) -> tuple[Callable[[Matrix], Array], tuple[int, ...]]:
-        if not hasattr(self, "learners_"):
-            return super()._predictor()
-        columns, count = np.arange(self.n_features_in_), len(self.learners_)
-        function = partial(learners.predict_outcomes, self.learners_, columns)
-        return function, () if count == 1 else (count,)

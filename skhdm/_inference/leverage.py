@@ -41,6 +41,8 @@ def without_own_cluster(residuals: Array, basis: Array) -> Array:
     ``residuals`` has shape (clusters, rows, r). ``basis`` has shape (clusters, rows,
     k) and holds their rows of an orthonormal basis of the regressors.
     """
+    if not basis.shape[2]:
+        return residuals
     transposed = basis.swapaxes(1, 2)
     if basis.shape[1] <= basis.shape[2]:
         return _solve_complement(basis @ transposed, residuals)
@@ -115,7 +117,8 @@ class Leverage:
         shared, own = self._bases(regressors)
         scores = np.empty((n_clusters, v.shape[2]))
         for users, basis in own:
-            stacked = np.vstack([shared, basis]).T.reshape(n_clusters, size, -1)
+            stacked = np.vstack([shared, basis]).T
+            stacked = stacked.reshape(n_clusters, size, stacked.shape[1])
             left_out = without_own_cluster(e[:, :, users], stacked)
             scores[:, users] = np.sum(v[:, :, users] * left_out, axis=1)
         return scores

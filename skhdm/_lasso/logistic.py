@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from skhdm._data.blocks import Block
-from skhdm._data.predict import linear_values
 from skhdm._data.table import Table
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._lasso.solver import excess_gradient, solve_lasso
 from skhdm._lasso.working_set import largest
 from skhdm._linalg import factorize
-from skhdm._typing import Array, Matrix
+from skhdm._typing import Array
 
 _MOST_STEPS = 200
 _LEAST_NEW_COLUMNS = 30
@@ -45,6 +44,8 @@ class Logit:
         The intercept, then the coefficients of ``columns``.
     diverging : ndarray of bool
         The entries of ``coef`` that separation sends to infinity.
+    is_perfect : bool
+        Whether every row is separated.
     """
 
     def __init__(
@@ -59,6 +60,8 @@ class Logit:
         self.columns = free[table.varies[free]]
         self.n_free = 1 + len(self.columns)
         share = table.rows.means[outcome]
+        if not table.varies[outcome]:
+            share = round(share)
         self.variance = share * (1 - share)
         self.coef = np.append(logit(share), np.zeros(len(self.columns)))
         if start is not None:
@@ -66,12 +69,18 @@ class Logit:
             everywhere[start.columns] = start.coef[1:]
             self.coef = np.append(start.coef[0], everywhere[self.columns])
         self.diverging = np.zeros(len(self.coef), dtype=bool)
+        self.is_perfect = False
         self._accepted, self._objective, self._n_small = self.coef, np.inf, 0
 
     @property
     def is_done(self) -> bool:
         """Whether two steps in a row gained nothing."""
-        return self._n_small >= 2
+        return self._n_small >= 2 or not self.variance
+
+    @property
+    def separates(self) -> bool:
+        """Whether the likelihood has no maximum."""
+        return bool(self.diverging.any())
 
     @property
     def support(self) -> Array:
@@ -94,8 +103,8 @@ class Logit:
         self.coef = self.coef + step
         is_small = step @ hessian @ step < _NEGLIGIBLE_GAIN * self.variance
         self._n_small = self._n_small + 1 if is_small else 0
-        is_perfect = loss < 1e-6 * self.variance
-        self.diverging = (np.abs(step) > _DIVERGING_STEP) | is_perfect
+        self.is_perfect = loss < 1e-6 * self.variance
+        self.diverging = (np.abs(step) > _DIVERGING_STEP) | self.is_perfect
         if self.penalty is not None:
             self._widen(excess_gradient(scores, self.penalty))
 
@@ -186,21 +195,25 @@ def fit_logits(table: Table, logits: Sequence[Logit]) -> None:
 
 @dataclass(frozen=True)
 class LogisticLasso:
-    """A fitted logistic lasso in the user's units.
+    """A fitted logistic lasso.
 
-    ``separates`` means that the refit diverged, so the coefficients are penalised.
+    ``final`` is the refit, if there is one. Under separation its chances are still
+    the right limit, but its coefficients are arbitrary.
     """
 
-    coef: Array
-    intercept: float
-    support: Array
+    penalised: Logit
+    final: Logit
     lambda0: float
-    separates: bool
-    logit: Logit
 
-    def chances(self, x: Matrix) -> Array:
-        """Return the chance of a one."""
-        return expit(linear_values(self.coef, self.intercept, x))
+    @property
+    def support(self) -> Array:
+        """The selected columns."""
+        return self.penalised.support
+
+    @property
+    def start(self) -> Logit:
+        """The last fit whose coefficients are finite."""
+        return self.penalised if self.final.separates else self.final
 
 
 def penalised_columns(table: Table, candidates: Array, always: Array) -> Array:
@@ -223,12 +236,10 @@ def fit_logistic_lasso(
     lambda0 = settings.lambda0 or settings.c / 2 * float(np.sqrt(table.n)) * quantile
     penalty = np.full(table.n_columns, np.inf)
     penalty[candidates] = lambda0 / (2 * table.n)
-    model = Logit(table, outcome, always, penalty)
-    fit_logits(table, [model])
-    support, separates = model.support, bool(model.diverging.any())
-    if settings.post and len(support):
-        refit = Logit(table, outcome, np.concatenate([always, support]), start=model)
-        fit_logits(table, [refit])
-        separates = bool(refit.diverging.any())
-        model = model if separates else refit
-    return LogisticLasso(*model.in_raw_units(table), support, lambda0, separates, model)
+    final = penalised = Logit(table, outcome, always, penalty)
+    fit_logits(table, [penalised])
+    if settings.post and len(penalised.support):
+        columns = np.concatenate([always, penalised.support])
+        final = Logit(table, outcome, columns, start=penalised)
+        fit_logits(table, [final])
+    return LogisticLasso(penalised, final, lambda0)

@@ -2,20 +2,11 @@
 
 import numpy as np
 
-from skhdm._data.table import Table
-from skhdm._inference.covariance import Score
 from skhdm._linalg import RANK_TOLERANCE
-from skhdm._models.effects import (
-    ALIASED_TARGET,
-    EXACT_FIT,
-    EXACT_SHARE,
-    Effects,
-    Estimate,
-    collect,
-)
+from skhdm._models.effects import ALIASED_TARGET, EXACT_FIT, EXACT_SHARE, Effects
 from skhdm._models.folds import Folds
-from skhdm._models.least_squares import residual_of
 from skhdm._models.predictions import Predictor
+from skhdm._models.row_scores import RowScore, collect_row_scores
 from skhdm._models.selection import TargetModel
 
 
@@ -23,35 +14,26 @@ def cross_fitted_partialling_out(
     model: TargetModel, folds: Folds, cov_type: str
 ) -> Effects:
     """Regress the outcome's out-of-fold residuals on the target's."""
-    sample, problems = model.sample, model.problems
-    if not problems:
-        return collect(model.table, [cause or "" for cause in model.causes], cov_type)
+    sample, problems, weights = model.sample, model.problems, model.sample.weights
     predictor = Predictor(model.learner, model.always, folds, model.workers)
-    predicted, supports = predictor.predict(sample, model.features, problems)
-    responses = np.array([response for response, _ in problems])
-    residuals = sample.column_values(responses) - predicted
-    table = Table(sample.with_columns(residuals).rows, centred=False)
-    shares = (table.scale[:-1] / model.table.scale[responses]) ** 2
-    place = {problem: index for index, problem in enumerate(problems)}
-    table.learn(np.arange(len(problems)))
+    predicted = predictor.predict(sample, model.features, problems)
+    responses = np.array([response for response, _ in problems], dtype=np.intp)
+    residuals = sample.column_values(responses) - predicted.values
+    residual_of = dict(zip(problems, residuals.T, strict=True))
+    totals = sample.rows.n * model.table.scale**2
 
-    def regress(v: int, r: int) -> Estimate | str:
-        if shares[v] < RANK_TOLERANCE:
+    def regress(target: int, outcome: int) -> RowScore | str:
+        v, r = residual_of[target, target], residual_of[outcome, target]
+        if (vv := weights @ v**2) < RANK_TOLERANCE * totals[target]:
             return ALIASED_TARGET
-        if shares[r] < EXACT_SHARE:
+        effect = weights @ (v * r) / vv
+        e = r - effect * v
+        if weights @ e**2 < EXACT_SHARE * totals[outcome]:
             return EXACT_FIT
-        design = np.array([v])
-        effect = table.gram(design, np.array([r]))[0]
-        score = Score(
-            (design, np.ones(1)), residual_of(r, design, effect), design, 2, 0, 2
-        )
-        return Estimate(effect[0], table.scale[r] / table.scale[v], score)
+        return RowScore(effect, v, e, [v], n_coefficients=2, classical_loss=2)
 
-    results = [
-        cause or regress(place[d, d], place[y, d])
-        for (d, y), cause in zip(model.pairs, model.causes, strict=True)
-    ]
-    effects = collect(table, results, cov_type)
-    if supports is not None:
-        effects.selected = model.mask(model.controls(supports))
+    pairs = zip(model.pairs, model.causes, strict=True)
+    effects = collect_row_scores(sample, [c or regress(*p) for p, c in pairs], cov_type)
+    if predicted.supports is not None:
+        effects.selected = model.mask(model.controls(predicted.supports))
     return effects

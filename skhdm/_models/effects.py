@@ -8,6 +8,7 @@ import numpy as np
 from skhdm._data.table import Table
 from skhdm._inference.covariance import Score, estimate_spread
 from skhdm._linalg import factorize
+from skhdm._messages import listing
 from skhdm._typing import Array
 
 CONSTANT_TARGET = "the target is constant, or absorbed by always_include"
@@ -15,9 +16,12 @@ ALIASED_TARGET = "the target repeats another column or is a combination of other
 NO_FREEDOM = "the regression has no degrees of freedom left"
 CONSTANT_OUTCOME = "the outcome is constant, or absorbed by always_include"
 EXACT_FIT = "the outcome is fitted exactly"
+SEPARATION = "the logit separates, so its likelihood has no maximum"
 
 # The share of the outcome's variance below which residuals are only rounding.
 EXACT_SHARE = 1e-20
+_WEAK_FIRST_STAGE = 10
+_LONGEST_PLAIN_DEPENDENCY = 6
 
 
 @dataclass
@@ -56,10 +60,18 @@ class Effects:
         self.covariance *= factors
         self.covariance *= factors[:, None]
 
-    def fail(self, causes: Sequence[str | None]) -> None:
-        """Record causes that lie deeper than those found so far."""
-        pairs = zip(causes, self.failures, strict=True)
-        self.failures = [cause or found for cause, found in pairs]
+    def report_strength(self, names: Sequence[str], strengths: Array) -> None:
+        """Put first-stage F statistics in the summary, and warn of weak ones."""
+        pairs = list(zip(names, strengths, strict=True))
+        self.facts["First-stage F"] = ", ".join(
+            f"{f:,.1f} ({name})" for name, f in pairs
+        )
+        if weak := [name for name, strength in pairs if strength < _WEAK_FIRST_STAGE]:
+            self.cautions.append(
+                f"The instruments are weak for {listing(weak)}: the first-stage F is "
+                f"below {_WEAK_FIRST_STAGE}, so estimates may be biased and intervals "
+                "too short."
+            )
 
 
 @dataclass(frozen=True)
@@ -116,9 +128,23 @@ def find_aliased(table: Table, columns: Array) -> Array:
     """
     columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
     aliased = np.zeros(table.n_columns, dtype=bool)
-    if table.is_complete and len(columns) + table.absorbed_rank < table.n - 1:
-        aliased[columns] = factorize(table.gram(columns)).aliased()
+    if table.is_complete and len(columns) + table.absorbed_rank < table.rows.n_rows - 1:
+        involved = factorize(table.gram(columns)).involved()
+        aliased[columns] = involved[:, ~_is_from_few_rows(involved)].any(axis=1)
     return aliased
+
+
+def _is_from_few_rows(involved: Array) -> Array:
+    """Mark the dependencies that come from having more columns than distinct rows.
+
+    That happens with 100 traits of 50 villages, however many people live in them.
+    Then several long dependencies share nearly all their columns.
+    """
+    members = involved.astype(np.float32)
+    shared, sizes = members.T @ members, involved.sum(axis=0)
+    np.fill_diagonal(shared, 0)
+    is_alike = shared + 1 >= 0.9 * np.maximum.outer(sizes, sizes)
+    return (sizes > _LONGEST_PLAIN_DEPENDENCY) & is_alike.any(axis=1)
 
 
 def screen(

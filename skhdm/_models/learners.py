@@ -1,11 +1,12 @@
 """Fitting the user's own scikit-learn estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.dummy import DummyRegressor
 
 from skhdm._composite import final_step, fit_clone
 from skhdm._data.predict import linear_values
@@ -79,23 +80,20 @@ def select(
     return workers.map(step, tasks, "Selections")
 
 
-def fit_on(
-    learner: Any,
-    sample: Sample,
-    columns: Array,
-    response: Array,
-    rows: Array | None = None,
-) -> Any:
-    """Fit a clone on some columns, and on all rows or some."""
+def fit_outcomes(
+    learner: Any, sample: Sample, columns: Array, y: Array, rows: Array | None = None
+) -> Callable[[Matrix], Array]:
+    """Fit a clone to each column of y, and return the function of X that predicts."""
     weights = user_weights(sample)
     if rows is not None:
-        response, weights = response[rows], None if weights is None else weights[rows]
+        y, weights = y[rows], None if weights is None else weights[rows]
     features = features_of(sample.held.x, columns, rows)
-    return fit_clone(learner, features, response, sample_weight=weights)
+    learner = learner if len(columns) else DummyRegressor()
+    fitted = [fit_clone(learner, features, one, sample_weight=weights) for one in y.T]
+    return partial(_predict_outcomes, fitted, columns)
 
 
-def predict_outcomes(fitted: Sequence[Any], columns: Array, x: Matrix) -> Array:
-    """Predict with one fitted learner for each outcome."""
+def _predict_outcomes(fitted: Sequence[Any], columns: Array, x: Matrix) -> Array:
     features = features_of(x, columns)
     values = np.column_stack([learner.predict(features) for learner in fitted])
     return values[:, 0] if len(fitted) == 1 else values

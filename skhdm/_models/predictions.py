@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 from sklearn.base import is_classifier
 
 from skhdm._composite import fit_clone
@@ -22,17 +23,33 @@ from skhdm._workers import Workers
 
 
 class Predictions(NamedTuple):
-    """A column of predictions for each problem; for lassos, also what they selected."""
+    """A column of predictions for each problem, and what lassos add to them.
+
+    ``supports`` is the union over folds. ``coef`` and ``intercept`` are their mean.
+    ``n_unpenalised`` is the rank of the always-included columns in a linear fit.
+    """
 
     values: Array
-    supports: list[Array] | None
+    supports: list[Array] | None = None
+    coef: Array | None = None
+    intercept: Array | None = None
+    n_unpenalised: int = 0
 
 
-def predict_with(fitted: Any, features: Matrix) -> Array:
-    """Return a regressor's prediction, or a classifier's chance of a one."""
-    if is_classifier(fitted):
-        return fitted.predict_proba(features)[:, -1]
-    return np.ravel(fitted.predict(features))
+def join_folds(parts: Sequence[Any], folds: Folds) -> Predictions:
+    """Join the Predictions for each fold's test rows."""
+    order = np.argsort(np.concatenate([test for _, test in folds]))
+    values = np.concatenate([part.values for part in parts])[order]
+    if parts[0].supports is None:
+        return Predictions(values)
+    by_problem = zip(*(part.supports for part in parts), strict=True)
+    return Predictions(
+        values,
+        [np.unique(np.concatenate(supports)) for supports in by_problem],
+        np.mean([part.coef for part in parts], axis=0),
+        np.mean([part.intercept for part in parts], axis=0),
+        parts[0].n_unpenalised,
+    )
 
 
 def _fit_and_predict(
@@ -50,7 +67,11 @@ def _fit_and_predict(
     fitted = fit_clone(
         learner, features_of(x, columns, train), known, sample_weight=weights
     )
-    predicted = predict_with(fitted, features_of(x, columns, test))
+    features = features_of(x, columns, test)
+    if is_classifier(fitted):
+        predicted = fitted.predict_proba(features)[:, -1]
+    else:
+        predicted = np.ravel(fitted.predict(features))
     if not np.isfinite(predicted).all():
         raise ValueError(f"{type(learner).__name__} predicted NaN or infinity.")
     return predicted
@@ -58,12 +79,20 @@ def _fit_and_predict(
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predicts columns of [X, y] with a rigorous lasso or with the user's learner."""
+    """Predicts columns of [X, y] with a rigorous lasso or with the user's learner.
+
+    ``learner`` is the settings of a linear or logistic lasso, or an estimator.
+    """
 
     learner: Any
     always: Array
     folds: Folds | None
     workers: Workers
+
+    @property
+    def is_lasso(self) -> bool:
+        """Whether the learner is one of the rigorous lassos."""
+        return isinstance(self.learner, LassoSettings | LogitSettings)
 
     def predict(
         self,
@@ -71,30 +100,38 @@ class Predictor:
         candidates: Array,
         problems: Sequence[tuple[int, int]],
         training: Array | None = None,
+        table: Table | None = None,
     ) -> Predictions:
         """Predict each (response, excluded column) from the other candidates.
 
         ``training`` marks the rows to learn from, such as one arm of a trial.
+        ``table`` is the whole sample's, with ``always`` absorbed, if it exists already.
         """
         everything = np.arange(len(sample.held.y))
+        if not problems:
+            return Predictions(
+                np.empty((len(everything), 0)), [] if self.is_lasso else None
+            )
         folds = self.folds or [(everything, everything)]
         if training is not None:
             folds = [(train[training[train]], test) for train, test in folds]
-        values = np.empty((len(everything), len(problems)), order="F")
-        if isinstance(self.learner, LassoSettings | LogitSettings):
-            supports = [np.arange(0)] * len(problems)
-            for train, test in folds if problems else []:
-                part = sample if len(train) == len(everything) else sample.subset(train)
-                x = (
-                    sample.held.x
-                    if len(test) == len(everything)
-                    else sample.held.x[test]
-                )
-                values[test], found = self._by_lasso(part, candidates, problems, x)
-                supports = [
-                    np.union1d(*pair) for pair in zip(supports, found, strict=True)
-                ]
-            return Predictions(values, supports)
+        if not self.is_lasso:
+            return self._by_learner(sample, candidates, problems, folds)
+        if self.folds is None and training is None:
+            return self._by_lasso(sample, candidates, problems, sample.held.x, table)
+        parts = []
+        for train, test in folds:
+            x = sample.held.x if len(test) == len(everything) else sample.held.x[test]
+            parts.append(self._by_lasso(sample.subset(train), candidates, problems, x))
+        return join_folds(parts, folds)
+
+    def _by_learner(
+        self,
+        sample: Sample,
+        candidates: Array,
+        problems: Sequence[tuple[int, int]],
+        folds: Folds,
+    ) -> Predictions:
         columns = np.union1d(candidates, self.always)
         responses = {r: sample.column_values(np.array([r]))[:, 0] for r, _ in problems}
         tasks = [
@@ -105,10 +142,11 @@ class Predictor:
         step = partial(
             _fit_and_predict, self.learner, sample.held.x, user_weights(sample)
         )
+        values = np.empty((len(sample.held.y), len(problems)), order="F")
         for index, predicted in enumerate(self.workers.map(step, tasks, "Learners")):
             problem, fold = divmod(index, len(folds))
             values[folds[fold][1], problem] = predicted
-        return Predictions(values, None)
+        return Predictions(values)
 
     def _by_lasso(
         self,
@@ -116,18 +154,28 @@ class Predictor:
         candidates: Array,
         problems: Sequence[tuple[int, int]],
         x: Matrix,
-    ) -> tuple[Array, list[Array]]:
-        settings = self.learner
-        if isinstance(settings, LogitSettings):
+        table: Table | None = None,
+    ) -> Predictions:
+        settings, is_logistic = self.learner, isinstance(self.learner, LogitSettings)
+        if is_logistic:
             table = Table(sample.rows, with_gram=False)
             logits = [
                 fit_logistic_lasso(table, response, candidates, self.always, settings)
                 for response, _ in problems
             ]
-            chances = np.column_stack([logit.chances(x) for logit in logits])
-            return chances, [logit.support for logit in logits]
-        table = Table(sample.rows, self.always, centred=settings.fit_intercept)
-        fits = RigorousLassos(table, candidates, settings, self.workers).fit(problems)
-        raw = [table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits]
+            supports = [lasso.support for lasso in logits]
+            raw = [lasso.final.in_raw_units(table) for lasso in logits]
+        else:
+            if table is None or not settings.fit_intercept:
+                table = Table(sample.rows, self.always, centred=settings.fit_intercept)
+            fits = RigorousLassos(table, candidates, settings, self.workers).fit(
+                problems
+            )
+            supports = [fit.support for fit in fits]
+            raw = [
+                table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits
+            ]
         coef, intercept = map(np.array, zip(*raw, strict=True))
-        return linear_values(coef, intercept, x), [fit.support for fit in fits]
+        values = linear_values(coef, intercept, x)
+        values = expit(values) if is_logistic else values
+        return Predictions(values, supports, coef, intercept, table.absorbed_rank)

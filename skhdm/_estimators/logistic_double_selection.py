@@ -1,0 +1,87 @@
+"""Double selection for a binary outcome."""
+
+from skhdm._data.sample import Sample
+from skhdm._docs import document
+from skhdm._estimators import nuisance
+from skhdm._estimators.base import require_memory
+from skhdm._estimators.classifier_base import BinaryClassifier
+from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._models.effects import Effects
+from skhdm._models.logit import logistic_double_selection
+from skhdm._typing import ColumnSpec, Data
+
+
+@document
+class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
+    """Test many coefficients of a logistic regression with many controls.
+
+    A logistic lasso selects the columns that predict the outcome, and for each target
+    a weighted lasso selects those that predict it. The effect, on the log odds of
+    ``classes_[1]``, comes from a logit on the target and both sets. This is the method
+    of Belloni, Chernozhukov and Wei (2016), and hdm's ``rlassologitEffects``.
+
+    Parameters
+    ----------
+    {targets}
+    {always_include}
+    {cov_type}
+    {weight_type}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {effects}
+    {selected}
+    classes_ : ndarray of shape (2,)
+        The labels, sorted.
+    coef_, intercept_ : ndarray of shape (1, n_features) and (1,)
+        What ``predict`` uses: a logit on all targets and every selected control, or
+        the outcome's own logistic lasso if that logit has no maximum.
+    {features_in}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skhdm import LogisticDoubleSelection
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 50))
+    >>> y = X[:, 0] - X[:, 5] + rng.logistic(size=2000) > 0
+    >>> LogisticDoubleSelection(targets=[0, 1]).fit(X, y).conf_int().round(2)
+    """
+
+    _title = "Logistic double selection"
+
+    def __init__(
+        self,
+        targets: ColumnSpec = None,
+        *,
+        always_include: ColumnSpec = None,
+        cov_type: str = "robust",
+        weight_type: str = "auto",
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.targets = targets
+        self.always_include = always_include
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _roles(self, X: Data) -> Roles:
+        require_memory(X, "LogisticDoubleSelection")
+        always = nuisance.always_included(self._columns, X, self.always_include)
+        return self._resolve_targets(X, self.targets, always_include=always)
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+        sample = sample.without_absent_rows()
+        effects, predictor = logistic_double_selection(
+            sample,
+            roles["targets"],
+            roles["always_include"],
+            self.cov_type,
+            self._workers(),
+        )
+        self._store_predictor(*predictor)
+        effects.facts["Scale"] = f"log odds of the label {self.classes_[-1]}"
+        return effects

@@ -1,0 +1,59 @@
+"""Effects whose two residuals are known row by row, and not as sums of columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._data.table import Table
+from skhdm._inference.covariance import Score
+from skhdm._models.effects import EXACT_FIT, Effects, Estimate, collect
+from skhdm._typing import Array
+
+
+class RowScore(NamedTuple):
+    """An estimate whose influence is v e / sum(v^2).
+
+    ``design`` holds the regressors that define leverage. For the two counts, see
+    :class:`Score`.
+    """
+
+    estimate: float
+    v: Array
+    e: Array
+    design: Sequence[Array]
+    n_coefficients: int
+    classical_loss: int = 0
+
+
+def collect_row_scores(
+    sample: Sample, results: Sequence[RowScore | str], cov_type: str
+) -> Effects:
+    """Add the covariance to estimates. Text stands for a failure, and is its cause."""
+    scores = [result for result in results if not isinstance(result, str)]
+    distinct = {id(c): c for score in scores for c in (score.v, score.e, *score.design)}
+    place = {key: index for index, key in enumerate(distinct)}
+    columns = np.array([*distinct.values(), np.ones(len(sample.held.y))]).T
+    table = Table(sample.with_columns(columns).rows, centred=False, with_gram=False)
+
+    def standardise(result: RowScore) -> Estimate | str:
+        v, e, *design = (place[id(c)] for c in (result.v, result.e, *result.design))
+        if not table.varies[e]:
+            return EXACT_FIT
+        score = Score(
+            v=(np.array([v]), np.ones(1)),
+            e=(np.array([e]), np.ones(1)),
+            design=np.array(design, dtype=np.intp),
+            n_coefficients=result.n_coefficients,
+            robust_loss=0,
+            classical_loss=result.classical_loss,
+        )
+        return Estimate(0.0, table.scale[e] / table.scale[v], score)
+
+    standardised = [r if isinstance(r, str) else standardise(r) for r in results]
+    effects = collect(table, standardised, cov_type)
+    effects.estimates = np.array(
+        [np.nan if isinstance(r, str) else r.estimate for r in results]
+    )
+    return effects

@@ -168,17 +168,34 @@ def close_clusters(filed: dict, finish: Callable[[Any], Any]) -> Any:
     return add_all(sums if key is None else finish(sums) for key, sums in filed.items())
 
 
+def _subtract(values: Array, centre: Array, out: Array) -> None:
+    """Centre without NumPy's buffering of short rows, which would double the time."""
+    size = np.setbufsize(64)
+    try:
+        np.subtract(values, centre, out=out)
+    finally:
+        np.setbufsize(size)
+
+
 class DenseBlock(Block):
     """A block that is centred outright. With a projection, any block is dense."""
 
-    @cached_property
+    _cache: Array | None = None
+
+    @property
     def _centred(self) -> Array:
+        # Before Python 3.12, cached_property would let only one thread in at a time.
+        if self._cache is None:
+            self._cache = self._centre()
+        return self._cache
+
+    def _centre(self) -> Array:
         x, coding = self._x, self._coding
         n_features = x.shape[1]
         x = x.toarray() if sparse.issparse(x) else x
         order: Any = "F" if x.strides[0] < x.strides[1] else "C"
         centred = np.empty((self.n_rows, len(coding.centre)), order=order)
-        np.subtract(x, coding.centre[:n_features], out=centred[:, :n_features])
+        _subtract(x, coding.centre[:n_features], centred[:, :n_features])
         np.subtract(self._y, coding.centre[n_features:], out=centred[:, n_features:])
         if coding.projection is not None:
             centred -= centred[:, coding.absorbed] @ coding.projection
@@ -197,7 +214,7 @@ class DenseBlock(Block):
         return taken
 
     def _times(self, columns: Any, coef: Array) -> Array:
-        return self._take(columns) @ coef
+        return (coef.T @ self._take(columns).T).T  # Faster, and columns are contiguous.
 
     def _cross(self, values: Array) -> Array:
         return values.T @ self._centred
@@ -209,7 +226,9 @@ class DenseBlock(Block):
 
     def _squared_scores(self, residuals: Array) -> Array:
         if self.cluster_size <= 1:
-            return np.square(residuals).T @ np.square(self._centred)
+            # Squaring in place keeps the block in the processor's cache.
+            squares, self._cache = np.square(self._centred, out=self._centred), None
+            return np.square(residuals).T @ squares
         z, e = self.by_cluster(self._centred), self.by_cluster(residuals)
         total = np.zeros((e.shape[2], z.shape[2]))
         if self.cluster_size <= _SMALL_CLUSTER:

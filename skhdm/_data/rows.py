@@ -15,7 +15,7 @@ from skhdm._data.summing import add_all, sum_on_threads
 from skhdm._typing import Array
 
 # A block and its square fit the processor's cache, yet fill a matrix product.
-_CELLS_PER_BLOCK = 2**17
+_CELLS_PER_BLOCK = 2**18
 _LEAST_ROWS_PER_BLOCK = 128
 
 
@@ -176,7 +176,7 @@ class Rows:
             cells = _CELLS_PER_BLOCK
         else:
             width += int(self.stored_per_row) + 1
-            cells = 8 * _CELLS_PER_BLOCK  # Each sparse operation has a high fixed cost.
+            cells = 4 * _CELLS_PER_BLOCK  # Each sparse operation has a high fixed cost.
         n_rows = max(_LEAST_ROWS_PER_BLOCK, max(cells, output) // width)
         return self.arranged.sum(
             partial(_sum_partition, kernel, coding, n_rows, by_cluster)

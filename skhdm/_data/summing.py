@@ -10,8 +10,7 @@ from typing import Any
 # scikit-learn requires threadpoolctl, so it is always there.
 from threadpoolctl import ThreadpoolController
 
-_LEAST_BLOCKS_PER_THREAD = 2
-_holds_blas = threading.Lock()
+_LEAST_BLOCKS_FOR_THREADS = 4
 
 
 def add(first: Any, second: Any) -> Any:
@@ -38,21 +37,37 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _Loan:
+    """BLAS's threads while one caller has borrowed them.
+
+    The limit is process-wide, so only one thread at a time may set and restore it.
+    """
+
+    lock = threading.RLock()
+    n_threads = 0
+
+
 @contextmanager
-def _borrow_blas_threads() -> Iterator[int]:
+def borrow_blas_threads() -> Iterator[int]:
     """Limit BLAS to one thread, and yield how many it had.
 
-    The limit is process-wide, so only one pass at a time may set and restore it.
+    Hold this around small products between passes too: after each one, BLAS's
+    threads would spin for a while on the cores that the next pass needs.
     """
-    if not _holds_blas.acquire(blocking=False):
+    if not _Loan.lock.acquire(blocking=False):
         yield 1
         return
+    before = _Loan.n_threads
     try:
-        n_threads = min((lib["num_threads"] for lib in _blas().info()), default=1)
-        with _blas().limit(limits=1):
-            yield n_threads
+        if before:
+            yield before
+        else:
+            _Loan.n_threads = min((lib["num_threads"] for lib in _blas().info()), default=1)
+            with _blas().limit(limits=1):
+                yield _Loan.n_threads
     finally:
-        _holds_blas.release()
+        _Loan.n_threads = before
+        _Loan.lock.release()
 
 
 def sum_on_threads(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:
@@ -61,11 +76,11 @@ def sum_on_threads(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:
     A thread for each share of the blocks beats threads inside each matrix product,
     because the centring and squaring between the products run in parallel too.
     """
-    most_threads = len(items) // _LEAST_BLOCKS_PER_THREAD
-    if most_threads < 2:
+    if len(items) < _LEAST_BLOCKS_FOR_THREADS:
         return add_all(map(term, items))
-    with _borrow_blas_threads() as available:
-        n_threads = min(available, most_threads)
+    with borrow_blas_threads() as available:
+        n_threads = min(available, len(items) // 2)
+        shares = [map(term, items[start::n_threads]) for start in range(n_threads)]
         with ThreadPoolExecutor(n_threads) as pool:
-            shares = [items[start::n_threads] for start in range(n_threads)]
-            return add_all(pool.map(lambda share: add_all(map(term, share)), shares))
+            others = pool.map(add_all, shares[1:])
+            return add_all([add_all(shares[0]), *others])

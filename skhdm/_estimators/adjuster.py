@@ -1,6 +1,7 @@
 """Multiple-testing adjustments as meta-estimators and feature selectors."""
 
 import copy
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -153,6 +154,9 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, Estimator):
         adjuster._note_columns(source.columns)
         adjuster._adjust(replace(source, fitted=adjuster.estimator_))
         return adjuster
+
+    def _thread_policy(self) -> AbstractContextManager:
+        return nullcontext()  # The estimator decides.
 
     def _check_parameters(self) -> None:
         canonical_method(self.method)

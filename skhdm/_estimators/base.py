@@ -1,7 +1,7 @@
 """What every estimator shares: reading X, and a fit that is all or nothing."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, ClassVar
 
@@ -14,9 +14,12 @@ from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional, is_dask
 from skhdm._data.predict import apply_to_rows, linear_values
 from skhdm._data.sample import Sample
+from skhdm._data.summing import borrow_blas_threads
 from skhdm._docs import document
 from skhdm._messages import listing
 from skhdm._typing import Array, Data, Matrix
+
+_SMALL_ALGEBRA = 512
 
 
 class Estimator(BaseEstimator):
@@ -41,11 +44,19 @@ class Estimator(BaseEstimator):
                     delattr(self, name)
             X = as_two_dimensional(X)
             self._note_columns(Columns.of(X))
-            yield X
+            with self._thread_policy():
+                yield X
         except BaseException:
             vars(self).clear()
             vars(self).update(before)
             raise
+
+    def _thread_policy(self) -> AbstractContextManager:
+        """Give BLAS's threads to the passes where all other algebra is small."""
+        learners = (v for v in self.get_params(deep=False).values() if hasattr(v, "fit"))
+        is_own = all(isinstance(learner, Estimator) for learner in learners)
+        is_small = self._columns.count <= _SMALL_ALGEBRA
+        return borrow_blas_threads() if is_own and is_small else nullcontext()
 
     def _note_columns(self, columns: Columns) -> None:
         self._columns = columns

@@ -7,7 +7,6 @@ themselves: the scale goes on the coefficients and the results, which are smalle
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np

@@ -15,7 +15,7 @@ _CELLS_PER_BLOCK = 2**20
 def linear_values(coef: Array, intercept: Array | float, x: Matrix) -> Array:
     """Return ``x @ coef.T + intercept``, without a float64 copy of all of x."""
     if sparse.issparse(x) or x.dtype == np.float64 or not len(x):
-        return x @ coef.T + intercept
+        return (coef @ x.T).T + intercept
     blocks = np.array_split(x, 1 + x.size // _CELLS_PER_BLOCK)
     return np.concatenate([block @ coef.T for block in blocks]) + intercept
 

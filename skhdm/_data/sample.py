@@ -122,16 +122,13 @@ class Sample:
         return self._holding(replace(self.held, precision=precision))
 
     def subset(self, rows: Array) -> "Sample":
-        """Give weight zero to all other rows, which saves a copy of X."""
-        weights = np.zeros(len(self.held.y))
-        weights[rows] = 1 if self.held.weights is None else self.held.weights[rows]
-        return self._holding(replace(self.held, weights=weights))
+        """Return a copy of some rows, which is faster than picking them in each pass."""
+        return self._holding(self.held.take(rows))
 
     def without_absent_rows(self) -> "Sample":
         """Drop the rows of weight zero, so that folds and learners never see them."""
-        if self.rows.n_rows == len(self.held.y):
-            return self
-        return self._holding(self.held.take(self.held.present))
+        is_whole = self.rows.n_rows == len(self.held.y)
+        return self if is_whole else self.subset(self.held.present)
 
     def _holding(self, part: Partition) -> "Sample":
         rows = Rows.read(InMemory(part), self.rows.weight_type, part.x.shape[1])

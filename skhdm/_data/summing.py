@@ -62,7 +62,9 @@ def borrow_blas_threads() -> Iterator[int]:
         if before:
             yield before
         else:
-            _Loan.n_threads = min((lib["num_threads"] for lib in _blas().info()), default=1)
+            _Loan.n_threads = min(
+                (lib["num_threads"] for lib in _blas().info()), default=1
+            )
             with _blas().limit(limits=1):
                 yield _Loan.n_threads
     finally:

@@ -16,6 +16,11 @@ from skhdm._typing import Array
 _CONSTANT_SPREAD = 1e-14
 
 
+def single(column: int) -> tuple[Array, Array]:
+    """Return the combination that is one column."""
+    return np.array([column]), np.ones(1)
+
+
 def _moments(complete: bool, block: Block) -> tuple[Array, Array]:
     """Return the sums of the columns, and their products or only their squares."""
     ones = np.ones((block.n_rows, 1))

@@ -53,7 +53,9 @@ class Estimator(BaseEstimator):
 
     def _thread_policy(self) -> AbstractContextManager:
         """Give BLAS's threads to the passes where all other algebra is small."""
-        learners = (v for v in self.get_params(deep=False).values() if hasattr(v, "fit"))
+        learners = (
+            v for v in self.get_params(deep=False).values() if hasattr(v, "fit")
+        )
         is_own = all(isinstance(learner, Estimator) for learner in learners)
         is_small = self._columns.count <= _SMALL_ALGEBRA
         return borrow_blas_threads() if is_own and is_small else nullcontext()

@@ -58,13 +58,8 @@ class OLS(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets)
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        table, features = Table(sample.rows), np.arange(self.n_features_in_)
-        if not table.is_complete and table.varies[features].sum() >= table.n:
-            raise ValueError(
-                f"Too few rows for least squares on {len(features):,} columns. Use "
-                "DoubleSelection."
-            )
-        regression = JointRegression(table, features)
+        table = Table(sample.rows)
+        regression = JointRegression(table, np.arange(self.n_features_in_))
         regression.warn_if_imprecise(sample.names)
         results = [
             result

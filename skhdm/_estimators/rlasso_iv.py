@@ -15,12 +15,12 @@ from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models import learners
 from skhdm._models.effects import Effects, as_mask
-from skhdm._models.instruments import (
-    InstrumentModel,
+from skhdm._models.instruments import InstrumentModel
+from skhdm._models.predictions import Predictor
+from skhdm._models.two_stage import (
     TwoStageFit,
     two_stage_least_squares,
 )
-from skhdm._models.predictions import Predictor
 from skhdm._params import check_flags
 from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
 

@@ -10,8 +10,6 @@ from skhdm._data.table import Table
 from skhdm._inference import gaussian
 from skhdm._typing import Array
 
-_CELLS_PER_PASS = 2**23
-
 
 def _squared_scores(residuals: Combinations, block: Block) -> dict:
     values = block.combine(residuals)
@@ -44,20 +42,17 @@ def _score_grams(
 
 def score_covariances(
     table: Table, residuals: Combinations, columns: Array, group_size: int = 1
-) -> Iterator[Array]:
-    """Yield the mean products of the scores, for each group of adjacent residuals."""
+) -> Array:
+    """Return the mean products of the scores, for each group of adjacent residuals."""
     size = group_size * len(columns)
-    step = group_size * max(1, _CELLS_PER_PASS // size**2)
-    for start in range(0, residuals.count, step):
-        batch = Combinations(residuals.columns, residuals.coef[:, start : start + step])
-        filed = table.sum(
-            partial(_score_grams, batch, columns, group_size),
-            width=batch.count * (group_size if table.rows.stored_per_row else 1),
-            output=size**2,
-            by_cluster=True,
-        )
-        total = close_clusters(filed, lambda sums: sums[:, :, None] * sums[:, None, :])
-        yield from total / table.n
+    filed = table.sum(
+        partial(_score_grams, residuals, columns, group_size),
+        width=size if table.rows.stored_per_row is None else residuals.count,
+        output=size**2,
+        by_cluster=True,
+    )
+    total = close_clusters(filed, lambda sums: sums[:, :, None] * sums[:, None, :])
+    return total / table.n
 
 
 def _multiplied_scores(

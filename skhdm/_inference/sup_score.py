@@ -8,7 +8,7 @@ import numpy as np
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
+from skhdm._data.table import Table, single
 from skhdm._docs import document
 from skhdm._inference import gaussian
 from skhdm._inference.scores import multiplier_draws, score_covariances, score_spreads
@@ -134,7 +134,7 @@ def _largest_scores(
     seed: int,
 ) -> tuple[float, Array]:
     """Return the statistic and its bootstrap draws."""
-    residuals = table.combinations([(y[None], np.ones(1)) for y in outcomes])
+    residuals = table.combinations([single(y) for y in outcomes])
     spreads = score_spreads(table, residuals)[:, columns].ravel()
     scores = np.sqrt(table.n) * np.abs(table.gram_rows(outcomes)[:, columns]).ravel()
     # Scores that cancel within every cluster have a spread of mere rounding.

@@ -6,7 +6,7 @@ import numpy as np
 
 from skhdm._data.table import Table
 from skhdm._inference.covariance import Score
-from skhdm._linalg import RANK_TOLERANCE, Factor, factorize
+from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._messages import listing, warn
 from skhdm._models.effects import (
     ALIASED_TARGET,
@@ -63,7 +63,12 @@ class JointRegression:
     def __init__(self, table: Table, columns: Array) -> None:
         self.table = table
         self.columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
-        self.factor: Factor = factorize(table.gram(self.columns))
+        if not table.is_complete and len(self.columns) >= table.n:
+            raise ValueError(
+                f"Too few rows for least squares on {len(self.columns):,} columns. Select "
+                "among them, as DoubleSelection does."
+            )
+        self.factor = factorize(table.gram(self.columns))
         self.n_coefficients = 1 + table.absorbed_rank + self.factor.rank
         self.df = table.n - self.n_coefficients
 

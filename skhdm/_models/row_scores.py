@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
+from skhdm._data.table import Table, single
 from skhdm._inference.covariance import Score
 from skhdm._models.effects import EXACT_FIT, Effects, Estimate, collect
 from skhdm._typing import Array
@@ -42,8 +42,8 @@ def collect_row_scores(
         if not table.varies[e]:
             return EXACT_FIT
         score = Score(
-            v=(np.array([v]), np.ones(1)),
-            e=(np.array([e]), np.ones(1)),
+            v=single(v),
+            e=single(e),
             design=np.array(design, dtype=np.intp),
             n_coefficients=result.n_coefficients,
             robust_loss=0,

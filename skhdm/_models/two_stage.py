@@ -1,0 +1,183 @@
+"""Two-stage least squares on residuals, with the strength of its first stage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._data.table import Table, single
+from skhdm._inference.covariance import Score
+from skhdm._inference.scores import score_spreads
+from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._models.effects import (
+    EXACT_FIT,
+    EXACT_SHARE,
+    NO_FREEDOM,
+    Effects,
+    Estimate,
+    as_mask,
+    collect,
+    find_aliased,
+    hypotheses,
+    screen,
+)
+from skhdm._models.instruments import InstrumentModel, Residuals
+from skhdm._typing import Array
+
+NO_INSTRUMENT = "no instrument was selected"
+NOT_IDENTIFIED = (
+    "the instruments do not move it apart from the controls and other targets"
+)
+
+
+def _orthonormal(values: Array, weights: Array) -> Array:
+    """Return a basis of the columns that is orthonormal under the weights."""
+    gram = (values.T * weights) @ values
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    factor = factorize(gram / np.outer(scale, scale))
+    return values[:, factor.kept] @ (factor.whitener() / scale[factor.kept]).T
+
+
+class TwoStages:
+    """2SLS without controls.
+
+    Attributes
+    ----------
+    slopes : ndarray of shape (n_targets, n_outcomes)
+        Arbitrary, but finite, for a target that is not identified.
+    v : ndarray of shape (n_rows, n_targets)
+        The part of each target's first-stage fit that the other targets' fits leave.
+    e : ndarray of shape (n_rows, n_outcomes)
+        The structural residuals.
+    """
+
+    def __init__(self, sample: Sample, residuals: Residuals) -> None:
+        self.sample, weights = sample, sample.weights
+        y, d = residuals.outcomes, residuals.targets
+        self.basis = _orthonormal(residuals.instruments, weights)
+        self.n_instruments = self.basis.shape[1]
+        self.has_none = np.zeros(d.shape[1], dtype=bool)
+        if residuals.chosen is not None:
+            self.has_none = np.array([not len(chosen) for chosen in residuals.chosen])
+            self.n_instruments = len(np.unique(np.concatenate(residuals.chosen)))
+        # Targets of length one, so that tolerances do not depend on units.
+        lengths = np.sqrt(weights @ d**2)
+        lengths[lengths == 0] = 1
+        weighted = self.basis.T * weights
+        reach = weighted @ d / lengths * ~self.has_none
+        factor = factorize(reach.T @ reach)
+        inverse = factor.solve(np.eye(len(lengths)))
+        self.rank = factor.rank
+        self.is_identified = ~factor.aliased() & (
+            inverse.diagonal() < 1 / RANK_TOLERANCE
+        )
+        self.slopes = inverse @ reach.T @ (weighted @ y) / lengths[:, None]
+        own_part = (
+            inverse / np.where(self.is_identified, inverse.diagonal(), np.inf) * lengths
+        )
+        self.v, self.e = self.basis @ (reach @ own_part), y - d @ self.slopes
+        self._first_stage_errors = d / lengths @ own_part - self.v
+
+    def strengths(self, cov_type: str, n_unpenalised: int) -> Array:
+        """Return each target's first-stage F, given the other targets.
+
+        It is the effective F of Montiel Olea and Pflueger on the conditional first
+        stage of Sanderson and Windmeijer, so it is the usual F in the usual case.
+        """
+        if not self.is_identified.any():
+            return np.full(len(self.is_identified), np.nan)
+        n, weights = self.sample.rows.n, self.sample.weights
+        noise = self._coefficient_variances(cov_type)
+        noise *= n / max(n - n_unpenalised - self.n_instruments - 1, 1)
+        n_spare = max(self.n_instruments - self.rank + 1, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                self.is_identified, weights @ self.v**2 / n_spare / noise, np.nan
+            )
+
+    def _coefficient_variances(self, cov_type: str) -> Array:
+        """Return the mean variance of each first stage's coefficients on the basis."""
+        sample, errors, count = (
+            self.sample,
+            self._first_stage_errors,
+            self.basis.shape[1],
+        )
+        if cov_type == "nonrobust":
+            return sample.weights @ errors**2 / sample.rows.n
+        table = Table(
+            sample.with_columns(np.hstack([self.basis, errors])).rows, with_gram=False
+        )
+        columns = np.arange(count, table.n_columns)
+        spreads = score_spreads(table, table.combinations([single(c) for c in columns]))
+        return np.mean(spreads[:, :count] ** 2, axis=1) * table.scale[columns] ** 2
+
+
+@dataclass(frozen=True)
+class TwoStageFit:
+    """The effects, and what else the estimator reports."""
+
+    effects: Effects
+    slopes: Array
+    strengths: Array
+    residuals: Residuals
+
+
+def two_stage_least_squares(
+    sample: Sample, model: InstrumentModel, cov_type: str
+) -> TwoStageFit:
+    """Return the effect of each target on each outcome."""
+    targets, always = model.targets, model.predictor.always
+    table = Table(sample.rows, always)
+    aliased = find_aliased(table, np.union1d(targets, model.controls))
+    causes = screen(table, hypotheses(targets, sample.outcomes), aliased)
+    residuals = model.residualise(sample, table)
+    stages, predictions = TwoStages(sample, residuals), residuals.predictions
+
+    # Controls cost degrees of freedom and carry leverage only if fitted in sample.
+    in_sample = not (model.select_controls and model.predictor.folds)
+    selected = np.unique(np.concatenate([targets[:0], *(predictions.supports or [])]))
+    controls = np.union1d(always, selected if model.select_controls else model.controls)
+    n_unpenalised = predictions.n_unpenalised * in_sample
+    n_coefficients = 1 + stages.rank + n_unpenalised + len(selected) * in_sample
+    # As in hdm, selected controls and their intercept are free.
+    loss = stages.rank + n_unpenalised + (not model.select_controls)
+    has_freedom = table.n > max(
+        n_coefficients, 1 + n_unpenalised + stages.basis.shape[1]
+    )
+
+    needs_controls = in_sample and cov_type == "HC3"
+    holder = sample.with_outcomes if needs_controls else sample.with_columns
+    scores = Table(holder(np.hstack([stages.v, stages.e])).rows, with_gram=False)
+    first = sample.rows.n_features * needs_controls
+    of_v, of_e = np.split(np.arange(first, scores.n_columns), [len(targets)])
+    design = np.concatenate([controls, of_v]) if needs_controls else of_v
+
+    def estimate(k: int, outcome: int) -> Estimate | str:
+        e_scale = scores.scale[of_e[outcome]]
+        if stages.has_none[k]:
+            return NO_INSTRUMENT
+        if not has_freedom:
+            return NO_FREEDOM
+        if not stages.is_identified[k]:
+            return NOT_IDENTIFIED
+        if e_scale**2 <= EXACT_SHARE * table.scale[sample.outcomes[outcome]] ** 2:
+            return EXACT_FIT
+        unit = e_scale / scores.scale[of_v[k]]
+        score = Score(
+            single(of_v[k]), single(of_e[outcome]), design, n_coefficients, loss, loss
+        )
+        return Estimate(stages.slopes[k, outcome] / unit, unit, score)
+
+    pairs = hypotheses(np.arange(len(targets)), np.arange(len(sample.outcomes)))
+    results = [
+        cause or estimate(*pair) for pair, cause in zip(pairs, causes, strict=True)
+    ]
+    effects = collect(scores, results, cov_type)
+    if model.select_controls and predictions.supports is not None:
+        effects.selected = as_mask(
+            [selected] * len(pairs), sample.rows.n_features, always
+        )
+    strengths = np.where(
+        aliased[targets], np.nan, stages.strengths(cov_type, n_unpenalised)
+    )
+    return TwoStageFit(effects, stages.slopes, strengths, residuals)

@@ -20,6 +20,9 @@ from skhdm._estimators.treatment_effect import TreatmentEffect
 from skhdm._inference.classical import adjust_pvalues
 from skhdm._inference.sup_score import SupScoreResult, sup_score_test
 from skhdm._report.comparison import compare_adjustments
+from skhdm._report.effects_display import EffectsDisplay
+from skhdm._report.pvalue_display import PValueDisplay
+from skhdm._report.selection_display import SelectionDisplay
 from skhdm._report.summary import Summary
 
 __version__ = "0.1.0"
@@ -29,15 +32,18 @@ __all__ = [
     "BenjaminiHochberg",
     "Bonferroni",
     "DoubleSelection",
+    "EffectsDisplay",
     "Formula",
     "Holm",
     "LogisticDoubleSelection",
     "MultipleTestingAdjuster",
+    "PValueDisplay",
     "PartiallingOut",
     "RLasso",
     "RLassoClassifier",
     "RLassoIV",
     "RomanoWolf",
+    "SelectionDisplay",
     "Summary",
     "SupScoreResult",
     "TreatmentEffect",

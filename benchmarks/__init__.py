@@ -1,0 +1,1 @@
+"""Benchmarks and simulations; run each as ``python -m benchmarks.NAME``."""

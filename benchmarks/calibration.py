@@ -1,0 +1,127 @@
+"""Error rates and coverage, by simulation: ``python -m benchmarks.calibration``."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from benchmarks.common import publish, repeat
+from benchmarks.designs import FAMILY_DESIGNS, MODELS, Generator, Study
+from skhdm import DoubleSelection, RomanoWolf, sup_score_test
+from skhdm.datasets import make_wage_gap
+
+ALPHA = 0.1
+_DRAWS = 2000
+
+
+def _covers(intervals: pd.DataFrame, truth: np.ndarray) -> bool:
+    """Count a NaN interval as a miss."""
+    return bool(((intervals["lower"] <= truth) & (truth <= intervals["upper"])).all())
+
+
+def family_trial(
+    design: Callable[..., Study], rng: Generator, only: str | None = None
+) -> dict:
+    """Test one simulated family with each covariance, or only with one."""
+    study, row = design(rng), {}
+    draws: dict[str, Any] = {"n_resamples": _DRAWS, "random_state": rng}
+    variants = {"HC3": ("HC3", study.given), "robust": ("robust", study.given)}
+    if "clusters" in study.given:
+        variants["HC3, clusters ignored"] = "HC3", {}
+    targets, is_null = slice(len(study.truth) // study.y.shape[1]), study.truth == 0
+    for name in [only] if only else variants:
+        cov_type, given = variants[name]
+        model = DoubleSelection(targets, cov_type=cov_type).fit(
+            study.X, study.y, **given
+        )
+        rejected = RomanoWolf.from_estimator(model, alpha=ALPHA, **draws).rejected_
+        joint = model.conf_int(1 - ALPHA, joint=True, **draws)
+        row[name, "FWER"] = rejected[is_null].any()
+        row[name, "Joint coverage"] = _covers(joint, study.truth)
+        row[name, "Power"] = rejected[~is_null].mean()
+        if name != "robust":
+            test = sup_score_test(study.X, study.noise, **given, **draws)
+            row[name, "Sup-score size"] = test.pvalue <= ALPHA
+    return row
+
+
+def model_trial(name: str, rng: Generator) -> dict:
+    """Check one model's 95% interval, on independent rows and on 50 clusters."""
+    model, design = MODELS[name]
+    row = {}
+    for label, n_clusters, cov_type in [
+        ("Independent rows", 0, "robust"),
+        ("50 clusters", 50, "robust"),
+        ("50 clusters, HC3", 50, "HC3"),
+    ]:
+        study = design(rng, n_clusters)
+        fitted = (
+            clone(model)
+            .set_params(cov_type=cov_type)
+            .fit(study.X, study.y, **study.given)
+        )
+        row[label] = _covers(fitted.conf_int(), study.truth)
+    return row
+
+
+def interaction_trial(rng: Generator) -> dict:
+    """Return the error of ``female``, whose 61 interactions nearly explain it."""
+    X, y, coef = make_wage_gap(20_000, return_coef=True, random_state=rng)
+    models = {
+        "Default": DoubleSelection(0),
+        "Main effects in ``always_include``": DoubleSelection(
+            0, always_include=slice(62, None)
+        ),
+        "``pool_controls=True``": DoubleSelection(slice(62), pool_controls=True),
+    }
+    return {
+        name: (model.fit(X, y).effects_[0] - coef["female"]) / model.std_errors_[0]
+        for name, model in models.items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repetitions", type=int, default=2000)
+    parser.add_argument("--only", choices=["families", "models", "interactions"])
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument(
+        "--save", action="store_true", help="update the manual's tables"
+    )
+    options = parser.parse_args()
+    run = partial(repeat, count=options.repetitions, n_jobs=options.jobs)
+    if options.only in (None, "families"):
+        rows = []
+        for name, design in FAMILY_DESIGNS.items():
+            means = run(partial(family_trial, design)).mean()
+            for variant in dict.fromkeys(variant for variant, _ in means.index):
+                rates = {
+                    key[1]: f"{v:.3f}" for key, v in means.items() if key[0] == variant
+                }
+                rows.append({"Design": name, "Covariance": variant, **rates})
+        publish("calibration_families", pd.DataFrame(rows).fillna(""), options.save)
+    if options.only in (None, "models"):
+        rows = [
+            {
+                "Model": name,
+                **run(partial(model_trial, name)).mean().map("{:.3f}".format),
+            }
+            for name in MODELS
+        ]
+        publish("calibration_models", pd.DataFrame(rows), options.save)
+    if options.only in (None, "interactions"):
+        errors = repeat(interaction_trial, options.repetitions // 10, options.jobs)
+        rates = {
+            "Bias in standard errors": errors.mean().map("{:.2f}".format),
+            "95% coverage": (errors.abs() < 1.96).mean().map("{:.3f}".format),
+        }
+        table = pd.DataFrame(rates).reset_index(names="Setting")
+        publish("calibration_interactions", table, options.save)
+
+
+if __name__ == "__main__":
+    main()

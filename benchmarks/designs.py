@@ -1,0 +1,169 @@
+"""Simulated studies with known effects."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import ElasticNetCV
+
+import skhdm
+from skhdm.datasets import make_toeplitz_regression
+
+Generator = np.random.Generator
+
+
+def correlated_rows(
+    rng: Generator,
+    n: int,
+    p: int,
+    correlation: float,
+    n_clusters: int,
+    share: float = 0.3,
+) -> np.ndarray:
+    """Draw standard normal columns; clusters own ``share`` of the variance."""
+    draw = partial(
+        make_toeplitz_regression,
+        n_features=p,
+        correlation=correlation,
+        random_state=rng,
+    )
+    if not n_clusters:
+        return draw(n)[0]
+    shared = draw(n_clusters)[0][np.arange(n) % n_clusters]
+    return np.sqrt(1 - share) * draw(n)[0] + np.sqrt(share) * shared
+
+
+@dataclass
+class Study:
+    """``noise`` is y without its signal, which makes the sup-score test's null true."""
+
+    X: np.ndarray
+    y: np.ndarray
+    truth: np.ndarray
+    noise: Any = None
+    given: dict = field(default_factory=dict)
+
+
+def paper_design(
+    rng: Generator,
+    n: int = 500,
+    p: int = 60,
+    n_targets: int = 60,
+    n_clusters: int = 0,
+    n_outcomes: int = 1,
+    is_heteroscedastic: bool = False,
+    is_weighted: bool = False,
+) -> Study:
+    """Draw from the paper's design or a variation; the first columns are tested."""
+    coef = make_toeplitz_regression(1, p, return_coef=True, random_state=0)[2]
+    X = correlated_rows(rng, n, p, 0.9, n_clusters)
+    noise = np.sqrt(3) * correlated_rows(rng, n, n_outcomes, 0.7, n_clusters)
+    if is_heteroscedastic:
+        noise *= np.sqrt((1 + X[:, [0]] ** 2 + X[:, [30]] ** 2) / 3)
+    given = {}
+    if n_clusters:
+        given["clusters"] = np.arange(n) % n_clusters
+    if is_weighted:
+        given["sample_weight"] = rng.lognormal(0, 0.5, n)
+    y = (X @ coef)[:, None] + noise
+    return Study(X, y, np.tile(coef[:n_targets], n_outcomes), noise, given)
+
+
+FAMILY_DESIGNS = {
+    "Paper, n = 200": partial(paper_design, n=200),
+    "Paper, n = 500": paper_design,
+    "Heteroscedastic": partial(paper_design, is_heteroscedastic=True),
+    "200 rows, 300 columns": partial(paper_design, n=200, p=300, n_targets=30),
+    "50 clusters of 20": partial(paper_design, n=1000, n_clusters=50),
+    "Sampling weights": partial(paper_design, is_weighted=True),
+    "Three outcomes": partial(paper_design, n_outcomes=3, n_targets=20),
+}
+
+_N, _P = 1000, 50
+
+
+def _ingredients(rng: Generator, n_clusters: int) -> tuple[Any, ...]:
+    """Return columns, a confounding index of a few, three errors and clusters."""
+    X = correlated_rows(rng, _N, _P, 0.5, n_clusters)
+    index = X[:, 20:25] @ [0.8, 0.5, 0.4, 0.0, 0.5]
+    given = {"clusters": np.arange(_N) % n_clusters} if n_clusters else {}
+    return X, index, correlated_rows(rng, _N, 3, 0.0, n_clusters).T, given
+
+
+def partially_linear(rng: Generator, n_clusters: int, is_curved: bool = False) -> Study:
+    X, index, (first, second, _), given = _ingredients(rng, n_clusters)
+    if is_curved:
+        X = X[:, 18:26]
+        index = np.abs(X[:, 2]) + np.tanh(X[:, 4])
+    X[:, 0] = 0.5 * index + first
+    return Study(X, 0.5 * X[:, 0] + index + second, np.array([0.5]), given=given)
+
+
+def logistic(rng: Generator, n_clusters: int) -> Study:
+    X, index, (first, second, _), given = _ingredients(rng, n_clusters)
+    X[:, 0] = 0.5 * index + first
+    # Logistic margins keep the logit true for each row, however rows depend.
+    noise = special.logit(special.ndtr(second))
+    return Study(
+        X, 0.5 * X[:, 0] + 0.7 * index + noise > 0, np.array([0.5]), given=given
+    )
+
+
+def instrumented(rng: Generator, n_clusters: int) -> Study:
+    X, index, (first, second, _), given = _ingredients(rng, n_clusters)
+    X[:, 1:11] += 0.5 * X[:, 20:30]
+    X[:, 0] = 0.7 * X[:, 1] + 0.5 * X[:, 2] + index + first
+    y = 0.5 * X[:, 0] + index + 0.6 * first + 0.8 * second
+    return Study(X, y, np.array([0.5]), given=given)
+
+
+def treated(rng: Generator, n_clusters: int, has_instrument: bool = False) -> Study:
+    """Let gains vary with a column that assignment ignores, so each estimand is 1."""
+    X, index, (first, second, taste), given = _ingredients(rng, n_clusters)
+    X[:, 0] = 0.5 * index + special.logit(special.ndtr(first)) > 0
+    if has_instrument:
+        X[:, 1] = X[:, 0]
+        X[:, 0] = 2 * X[:, 1] - 1 + taste > 0
+        second = 0.8 * second + 0.6 * taste
+    return Study(X, X[:, 0] * (1 + X[:, 45]) + index + second, np.ones(1), given=given)
+
+
+def _boosted(learning_rate: float) -> skhdm.PartiallingOut:
+    learner = HistGradientBoostingRegressor(
+        learning_rate=learning_rate, max_iter=20, max_depth=2, max_bins=32
+    )
+    return skhdm.PartiallingOut(0, learner=learner, cv=3, random_state=0)
+
+
+_CURVED = partial(partially_linear, is_curved=True)
+_IV = partial(skhdm.RLassoIV, 0, slice(1, 11))
+_LOCAL = partial(treated, has_instrument=True)
+MODELS = {
+    "DoubleSelection, ElasticNetCV": (
+        skhdm.DoubleSelection(
+            0, selector=ElasticNetCV(cv=3, alphas=np.geomspace(1, 0.01, 10))
+        ),
+        partially_linear,
+    ),
+    "PartiallingOut": (skhdm.PartiallingOut(0), partially_linear),
+    "PartiallingOut, boosting": (_boosted(0.4), _CURVED),
+    "PartiallingOut, underfitted boosting": (_boosted(0.1), _CURVED),
+    "LogisticDoubleSelection": (skhdm.LogisticDoubleSelection(0), logistic),
+    "RLassoIV, both": (_IV(), instrumented),
+    "RLassoIV, controls": (_IV(select_instruments=False), instrumented),
+    "RLassoIV, instruments": (_IV(select_controls=False), instrumented),
+    "RLassoIV, neither": (
+        _IV(select_controls=False, select_instruments=False),
+        instrumented,
+    ),
+    "TreatmentEffect, ATE": (skhdm.TreatmentEffect(0), treated),
+    "TreatmentEffect, ATT": (skhdm.TreatmentEffect(0, estimand="att"), treated),
+    "TreatmentEffect, LATE": (skhdm.TreatmentEffect(0, instrument=1), _LOCAL),
+    "TreatmentEffect, LATET": (
+        skhdm.TreatmentEffect(0, instrument=1, estimand="att"),
+        _LOCAL,
+    ),
+}

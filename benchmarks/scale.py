@@ -1,0 +1,167 @@
+"""How time and memory grow. Each function returns rows of (measurement, result)."""
+
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LassoCV
+
+from benchmarks import workloads
+from benchmarks.measure import allocated_mb, in_turns, peak_mb, timed
+from skhdm import DoubleSelection, RLasso, RomanoWolf
+from skhdm.datasets import make_wage_gap
+
+Rows = list[tuple[str, str]]
+
+
+def _fitter(problem: workloads.Problem, **options: object) -> partial:
+    return partial(
+        DoubleSelection(problem.targets, **options).fit, problem.X, problem.y
+    )
+
+
+def _against(
+    label: str, first: partial, second: partial, rounds: int
+) -> tuple[str, str]:
+    a, b = in_turns([first, second], rounds)
+    return label, f"{a:.3g} s against {b:.3g} s: {a / b:.2f} times"
+
+
+def options() -> Rows:
+    wages, small = workloads.wage_gap(), workloads.toeplitz(200, 60, 60)
+    gram = partial(np.matmul, wages.X.T, wages.X)
+    # BLAS's threads spin after a product, so the two are timed apart.
+    floor, fit = timed(gram, 15).seconds, timed(_fitter(wages), 9).seconds
+    x_dependent = _fitter(small, selector=RLasso(x_dependent=True, random_state=0))
+    return [
+        (
+            "Wage gap against one ``X.T @ X``",
+            f"{fit:.3g} s against {floor:.3g} s: {fit / floor:.1f} times",
+        ),
+        _against(
+            "Wage gap, HC3 against the default",
+            _fitter(wages, cov_type="HC3"),
+            _fitter(wages),
+            9,
+        ),
+        _against(
+            "Simulation, X-dependent against the default",
+            x_dependent,
+            _fitter(small),
+            21,
+        ),
+    ]
+
+
+def rows() -> Rows:
+    short, long = workloads.wage_gap(), workloads.wage_gap(704_730)
+    memory = [
+        (
+            f"{name}, memory beyond X",
+            f"{allocated_mb(_fitter(p)):.0f} MB; X has {p.X.nbytes / 1e6:.0f} MB",
+        )
+        for name, p in [
+            ("Wage gap", short),
+            ("Ten times the rows", long),
+            ("Wide", workloads.toeplitz(500, 5000, 20)),
+        ]
+    ]
+    return [
+        _against("Wage gap, ten times the rows", _fitter(long), _fitter(short), 3),
+        *memory,
+    ]
+
+
+def _in_all(label: str, problem: workloads.Problem) -> Rows:
+    seconds, _, peak = timed(_fitter(problem), 3)
+    return [(label, f"{seconds:.1f} s, {peak / 1000:.2f} GB in all")]
+
+
+def columns() -> Rows:
+    return _in_all("1,000 x 50,000, 20 targets", workloads.toeplitz(1000, 50_000, 20))
+
+
+def sparse() -> Rows:
+    return _in_all("Sparse 1,000,000 x 5,000, 50 targets", workloads.sparse_rows())
+
+
+def hypotheses() -> Rows:
+    model = _fitter(workloads.toeplitz(500, 2000, 2000))()
+    adjust = partial(RomanoWolf.from_estimator, model, random_state=0)
+    few, many = (
+        allocated_mb(partial(adjust, n_resamples=n)) for n in (10_000, 100_000)
+    )
+    return [
+        ("Romano-Wolf, 2,000 hypotheses", f"{timed(adjust, 3).seconds:.2f} s"),
+        ("Its memory, 10,000 and 100,000 draws", f"{few:.0f} MB and {many:.0f} MB"),
+    ]
+
+
+def jobs() -> Rows:
+    cases = [
+        ("simulation", workloads.toeplitz(200, 60, 60), {}, 21),
+        ("wage gap", workloads.wage_gap(), {}, 9),
+        ("wide", workloads.toeplitz(500, 5000, 20), {}, 9),
+        (
+            "simulation with ``LassoCV``",
+            workloads.toeplitz(200, 60, 60),
+            {"selector": LassoCV()},
+            3,
+        ),
+    ]
+    return [
+        _against(
+            f"``n_jobs`` 2 against 1, {name}",
+            *(_fitter(p, n_jobs=n, **more) for n in (2, 1)),
+            rounds,
+        )
+        for name, p, more, rounds in cases
+    ]
+
+
+def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
+    """Fit from Parquet, on two workers that may hold 2 GB each."""
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    from skhdm._data.distributed import OnDask
+
+    passes = []
+    for name in "gather", "sum":
+        original = getattr(OnDask, name)
+        setattr(
+            OnDask, name, lambda *args, run=original: passes.append(1) or run(*args)
+        )
+    cluster = LocalCluster(
+        2,
+        threads_per_worker=1,
+        memory_limit="2GB",
+        host="127.0.0.1",
+        dashboard_address=None,
+    )
+    with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as folder:
+
+        def write(number: int) -> None:
+            table = pd.concat(make_wage_gap(block_rows, random_state=number), axis=1)
+            table.to_parquet(f"{folder}/{number:04}.parquet")
+
+        client.gather(client.map(write, range(n_blocks)))
+        table, start = dd.read_parquet(folder), time.perf_counter()
+        model = DoubleSelection(slice(62)).fit(
+            table.drop(columns="log_wage"), table["log_wage"]
+        )
+        seconds, peak = time.perf_counter() - start, max(client.run(peak_mb).values())
+    truth = make_wage_gap(1, return_coef=True)[2][:62]
+    largest = np.max(np.abs(model.effects_ - truth) / model.std_errors_)
+    return [
+        (
+            f"Dask, {n_blocks * block_rows:,} x 123, 62 targets",
+            f"{seconds:.0f} s, {len(passes)} passes, {peak / 1000:.2f} GB a worker",
+        ),
+        ("Its largest error", f"{largest:.1f} standard errors"),
+    ]
+
+
+IN_MEMORY = options, rows, columns, sparse, hypotheses, jobs

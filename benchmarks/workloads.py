@@ -1,0 +1,77 @@
+"""The problems that are timed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skhdm import Formula, datasets
+
+
+class Problem(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    targets: list[int]
+
+
+def wage_gap(n: int = 70_473) -> Problem:
+    X, y = datasets.make_wage_gap(n, random_state=0)
+    return Problem(X.to_numpy(), y.to_numpy(), list(range(62)))
+
+
+def cps2012() -> Problem:
+    X, y = datasets.fetch_cps2012(return_X_y=True, download_if_missing=False)
+    traits = "widowed divorced separated nevermarried hsd08 hsd911 hsg cg ad mw so we"
+    traits = f"({' + '.join(traits.split())} + exp1 + exp2 + exp3)"
+    X = Formula(f"female + female:{traits} + {traits}**2").fit_transform(X)
+    targets = np.flatnonzero(X.columns.str.contains("female")).tolist()
+    return Problem(X.to_numpy(), y.to_numpy(), targets)
+
+
+def toeplitz(n: int, p: int, n_targets: int) -> Problem:
+    return Problem(
+        *datasets.make_toeplitz_regression(n, p, random_state=0), list(range(n_targets))
+    )
+
+
+def sparse_rows(n: int = 1_000_000, p: int = 5000) -> Problem:
+    """Ten entries a row; the first twenty columns have effects."""
+    rng = np.random.default_rng(0)
+    columns = rng.integers(0, p // 10, (n, 10), dtype=np.int32) + np.arange(
+        0, p, p // 10, dtype=np.int32
+    )
+    starts = np.arange(0, 10 * n + 1, 10, dtype=np.int32)
+    X = sparse.csr_array(
+        (rng.normal(1, 1, 10 * n), columns.ravel(), starts), shape=(n, p)
+    )
+    return Problem(X, X @ (np.arange(p) < 20) + rng.normal(size=n), list(range(50)))
+
+
+# Each with the number of targets on which slow peers are timed.
+DOUBLE_SELECTION: dict[str, tuple[Callable[[], Problem], int]] = {
+    "wage gap": (wage_gap, 3),
+    "cps2012": (cps2012, 3),
+    "simulation": (lambda: toeplitz(200, 60, 60), 10),
+    "wide": (lambda: toeplitz(500, 5000, 20), 1),
+}
+
+CONTROLS, INSTRUMENTS, LAST = slice(79), slice(79, 99), 99
+
+
+def for_model(kind: str) -> Problem:
+    """Return 50,000 rows and 100 columns of the paper's design, adapted to a model."""
+    rng, n = np.random.default_rng(1), 50_000
+    X, _, coef = datasets.make_toeplitz_regression(
+        n, 100, return_coef=True, random_state=0
+    )
+    index, noise = X @ coef / 9, rng.normal(size=n)
+    if kind == "binary":
+        return Problem(
+            X, 1.0 * (index / 2 + rng.logistic(size=n) > 0), [0, 10, 20, 30, 40]
+        )
+    if kind == "instrumented":
+        X[:, LAST] = index + X[:, 79:82].sum(axis=1) + noise + rng.normal(size=n)
+    if kind == "treated":
+        X[:, LAST] = index / 5 + rng.logistic(size=n) > 0
+    return Problem(X, X[:, LAST] + index + noise, [LAST])

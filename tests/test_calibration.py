@@ -1,0 +1,50 @@
+"""Small seeded versions of the calibration benchmark.
+
+Each bound is the nominal rate with three Monte Carlo errors.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from benchmarks import paper_simulation
+from benchmarks.calibration import family_trial, model_trial
+from benchmarks.common import repeat
+from benchmarks.designs import FAMILY_DESIGNS, MODELS
+
+
+def margin(rate, count):
+    return 3 * np.sqrt(rate * (1 - rate) / count)
+
+
+@pytest.mark.parametrize("name", FAMILY_DESIGNS)
+def test_family_wise_error_and_joint_coverage(name):
+    rates = repeat(partial(family_trial, FAMILY_DESIGNS[name], only="HC3"), 100).mean()
+    assert rates["HC3", "FWER"] <= 0.1 + margin(0.1, 100)
+    assert rates["HC3", "Joint coverage"] >= 0.9 - margin(0.1, 100)
+    assert rates["HC3", "Sup-score size"] <= 0.1 + margin(0.1, 100)
+    assert rates["HC3", "Power"] > 0.5
+
+
+def test_ignoring_clusters_fails():
+    trial = partial(
+        family_trial, FAMILY_DESIGNS["50 clusters of 20"], only="HC3, clusters ignored"
+    )
+    assert repeat(trial, 20).mean()["HC3, clusters ignored", "FWER"] > 0.5
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in MODELS if "boosting" not in n and "Elastic" not in n]
+)
+def test_pointwise_coverage(name):
+    assert repeat(partial(model_trial, name), 50).mean(axis=None) >= 0.95 - margin(
+        0.05, 150
+    )
+
+
+def test_the_papers_power():
+    results = repeat(partial(paper_simulation.trial, 200), 40)
+    for method, published in paper_simulation.PAPER.loc[0.1, 200, "Correct"].items():
+        correct = results[0.1, "Correct", method]
+        assert abs(correct.mean() - published) < 3 * correct.sem()

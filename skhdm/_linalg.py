@@ -67,7 +67,7 @@ class Factor:
 
     def aliased(self) -> Array:
         """Mark the columns that are combinations of the others."""
-        return self.involved().any(axis=1)
+        return self.involved().sum(axis=1) > 0
 
     def involved(self) -> Array:
         """Mark the columns of each dependency; there is one for each dropped column."""

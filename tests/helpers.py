@@ -94,7 +94,7 @@ def assert_same_fit(actual, expected, rtol=1e-8):
 
 def simulate_study(n=400, p=12, seed=0):
     """Column 0 is a binary treatment, and column 1 a binary instrument for it."""
-    X, y = simulate(n, p, seed)
+    X, _ = simulate(n, p, seed)
     rng = np.random.default_rng(seed + 100)
     X[:, 1] = 0.5 * X[:, 4] + rng.logistic(size=n) > 0
     X[:, 0] = 2.5 * X[:, 1] - 1.25 + 0.3 * X[:, 3] + rng.logistic(size=n) > 0

@@ -142,8 +142,9 @@ def test_what_cannot_work_says_so(model):
 def test_only_sums_come_back(monkeypatch):
     sizes = []
     for name in "gather", "sum":
+        original = getattr(OnDask, name)
 
-        def measured(self, function, original=getattr(OnDask, name)):
+        def measured(self, function, original=original):
             result = original(self, function)
             sizes.append(len(pickle.dumps(result)))
             return result

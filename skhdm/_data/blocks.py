@@ -61,10 +61,12 @@ class Block(ABC):
         self.n_rows = len(self._y)
         self.cluster_size, self.open_cluster = span.cluster_size, span.open_cluster
         self.key = source.part.number, span.rows.start
-        self.weights, self.copy_weights, self.codes = (
-            None if values is None else values[span.rows]
-            for values in (source.weights, source.copy_weights, source.codes)
-        )
+
+        def own(values: Array | None) -> Any:
+            return None if values is None else values[span.rows]
+
+        self.weights, self.copy_weights = own(source.weights), own(source.copy_weights)
+        self.codes = own(source.codes)
 
     def weigh(self, values: Array) -> Array:
         """Multiply each row by its weight."""

@@ -75,8 +75,8 @@ def check_values(
     for role in "X", "y", "sample_weight", "clusters":
         found = [census.missing[role] for census in censuses if role in census.missing]
         if found:
-            by_column, n_rows = zip(*found, strict=True)
-            reject_missing(role, names.get(role, ()), np.sum(by_column, 0), sum(n_rows))
+            by_column, counts = zip(*found, strict=True)
+            reject_missing(role, names.get(role, ()), np.sum(by_column, 0), sum(counts))
     if n_negative := sum(census.n_negative for census in censuses):
         raise ValueError(f"sample_weight is negative in {counted(n_negative, 'row')}.")
     n_rows = sum(census.n_rows for census in censuses)

@@ -104,9 +104,12 @@ class Columns:
         """Apply a selector to a pandas stand-in, as it takes no other frame."""
         self._require_labels(role)
         stand_in = pd.DataFrame(np.empty((0, self.count)), columns=self.names)
-        if isinstance(dtypes := getattr(X, "dtypes", None), pd.Series):
-            if selector.dtype_include is not None or selector.dtype_exclude is not None:
-                stand_in = stand_in.astype(dict(zip(self.names, dtypes, strict=True)))
+        dtypes = getattr(X, "dtypes", None)
+        by_type = (
+            selector.dtype_include is not None or selector.dtype_exclude is not None
+        )
+        if by_type and isinstance(dtypes, pd.Series):
+            stand_in = stand_in.astype(dict(zip(self.names, dtypes, strict=True)))
         return [self._positions[name] for name in selector(stand_in)]
 
     def _look_up(self, role: str, spec: ColumnSpec) -> list[int]:

@@ -139,6 +139,6 @@ class Design:
                 f"'{most}' has {levels[most]:,} levels: is it an ID? " if most else ""
             )
             raise ValueError(
-                f"The design would have {len(frame):,} rows and about {width:,} columns, "
+                f"The design has {len(frame):,} rows and about {width:,} columns, "
                 f"past the limit of 2 billion dense cells. {cause}Use sparse=True."
             )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask
@@ -58,7 +59,7 @@ class OnDask:
         """Bring back a small result from each partition."""
         return dask.compute(*_tasks(report, self.parts))
 
-    def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
+    def sum(self, term: Callable[..., Any]) -> Any:
         """Add up in a fixed tree, so that the order of arrival changes nothing."""
         terms = _tasks(partial(term, summer=sum_in_turn), self.parts)
         while len(terms) > 1:
@@ -110,7 +111,7 @@ def _lengths(collection: Data) -> tuple[int, ...]:
 
 
 def _cut(start: int, stop: int, piece: Data) -> Data:
-    return getattr(piece, "iloc", piece)[start:stop]
+    return piece.iloc[start:stop] if hasattr(piece, "iloc") else piece[start:stop]
 
 
 def _join(pieces: list[Data]) -> Data:
@@ -133,7 +134,7 @@ def _recut(role: str, values: Data, lengths: Sequence[int]) -> list[Any]:
     cut = dask.delayed(_cut, pure=False) if is_dask(values) else _cut
     starts, edges = np.cumsum([0, *own[:-1]]), np.cumsum([0, *lengths])
     recut = []
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in pairwise(edges):
         overlaps = [
             cut(max(first - start, 0), last - start, piece)
             for piece, start, length in zip(pieces, starts, own, strict=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -155,7 +156,7 @@ class ArrangedPartition:
         runs = np.where(is_open, -1 - self.codes, self._sizes)
         edges = [*np.flatnonzero(np.diff(runs, prepend=0)), self.n_rows]
         spans = []
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             if is_open[start]:
                 code = int(self.codes[start])
                 for rows in _slices(start, stop, n_rows):

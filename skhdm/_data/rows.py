@@ -167,8 +167,8 @@ class Rows:
         """Make one pass, and return the sum of ``kernel(block)``.
 
         The kernel makes about ``width`` dense columns and returns about ``output``
-        numbers, and may not read all columns. These set the size of blocks, so that adding up is never the
-        larger cost.
+        numbers, and may not read all columns. These set the size of blocks, so that
+        adding up is never the larger cost.
         """
         if self.stored_per_row is None or coding.projection is not None:
             if reads_all or coding.projection is not None:

@@ -122,7 +122,7 @@ class Sample:
         return self._holding(replace(self.held, precision=precision))
 
     def subset(self, rows: Array) -> "Sample":
-        """Return a copy of some rows, which is faster than picking them in each pass."""
+        """Return a copy of some rows, which beats picking them in each pass."""
         return self._holding(self.held.take(rows))
 
     def without_absent_rows(self) -> "Sample":

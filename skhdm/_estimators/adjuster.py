@@ -219,7 +219,8 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, Estimator):
         if is_frame(X) or is_dask(X):
             self._check_new_rows(X)
         if is_dask(X):
-            return getattr(X, "iloc", X)[:, self.get_support(indices=True).tolist()]
+            kept = self.get_support(indices=True).tolist()
+            return X.iloc[:, kept] if is_frame(X) else X[:, kept]
         return super().transform(X)
 
     def summary(self) -> Summary:

@@ -25,7 +25,7 @@ _SMALL_ALGEBRA = 512
 class Estimator(BaseEstimator):
     """Base of the package's estimators."""
 
-    # With routing on, weights and clusters arrive unasked: dropping them is never right.
+    # With routing on, weights and clusters arrive unasked, so none is dropped.
     __metadata_request__fit: ClassVar = {"sample_weight": True, "clusters": True}
 
     def __sklearn_tags__(self) -> Tags:
@@ -47,8 +47,7 @@ class Estimator(BaseEstimator):
             with self._thread_policy():
                 yield X
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _thread_policy(self) -> AbstractContextManager:

@@ -38,8 +38,8 @@ class BinaryClassifier(ClassifierMixin, Estimator):
         if len(self.classes_) > 2:
             check_classification_targets(labels)
             raise ValueError(
-                f"Only binary classification is supported, and y has {len(self.classes_)} "
-                "labels."
+                "Only binary classification is supported, and y has "
+                f"{len(self.classes_)} labels."
             )
         is_pandas = isinstance(y, pd.Series | pd.DataFrame)
         return pd.Series(codes, y.index, name=name) if is_pandas else codes

@@ -106,12 +106,12 @@ class EffectsEstimator(Estimator):
         return {"targets": targets, **taken}
 
     def _workers(self) -> Workers:
-        n_jobs, verbose = self.n_jobs, self.verbose
+        n_jobs: Any = self.n_jobs
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise ValueError(
                 f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
             )
-        return Workers(n_jobs, bool(verbose))
+        return Workers(self.n_jobs, bool(self.verbose))
 
     def _store(self, sample: Sample, targets: Array, effects: Effects) -> None:
         rows, outcomes = sample.rows, sample.outcome_names
@@ -249,12 +249,12 @@ def _describe_thin_support(
     few_clusters = effects.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
     if rows.n_clusters and rows.n_clusters < _FEW_CLUSTERS:
         cautions.append(
-            f"There are only {rows.n_clusters} clusters. With so few clusters, standard "
-            "errors are unreliable; cov_type='HC3' is the safer choice."
+            f"There are only {rows.n_clusters} clusters. With so few clusters, "
+            "standard errors are unreliable; cov_type='HC3' is the safer choice."
         )
     elif len(thin := names[is_estimated & few_clusters & ~few_rows]):
         cautions.append(
-            f"The estimates for {listing(thin)} rest on a handful of clusters, so their "
-            "standard errors may be far too small, though less so with cov_type='HC3'."
+            f"The estimates for {listing(thin)} rest on a handful of clusters, so "
+            "their standard errors may be far too small; less so with cov_type='HC3'."
         )
     return cautions

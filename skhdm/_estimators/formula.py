@@ -115,7 +115,7 @@ class Formula(TransformerMixin, Estimator):
             varies = np.ravel(spread.toarray() if self.sparse else spread) > 0
             if not varies.any():
                 raise ValueError(
-                    f"Every column of the formula is constant in {len(frame)} sample(s)."
+                    f"The formula's columns are constant in {len(frame)} sample(s)."
                 )
             self._kept, self._names = np.flatnonzero(varies), names[varies]
             self.constant_columns_ = [n for n in names[~varies] if n != "Intercept"]

@@ -132,7 +132,7 @@ class RLassoClassifier(BinaryClassifier):
             self.lambda0_ = lasso.lambda0
             self._title = f"Rigorous logistic {'post-' * self.post}lasso"
             self._facts = {
-                "Outcome": f"log odds of {sample.outcome_names[0]} = {self.classes_[1]}",
+                "Outcome": f"{sample.outcome_names[0]} = {self.classes_[1]}",
                 **describe_rows(sample.rows),
                 "Penalty": f"level {format_number(self.lambda0_)}",
                 "Selected": f"{self.support_.sum()} of {columns.count:,} columns",
@@ -140,8 +140,8 @@ class RLassoClassifier(BinaryClassifier):
             self._cautions = []
             if lasso.final.separates:
                 self._cautions.append(
-                    "The columns in use separate the classes, at least in some rows, so "
-                    "the likelihood has no maximum. The penalised coefficients are kept."
+                    "The columns in use separate the classes in some or all rows, so "
+                    "the likelihood has no maximum. The penalised coefficients stay."
                 )
                 warn(self._cautions[0])
         return self

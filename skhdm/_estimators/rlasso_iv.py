@@ -191,7 +191,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         slopes, controls_fit = fit.slopes.T, fit.residuals.predictions
         coef = np.zeros((len(slopes), self.n_features_in_))
         coef[:, model.targets] = slopes
-        if controls_fit.coef is None:
+        if controls_fit.coef is None or controls_fit.intercept is None:
             columns = np.union1d(model.controls, model.predictor.always)
             rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
             baseline = learners.fit_outcomes(

@@ -45,7 +45,7 @@ def _times_remaining(ascending: Array) -> Array:
 
 
 def _hommel(ascending: Array) -> Array:
-    """Close the Simes test: for each size, the largest p-values are hardest to reject."""
+    """Close the Simes test: of each size, the largest p-values decide."""
     count = len(ascending)
     adjusted, ranks = ascending.copy(), np.arange(1, count + 1)
     for size in range(2, count + 1):

@@ -25,7 +25,7 @@ def _solve_complement(hat: Array, values: Array) -> Array:
     """Apply the pseudo-inverse of I - hat, for a stack of matrices."""
     complement = np.eye(hat.shape[1]) - hat
     # Fixed effects within clusters make these singular. Residuals usually have no
-    # part in the null space, and then a ridge does what the slower pseudo-inverse would.
+    # part in the null space, and then a ridge stands in for the slower pseudo-inverse.
     solved = np.linalg.solve(complement + _RIDGE * np.eye(hat.shape[1]), values)
     sizes = np.abs(solved).max(axis=1), np.abs(values).max(axis=1)
     if (blown_up := (sizes[0] > 1e3 * sizes[1]).any(axis=1)).any():

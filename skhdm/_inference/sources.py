@@ -56,7 +56,7 @@ def is_statsmodels_result(candidate: Any) -> bool:
 
 
 def read_source(fitted: Any) -> Source:
-    """Read one of our estimators, something that ends in one, or a statsmodels result."""
+    """Read our estimator, something that ends in one, or a statsmodels result."""
     if is_statsmodels_result(fitted):
         return _read_statsmodels(fitted)
     if is_search(fitted):
@@ -64,7 +64,7 @@ def read_source(fitted: Any) -> Source:
     model = final_step(fitted)
     if not (hasattr(model, "_source") and hasattr(model, "fit")):
         raise TypeError(
-            f"{type(model).__name__} has no standard errors to work from. Pass a fitted "
+            f"{type(model).__name__} has no standard errors. Pass a fitted "
             "estimator of effects such as DoubleSelection, a Pipeline or refitted "
             "search that ends in one, or a statsmodels result."
         )

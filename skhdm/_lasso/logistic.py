@@ -93,7 +93,7 @@ class Logit:
         """Take a Newton step, or halve the last one if it overshot."""
         penalised = self.columns[self.n_free - 1 :]
         penalty = np.zeros(0) if self.penalty is None else self.penalty[penalised]
-        objective = loss + penalty @ np.abs(self.coef[self.n_free :])
+        objective = loss + float(penalty @ np.abs(self.coef[self.n_free :]))
         if objective > self._objective + 1e-13:
             self.coef = (self.coef + self._accepted) / 2
             return

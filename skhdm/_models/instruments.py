@@ -100,7 +100,7 @@ class InstrumentModel:
     def _select_both(
         self, sample: Sample, table: Table
     ) -> tuple[Predictions, Predictions]:
-        """Fit the targets, then predict the outcomes and those fits from the controls."""
+        """Fit the targets, then predict outcomes and those fits from the controls."""
 
         def stages(folds: Folds | None) -> tuple[Predictions, Predictions]:
             predictor = replace(self.predictor, folds=folds)
@@ -112,7 +112,7 @@ class InstrumentModel:
 
         if (folds := self.predictor.folds) is None:
             return stages(None)
-        # Both stages learn from one fold's training rows, so neither sees its test rows.
+        # Both stages learn from a fold's training rows, so neither sees its test rows.
         everything = np.arange(len(sample.held.y))
         by_fold = [
             [

@@ -65,8 +65,8 @@ class JointRegression:
         self.columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
         if not table.is_complete and len(self.columns) >= table.n:
             raise ValueError(
-                f"Too few rows for least squares on {len(self.columns):,} columns. Select "
-                "among them, as DoubleSelection does."
+                f"Too few rows for least squares on {len(self.columns):,} columns. "
+                "Select among them, as DoubleSelection does."
             )
         self.factor = factorize(table.gram(self.columns))
         self.n_coefficients = 1 + table.absorbed_rank + self.factor.rank
@@ -74,10 +74,11 @@ class JointRegression:
 
     def warn_if_imprecise(self, names: Sequence[str]) -> None:
         """Warn where the Gram matrix leaves only a few digits."""
-        weak = self.factor.kept[self.factor.lower.diagonal() ** 2 < _FEW_DIGITS_LEFT]
+        shares = self.factor.lower.diagonal() ** 2
+        weak = self.columns[self.factor.kept[shares < _FEW_DIGITS_LEFT]]
         if len(weak):
             warn(
-                f"Other columns explain {listing(names[c] for c in self.columns[weak])} "
+                f"Other columns explain {listing(names[c] for c in weak)} "
                 "to ten digits, so results may keep only three or four. Centre "
                 "variables before taking their powers, or drop near copies."
             )

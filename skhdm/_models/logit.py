@@ -30,7 +30,7 @@ from skhdm._models.row_scores import RowScore, collect_row_scores
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
-# Rows that a logit fits perfectly keep this much weight, so that nothing divides by zero.
+# Rows that a logit fits perfectly keep this much weight, to avoid dividing by zero.
 _LEAST_VARIANCE = 1e-30
 
 
@@ -81,7 +81,7 @@ def logistic_double_selection(
 
 
 def _score(sample: Sample, table: Table, model: Logit, cov_type: str) -> RowScore | str:
-    """Write the first column's influence as that of the last Newton step's regression."""
+    """Write the first column's influence as in the last Newton step's regression."""
     columns, weights = model.columns, sample.weights
     design = np.ones((len(weights), 1 + len(columns)), order="F")
     design[:, 1:] = sample.column_values(columns) - table.coding.centre[columns]

@@ -59,7 +59,7 @@ def read_binary(sample: Sample, column: int, role: str) -> Array:
     values = sample.column_values(np.array([column]))[:, 0]
     if len(other := values[(values != 0) & (values != 1) & (sample.weights > 0)]):
         raise ValueError(
-            f"The {role} '{sample.names[column]}' must be binary, coded 0 and 1, but it "
+            f"The {role} '{sample.names[column]}' must be binary, 0 or 1, but it "
             f"holds {other[0]:g}. For other variables use DoubleSelection or RLassoIV."
         )
     return values
@@ -67,7 +67,7 @@ def read_binary(sample: Sample, column: int, role: str) -> Array:
 
 def _check_arms(sample: Sample, model: TreatmentModel, z: Array) -> None:
     clusters = sample.held.clusters
-    for train, _ in model.regression.folds or [(np.arange(len(z)), None)]:
+    for train, _ in model.regression.folds or [(np.arange(len(z)), z[:0])]:
         for arm in 0, 1:
             rows = train[z[train] == arm]
             if len(rows) < _LEAST_ARM or (
@@ -151,10 +151,10 @@ def treatment_effects(
 
     results = [cause or score(outcome) for outcome, cause in enumerate(causes)]
     effects = collect_row_scores(sample, results, cov_type)
-    if n_clipped := np.count_nonzero(np.abs(chance - raw) > 1e-12):
+    if n_clipped := int(np.sum(np.abs(chance - raw) > 1e-12)):
         effects.cautions.append(
             f"The propensities of {counted(n_clipped, 'row')} were clipped to lie "
-            f"{model.clip:g} from 0 and 1. Such rows have few counterparts in the other "
+            f"{model.clip:g} from 0 and 1. Such rows have few matches in the other "
             "arm, so the estimate leans on the outcome model there."
         )
     if model.regression.is_lasso and model.classification.is_lasso:
@@ -190,7 +190,7 @@ def _scores(
 def _inflation(
     sample: Sample, model: TreatmentModel, z: Array, by_arm: tuple[Predictions, ...]
 ) -> Array:
-    """Undo, for the variance only, the shrinking of residuals that were fitted in sample."""
+    """Undo, for the variance only, the shrinking of in-sample residuals."""
     factors = np.ones(sample.held.y.shape)
     if model.regression.folds:
         return factors

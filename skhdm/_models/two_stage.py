@@ -107,7 +107,7 @@ class TwoStages:
         table = Table(
             sample.with_columns(np.hstack([self.basis, errors])).rows, with_gram=False
         )
-        columns = np.arange(count, table.n_columns)
+        columns = list(range(count, table.n_columns))
         spreads = score_spreads(table, table.combinations([single(c) for c in columns]))
         return np.mean(spreads[:, :count] ** 2, axis=1) * table.scale[columns] ** 2
 

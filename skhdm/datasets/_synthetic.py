@@ -80,7 +80,8 @@ def make_toeplitz_regression(
 
 def _characteristics(female: Any, generator: np.random.Generator) -> dict[str, Any]:
     """Draw 61 characteristics, whose distribution differs by gender."""
-    n, columns = len(female), {}
+    n = len(female)
+    columns: dict[str, Any] = {}
     for name, count in _CATEGORIES.items():
         levels = np.arange(count)
         log_shares = -0.7 * np.log1p(levels) + 0.35 * np.outer(

@@ -166,6 +166,13 @@ def test_a_treatment_of_two_clusters_warns():
         DoubleSelection([0, 1]).fit(X, y, clusters=clusters)
 
 
+@pytest.mark.filterwarnings("ignore:There are only 2 clusters")
+def test_scores_that_cancel_in_each_cluster_give_nan():
+    X, y = simulate()
+    with pytest.warns(UserWarning, match="'x0': its scores cancel"):
+        assert np.isnan(OLS().fit(X[:, [2]], y, clusters=X[:, 2]).std_errors_).all()
+
+
 def test_nearly_collinear_powers_warn():
     year = np.arange(2000.0, 2040).repeat(5)
     X, y = simulate(200)

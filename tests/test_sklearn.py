@@ -180,7 +180,9 @@ def test_weights_and_clusters_arrive_everywhere(routing):
         if routing:
             scaler.set_fit_request(sample_weight=False)
             ridge.set_fit_request(sample_weight=False)
-        pipe = make_pipeline(scaler.set_output(transform="pandas"), clone(model))
+        pipe = make_pipeline(
+            scaler.set_output(transform="pandas"), Formula("."), clone(model)
+        )
         selecting = make_pipeline(Holm(model), ridge).fit(X, y, **for_step("holm"))
         search = GridSearchCV(model, {"pool_controls": [False]}, error_score="raise")
         transformer = Holm(model)

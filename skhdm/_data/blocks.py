@@ -1,4 +1,4 @@
-"""Products of one block of standardised rows, dense or sparse.
+"""Products of one block of standardised rows.
 
 The columns of a block are those of X followed by those of y. They are never scaled
 themselves: the scale goes on the coefficients and the results, which are smaller.
@@ -6,15 +6,14 @@ themselves: the scale goes on the coefficients and the results, which are smalle
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from skhdm._data.partition import ArrangedPartition, Span
 from skhdm._data.summing import add_all
-from skhdm._typing import Array, Matrix
+from skhdm._typing import Array
 
 ALL = slice(None)
 _CELLS_PER_BATCH = 2**17
@@ -47,7 +46,7 @@ class Coding:
 
     centre: Array
     inverse_scale: Array
-    absorbed: Array | None = None
+    absorbed: Array = field(default_factory=lambda: np.arange(0))
     projection: Array | None = None
 
 
@@ -179,7 +178,7 @@ def _subtract(values: Array, centre: Array, out: Array) -> None:
 
 
 class DenseBlock(Block):
-    """A block that is centred outright. With a projection, any block is dense."""
+    """A block that is centred outright."""
 
     _cache: Array | None = None
 
@@ -193,13 +192,13 @@ class DenseBlock(Block):
     def _centre(self) -> Array:
         x, coding = self._x, self._coding
         n_features = x.shape[1]
-        x = x.toarray() if sparse.issparse(x) else x
         order: Any = "F" if x.strides[0] < x.strides[1] else "C"
         centred = np.empty((self.n_rows, len(coding.centre)), order=order)
         _subtract(x, coding.centre[:n_features], centred[:, :n_features])
         np.subtract(self._y, coding.centre[n_features:], out=centred[:, n_features:])
         if coding.projection is not None:
-            centred -= centred[:, coding.absorbed] @ coding.projection
+            rest = np.delete(np.arange(len(coding.centre)), coding.absorbed)
+            centred[:, rest] -= centred[:, coding.absorbed] @ coding.projection[:, rest]
         return centred
 
     def _take(self, columns: Any) -> Array:
@@ -246,86 +245,3 @@ class DenseBlock(Block):
         scores = residuals[:, :, None] * self._centred[:, None, columns]
         sums = self.sum_units(scores.reshape(self.n_rows, -1))
         return sums.T @ sums
-
-
-class SparseBlock(Block):
-    """A block that stands for ``matrix - offset``, so that zeros stay zeros."""
-
-    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
-        super().__init__(source, span, coding)
-        matrix = sparse.hstack([self._x, sparse.csr_array(self._y)], format="csr")
-        # Mostly filled columns are centred outright. Only they can have a mean far
-        # above their spread, which would cancel every digit of an implicit centring.
-        n_stored = np.bincount(matrix.indices, minlength=matrix.shape[1])
-        shift = np.where(2 * n_stored > self.n_rows, coding.centre, 0)
-        ones = sparse.csr_array(np.ones((self.n_rows, 1)))
-        self._matrix = matrix - ones @ sparse.csr_array(shift[None])
-        self._offset = coding.centre - shift
-
-    def _pick(self, columns: Any) -> Matrix:
-        return self._matrix if isinstance(columns, slice) else self._matrix[:, columns]
-
-    def _take(self, columns: Any) -> Array:
-        return self._pick(columns).toarray() - self._offset[columns]
-
-    def _times(self, columns: Any, coef: Array) -> Array:
-        product = self._pick(columns) @ coef
-        product -= self._offset[columns] @ coef
-        return product
-
-    def _cross(self, values: Array) -> Array:
-        return values.T @ self._matrix - np.outer(values.sum(axis=0), self._offset)
-
-    def _gram(self, left: Any, right: Any) -> Array:
-        root = self.weigh_by_root(np.ones((self.n_rows, 1)))
-        first, second = (
-            (self._pick(columns).multiply(root), root, self._offset[None, columns])
-            for columns in (left, right)
-        )
-        return _product_of_differences(first, second)
-
-    def _squared_scores(self, residuals: Array) -> Array:
-        matrix, offset = self._matrix, self._offset
-        if self.cluster_size <= 1:
-            shifted = matrix.copy()
-            shifted.data *= matrix.data - 2 * offset[matrix.indices]
-            squares = np.square(residuals)
-            return squares.T @ shifted + np.outer(squares.sum(axis=0), offset**2)
-        # Only the (cluster, column) cells that hold an entry differ from the offset's.
-        entries, width = matrix.tocoo(), matrix.shape[1]
-        cell_of_entry = entries.row.astype(np.int64) // self.cluster_size * width
-        cells, cell = np.unique(cell_of_entry + entries.col, return_inverse=True)
-        cluster, column = np.divmod(cells, width)
-        gather = sparse.csr_array(
-            (entries.data, (cell, entries.row)), shape=(len(cells), self.n_rows)
-        )
-        by_column = sparse.csr_array(
-            (np.ones(len(cells)), (column, np.arange(len(cells)))),
-            shape=(width, len(cells)),
-        )
-        sums, totals = gather @ residuals, self.sum_units(residuals)
-        sums *= sums - 2 * offset[column, None] * totals[cluster]
-        return (by_column @ sums).T + np.outer(np.square(totals).sum(axis=0), offset**2)
-
-    def _score_gram(self, residuals: Array, columns: Array) -> Array:
-        rows = np.arange(self.n_rows)
-        unit, picked = rows // (self.cluster_size or 1), self._pick(columns)
-        sums = [sparse.csr_array((e, (unit, rows))) @ picked for e in residuals.T]
-        offsets = np.kron(np.eye(len(sums)), self._offset[columns])
-        scores = sparse.hstack(sums, format="csr"), self.sum_units(residuals), offsets
-        return _product_of_differences(scores, scores)
-
-
-def _product_of_differences(first: tuple, second: tuple) -> Array:
-    """Return A'B, where each is given as (S, U, V) and stands for sparse S - UV."""
-    (s1, u1, v1), (s2, u2, v2) = first, second
-    product = (s1.T @ s2).toarray()
-    left = np.hstack([s1.T @ u2 - v1.T @ (u1.T @ u2), v1.T])
-    product -= left @ np.vstack([v2, u1.T @ s2])
-    return product
-
-
-def make_block(source: ArrangedPartition, span: Span, coding: Coding) -> Block:
-    """Return the kind of block that suits the rows."""
-    stays_sparse = sparse.issparse(source.part.x) and coding.projection is None
-    return (SparseBlock if stays_sparse else DenseBlock)(source, span, coding)

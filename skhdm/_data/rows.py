@@ -7,10 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skhdm._data import census
-from skhdm._data.blocks import Block, Coding, make_block
-from skhdm._data.partition import ArrangedPartition, Layout, Partition
+from skhdm._data.blocks import Block, Coding, DenseBlock
+from skhdm._data.partition import ArrangedPartition, Layout, Partition, Span
+from skhdm._data.sparse_blocks import ProjectedSparseBlock, SparseBlock
 from skhdm._data.summing import add_all, sum_on_threads
 from skhdm._typing import Array
 
@@ -63,6 +65,14 @@ def sum_in_turn(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:
     return add_all(map(term, items))
 
 
+def _make_block(source: ArrangedPartition, span: Span, coding: Coding) -> Block:
+    """Return the kind of block that suits the rows."""
+    if not sparse.issparse(source.part.x):
+        return DenseBlock(source, span, coding)
+    kind = SparseBlock if coding.projection is None else ProjectedSparseBlock
+    return kind(source, span, coding)
+
+
 def _sum_partition(
     kernel: Callable[[Block], Any],
     coding: Coding,
@@ -72,7 +82,7 @@ def _sum_partition(
     summer: Callable,
 ) -> Any:
     spans = source.spans(n_rows, by_cluster)
-    return summer(lambda span: kernel(make_block(source, span, coding)), spans)
+    return summer(lambda span: kernel(_make_block(source, span, coding)), spans)
 
 
 def _append_ones(part: Partition) -> Partition:
@@ -170,13 +180,12 @@ class Rows:
         numbers, and may not read all columns. These set the size of blocks, so that
         adding up is never the larger cost.
         """
-        if self.stored_per_row is None or coding.projection is not None:
-            if reads_all or coding.projection is not None:
-                width = max(width, len(self.means))
-            cells = _CELLS_PER_BLOCK
-        else:
-            width += int(self.stored_per_row) + 1
-            cells = 4 * _CELLS_PER_BLOCK  # Each sparse operation has a high fixed cost.
+        is_projected = coding.projection is not None
+        if is_projected or (self.stored_per_row is None and reads_all):
+            width = max(width, len(self.means))
+        width += int(self.stored_per_row or 0) + 1
+        # Each sparse operation has a high fixed cost.
+        cells = _CELLS_PER_BLOCK * (1 if self.stored_per_row is None else 4)
         n_rows = max(_LEAST_ROWS_PER_BLOCK, max(cells, output) // width)
         return self.arranged.sum(
             partial(_sum_partition, kernel, coding, n_rows, by_cluster)

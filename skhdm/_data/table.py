@@ -14,6 +14,7 @@ from skhdm._typing import Array
 
 # A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.
 _CONSTANT_SPREAD = 1e-14
+_SAFE_SHARE = 1e-3
 
 
 def single(column: int) -> tuple[Array, Array]:
@@ -27,6 +28,10 @@ def _moments(complete: bool, block: Block) -> tuple[Array, Array]:
     with np.errstate(over="ignore", invalid="ignore"):
         sums = block.cross(block.weigh(ones))[0]
         return sums, block.gram(ALL, ALL) if complete else block.squares()
+
+
+def _diagonal(products: Array) -> Array:
+    return products.diagonal() if products.ndim == 2 else products
 
 
 def _gram(left: Any, right: Any, block: Block) -> Array:
@@ -83,56 +88,64 @@ class Table:
         self.absorbed_rank = 0
         centre = self.rows.means * centred
         self.coding = Coding(centre, np.ones(self.n_columns))
-        self._standardise(_CONSTANT_SPREAD * np.abs(centre))
+        self._standardise(self._measure(), _CONSTANT_SPREAD * np.abs(centre))
         self.scale_before_absorbing = self.scale
         if len(self.absorbed):
             self._absorb()
 
-    def _standardise(self, least_scale: Array) -> None:
-        """Measure the columns. One whose scale is at most the least becomes zero."""
+    def _measure(self) -> Array:
+        """Return the mean products of the unscaled columns, or only their squares."""
         self.coding = replace(self.coding, inverse_scale=np.ones(self.n_columns))
         output = self.n_columns ** (1 + self.is_complete)
         sums, products = self.sum(partial(_moments, self.is_complete), output=output)
         products /= self.n
-        squares = products.diagonal() if self.is_complete else products
-        if not np.isfinite(squares).all():
+        if not np.isfinite(_diagonal(products)).all():
             raise ValueError(
                 "X or y holds numbers too large to square, above about 1e150. "
                 "Rescale them."
             )
-        # What rounding left of the means; projected columns have theirs removed.
-        is_first = self.ones is None and self.coding.projection is None
-        drift = sums / self.n * is_first
-        scale = np.sqrt(np.maximum(squares - drift**2, 0))
+        if self.ones is None and self.coding.projection is None:
+            drift = sums / self.n  # What rounding left of the means.
+            self.coding = replace(self.coding, centre=self.coding.centre + drift)
+            products -= np.outer(drift, drift) if self.is_complete else drift**2
+        return products
+
+    def _standardise(self, products: Array, least_scale: Array) -> None:
+        """Scale the columns. One whose scale is at most the least becomes zero."""
+        scale = np.sqrt(np.maximum(_diagonal(products), 0))
         self.varies = scale > least_scale
         self.scale = scale * self.varies
         inverse = np.divide(1, scale, out=np.zeros_like(scale), where=self.varies)
-        self.coding = replace(
-            self.coding, centre=self.coding.centre + drift, inverse_scale=inverse
-        )
+        self.coding = replace(self.coding, inverse_scale=inverse)
         self.known = np.arange(self.n_columns if self.is_complete else 0)
         self.known_gram = np.empty((0, 0))
         if self.is_complete:
-            for start in range(0, self.n_columns, 512):
-                band = slice(start, start + 512)
-                products[band] -= np.outer(drift[band], drift)
-                products[band] *= np.outer(inverse[band], inverse)
+            products *= inverse
+            products *= inverse[:, None]
             self.known_gram = products
         self.place = np.full(self.n_columns, -1)
         self.place[self.known] = self.known
 
     def _absorb(self) -> None:
-        absorbed = self.absorbed
-        products = self.gram_rows(absorbed)
-        factor = factorize(products[:, absorbed])
-        projection = factor.solve_shortest(products)
-        projection *= np.outer(self.coding.inverse_scale[absorbed], self.scale)
-        projection[:, absorbed] = 0
+        absorbed, scale = self.absorbed, self.scale
+        with_absorbed = self.gram_rows(absorbed)
+        factor = factorize(with_absorbed[:, absorbed])
         self.absorbed_rank = factor.rank
+        coef = factor.solve_shortest(with_absorbed)
+        coef[:, absorbed] = 0
+        projection = coef * np.outer(self.coding.inverse_scale[absorbed], scale)
         self.coding = replace(self.coding, absorbed=absorbed, projection=projection)
-        self._standardise(
-            np.where(self.varies, np.sqrt(RANK_TOLERANCE) * self.scale, np.inf)
-        )
+        shares = 1 - np.einsum("aj,aj->j", coef, with_absorbed)
+        # Subtracting from the Gram matrix saves a pass, unless it cancels most digits.
+        if self.is_complete and shares.min() > _SAFE_SHARE:
+            products = self.known_gram - with_absorbed.T @ coef
+            products[absorbed] = np.where(coef.any(axis=0), 0, with_absorbed)
+            products[:, absorbed] = products[absorbed].T
+            products *= np.outer(scale, scale)
+        else:
+            products = self._measure()
+        least_scale = np.where(self.varies, np.sqrt(RANK_TOLERANCE) * scale, np.inf)
+        self._standardise(products, least_scale)
 
     def sum(self, kernel: Callable[[Block], Any], **sizes: Any) -> Any:
         """Make one pass over the standardised rows; see :meth:`Rows.sum`."""

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._composite import fit_clone
 from skhdm._data.convert import is_dask, is_frame
 from skhdm._docs import document
-from skhdm._estimators.base import Estimator
+from skhdm._estimators.base import SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
 from skhdm._inference.simultaneous import adjust
@@ -28,7 +28,7 @@ from skhdm._typing import Array, ColumnSpec, Data, Seed
 
 
 @document
-class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, Estimator):
+class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstimator):
     """Adjust an estimator's p-values for testing many hypotheses at once.
 
     As a transformer, it drops the tested columns that no rejection supports and

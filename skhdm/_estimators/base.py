@@ -25,15 +25,6 @@ _SMALL_ALGEBRA = 512
 class Estimator(BaseEstimator):
     """Base of the package's estimators."""
 
-    # With routing on, weights and clusters arrive unasked, so none is dropped.
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "clusters": True}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.target_tags.required = True
-        return tags
-
     @contextmanager
     def _fitting(self, X: Data) -> Iterator[Data]:
         """Forget the last fit and note the columns of X; undo both on an error."""
@@ -88,6 +79,19 @@ class Estimator(BaseEstimator):
         return apply_to_rows(function, X, self._columns.names, tail)
 
 
+class SupervisedEstimator(Estimator):
+    """An estimator with ``fit(X, y, sample_weight, clusters)``."""
+
+    # With routing on, weights and clusters arrive unasked, so none is dropped.
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "clusters": True}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
+        return tags
+
+
 def require_memory(X: Data, option: str) -> None:
     """Refuse Dask input for an option that needs the rows in one place."""
     if is_dask(X):
@@ -98,7 +102,7 @@ def require_memory(X: Data, option: str) -> None:
         )
 
 
-class Regressor(RegressorMixin, Estimator):
+class Regressor(RegressorMixin, SupervisedEstimator):
     """An estimator that predicts one outcome or several."""
 
     __metadata_request__score: ClassVar = {"sample_weight": True}

@@ -15,11 +15,11 @@ from skhdm._data.convert import find_missing_labels, reject_missing
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import name_outcomes
 from skhdm._docs import document
-from skhdm._estimators.base import Estimator
+from skhdm._estimators.base import SupervisedEstimator
 from skhdm._typing import Array, Data
 
 
-class BinaryClassifier(ClassifierMixin, Estimator):
+class BinaryClassifier(ClassifierMixin, SupervisedEstimator):
     """A linear model of the log odds of the second of two labels."""
 
     __metadata_request__score: ClassVar = {"sample_weight": True}

@@ -59,6 +59,11 @@ class DoubleSelection(Regressor, EffectsEstimator):
     >>> X, y = make_toeplitz_regression(500, random_state=0)
     >>> model = DoubleSelection(targets=[0, 1, 30]).fit(X, y)
     >>> model.conf_int(joint=True, random_state=0).round(1)
+            lower  upper
+    target
+    x0        8.6    9.6
+    x1        3.4    4.7
+    x30      -0.4    0.8
     """
 
     _title = "Double selection"

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._data.rows import Rows
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
-from skhdm._estimators.base import Estimator
+from skhdm._estimators.base import SupervisedEstimator
 from skhdm._inference.covariance import check_cov_type
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.simultaneous import joint_critical_values
@@ -38,7 +38,7 @@ _COVARIANCES = {
 }
 
 
-class EffectsEstimator(Estimator):
+class EffectsEstimator(SupervisedEstimator):
     """An estimator that ends in an Inference record.
 
     A subclass names its columns' roles in ``_roles`` and computes in ``_estimate``.

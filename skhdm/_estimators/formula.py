@@ -68,7 +68,6 @@ class Formula(TransformerMixin, Estimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = tags.input_tags.sparse = False
         tags.transformer_tags.preserves_dtype = []  # The result is a DataFrame.
         return tags
 

@@ -47,6 +47,10 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
     >>> X = rng.normal(size=(2000, 50))
     >>> y = X[:, 0] - X[:, 5] + rng.logistic(size=2000) > 0
     >>> LogisticDoubleSelection(targets=[0, 1]).fit(X, y).conf_int().round(2)
+            lower  upper
+    target
+    x0       0.88   1.13
+    x1      -0.12   0.08
     """
 
     _title = "Logistic double selection"

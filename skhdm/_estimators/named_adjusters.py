@@ -26,6 +26,7 @@ class RomanoWolf(FixedMethodAdjuster):
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> model = DoubleSelection().fit(*make_toeplitz_regression(random_state=0))
     >>> int(RomanoWolf.from_estimator(model, random_state=0).rejected_.sum())
+    6
     """
 
     method = "romano-wolf"
@@ -53,6 +54,7 @@ class Holm(FixedMethodAdjuster):
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> model = DoubleSelection().fit(*make_toeplitz_regression(random_state=0))
     >>> int(Holm.from_estimator(model).rejected_.sum())
+    6
     """
 
     method = "holm"
@@ -80,6 +82,7 @@ class BenjaminiHochberg(FixedMethodAdjuster):
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> model = DoubleSelection().fit(*make_toeplitz_regression(random_state=0))
     >>> int(BenjaminiHochberg.from_estimator(model).rejected_.sum())
+    6
     """
 
     method = "benjamini-hochberg"
@@ -107,6 +110,7 @@ class Bonferroni(FixedMethodAdjuster):
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> model = DoubleSelection().fit(*make_toeplitz_regression(random_state=0))
     >>> int(Bonferroni.from_estimator(model).rejected_.sum())
+    6
     """
 
     method = "bonferroni"

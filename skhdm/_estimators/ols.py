@@ -39,6 +39,7 @@ class OLS(Regressor, EffectsEstimator):
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> X, y = make_toeplitz_regression(500, random_state=0)
     >>> OLS(targets=[0, 1], cov_type="HC3").fit(X, y).std_errors_.round(2)
+    array([0.22, 0.29])
     """
 
     _title = "Ordinary least squares"

@@ -56,8 +56,10 @@ class PartiallingOut(Regressor, EffectsEstimator):
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> X, y = make_toeplitz_regression(500, random_state=0)
     >>> PartiallingOut([0, 1]).fit(X, y).effects_.round(1)
+    array([8.7, 4. ])
     >>> model = PartiallingOut([0, 1], learner=RidgeCV(), cv=5, random_state=0)
     >>> model.fit(X, y).effects_.round(1)
+    array([9. , 4.1])
     """
 
     _title = "Partialling out"

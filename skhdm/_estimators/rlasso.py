@@ -90,7 +90,7 @@ class RLasso(Regressor):
     >>> X, y = make_toeplitz_regression(500, random_state=0)
     >>> lasso = RLasso().fit(X, y)
     >>> lasso.coef_[:3].round(1)
-    array([9. , 4.5, 3. ])
+    array([9.1, 4.1, 3. ])
     """
 
     def __init__(

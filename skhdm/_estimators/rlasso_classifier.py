@@ -64,6 +64,8 @@ class RLassoClassifier(BinaryClassifier):
     >>> X = rng.normal(size=(500, 20))
     >>> y = np.where(2 * X[:, 0] + rng.logistic(size=500) > 0, "yes", "no")
     >>> RLassoClassifier().fit(X, y).predict_proba(X[:2]).round(2)
+    array([[0.4 , 0.6 ],
+           [0.56, 0.44]])
     """
 
     def __init__(

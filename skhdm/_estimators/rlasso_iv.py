@@ -87,6 +87,9 @@ class RLassoIV(Regressor, EffectsEstimator):
     >>> y = 2 * X[:, 0] + X[:, 30] + confounder
     >>> model = RLassoIV(targets=0, instruments=slice(1, 20)).fit(X, y)
     >>> model.conf_int().round(2)
+            lower  upper
+    target
+    x0       1.97   2.08
     """
 
     _title = "Instrumental variables"

@@ -94,6 +94,9 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     >>> X[:, 0] = X[:, 1] / 2 + rng.logistic(size=2000) > 0
     >>> y = X[:, 0] * (2 + X[:, 2]) + X[:, 1] + rng.normal(size=2000)
     >>> TreatmentEffect(treatment=0).fit(X, y).conf_int().round(2)
+            lower  upper
+    target
+    x0       1.87   2.07
     """
 
     _title = "Treatment effect"

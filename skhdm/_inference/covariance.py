@@ -15,6 +15,8 @@ from skhdm._linalg import square_root_rows
 from skhdm._params import check_choice
 from skhdm._typing import Array
 
+_CANCELLED = 1e-14
+
 
 def check_cov_type(cov_type: str, is_clustered: bool) -> None:
     """Refuse an unknown covariance, and one that would ignore the clusters."""
@@ -145,6 +147,8 @@ def estimate_spread(table: Table, scores: Sequence[Score], cov_type: str) -> Spr
     else:
         covariance, masses = close_clusters(filed, partial(_finish_cluster, leverage))
         scale = _ratio(np.sqrt(_correction(n, n_clusters, scores, cov_type)), vv)
+        # Scores can cancel in every cluster, and what is left then is only rounding.
+        scale[covariance.diagonal() < _CANCELLED * vv * ee / n] = 0
         if n_clusters:
             effective_clusters = _ratio(vv**2, masses)
     covariance *= scale

@@ -88,7 +88,7 @@ def collect(table: Table, results: Sequence[Estimate | str], cov_type: str) -> E
     count = len(results)
     effects = Effects(
         estimates=np.full(count, np.nan),
-        covariance=np.full((count, count), np.nan),
+        covariance=np.zeros((count, count)),
         failures=[result if isinstance(result, str) else None for result in results],
         effective_rows=np.full(count, np.inf),
         effective_clusters=np.full(count, np.inf),
@@ -105,7 +105,10 @@ def collect(table: Table, results: Sequence[Estimate | str], cov_type: str) -> E
     units[places] = [result.unit for result in found.values()]
     effects.estimates[places] = [result.value for result in found.values()]
     effects.estimates[places] += spread.refinement
-    effects.covariance[np.ix_(places, places)] = spread.covariance
+    if len(places) == count:
+        effects.covariance = spread.covariance
+    else:
+        effects.covariance[np.ix_(places, places)] = spread.covariance
     effects.effective_rows[places] = spread.effective_rows
     effects.effective_clusters[places] = spread.effective_clusters
     for place in places[spread.residual_share < EXACT_SHARE]:

@@ -60,6 +60,14 @@ def compare_adjustments(
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> model = DoubleSelection().fit(*make_toeplitz_regression(random_state=0))
     >>> compare_adjustments(model, random_state=0)
+    alpha                    0.01  0.05  0.10
+    method
+    Unadjusted                  6    13    17
+    Benjamini-Hochberg          6     6     7
+    Bonferroni                  6     6     6
+    Holm                        6     6     6
+    Joint confidence region     6     6     6
+    Romano-Wolf                 6     6     6
     """
     levels = np.ravel(alphas).tolist()
     for alpha in levels or [None]:

@@ -1,0 +1,102 @@
+"""Products of one block of sparse rows, centred without filling in zeros."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skhdm._data.blocks import ALL, Block, Coding, DenseBlock
+from skhdm._data.partition import ArrangedPartition, Span
+from skhdm._typing import Array, Matrix
+
+
+class SparseBlock(Block):
+    """A block that stands for ``matrix - offset``, so that zeros stay zeros."""
+
+    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
+        super().__init__(source, span, coding)
+        matrix = sparse.hstack([self._x, sparse.csr_array(self._y)], format="csr")
+        # Mostly filled columns are centred outright. Only they can have a mean far
+        # above their spread, which would cancel every digit of an implicit centring.
+        n_stored = np.bincount(matrix.indices, minlength=matrix.shape[1])
+        shift = np.where(2 * n_stored > self.n_rows, coding.centre, 0)
+        ones = sparse.csr_array(np.ones((self.n_rows, 1)))
+        self._matrix = matrix - ones @ sparse.csr_array(shift[None])
+        self._offset = coding.centre - shift
+
+    def _pick(self, columns: Any) -> Matrix:
+        return self._matrix if isinstance(columns, slice) else self._matrix[:, columns]
+
+    def _take(self, columns: Any) -> Array:
+        return self._pick(columns).toarray() - self._offset[columns]
+
+    def _times(self, columns: Any, coef: Array) -> Array:
+        product = self._pick(columns) @ coef
+        product -= self._offset[columns] @ coef
+        return product
+
+    def _cross(self, values: Array) -> Array:
+        return values.T @ self._matrix - np.outer(values.sum(axis=0), self._offset)
+
+    def _gram(self, left: Any, right: Any) -> Array:
+        root = self.weigh_by_root(np.ones((self.n_rows, 1)))
+        first, second = (
+            (self._pick(columns).multiply(root), root, self._offset[None, columns])
+            for columns in (left, right)
+        )
+        return _product_of_differences(first, second)
+
+    def _squared_scores(self, residuals: Array) -> Array:
+        matrix, offset = self._matrix, self._offset
+        if self.cluster_size <= 1:
+            shifted = matrix.copy()
+            shifted.data *= matrix.data - 2 * offset[matrix.indices]
+            squares = np.square(residuals)
+            return squares.T @ shifted + np.outer(squares.sum(axis=0), offset**2)
+        # Only the (cluster, column) cells that hold an entry differ from the offset's.
+        entries, width = matrix.tocoo(), matrix.shape[1]
+        cell_of_entry = entries.row.astype(np.int64) // self.cluster_size * width
+        cells, cell = np.unique(cell_of_entry + entries.col, return_inverse=True)
+        cluster, column = np.divmod(cells, width)
+        gather = sparse.csr_array(
+            (entries.data, (cell, entries.row)), shape=(len(cells), self.n_rows)
+        )
+        by_column = sparse.csr_array(
+            (np.ones(len(cells)), (column, np.arange(len(cells)))),
+            shape=(width, len(cells)),
+        )
+        sums, totals = gather @ residuals, self.sum_units(residuals)
+        sums *= sums - 2 * offset[column, None] * totals[cluster]
+        return (by_column @ sums).T + np.outer(np.square(totals).sum(axis=0), offset**2)
+
+    def _score_gram(self, residuals: Array, columns: Array) -> Array:
+        rows = np.arange(self.n_rows)
+        unit, picked = rows // (self.cluster_size or 1), self._pick(columns)
+        sums = [sparse.csr_array((e, (unit, rows))) @ picked for e in residuals.T]
+        offsets = np.kron(np.eye(len(sums)), self._offset[columns])
+        scores = sparse.hstack(sums, format="csr"), self.sum_units(residuals), offsets
+        return _product_of_differences(scores, scores)
+
+
+def _product_of_differences(first: tuple, second: tuple) -> Array:
+    """Return A'B, where each is given as (S, U, V) and stands for sparse S - UV."""
+    (s1, u1, v1), (s2, u2, v2) = first, second
+    product = (s1.T @ s2).toarray()
+    left = np.hstack([s1.T @ u2 - v1.T @ (u1.T @ u2), v1.T])
+    product -= left @ np.vstack([v2, u1.T @ s2])
+    return product
+
+
+class ProjectedSparseBlock(DenseBlock):
+    """A few sparse rows whose zeros a projection fills in."""
+
+    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
+        super().__init__(source, span, coding)
+        self._plain = SparseBlock(source, span, coding)
+
+    def _centre(self) -> Array:
+        coding = self._coding
+        assert coding.projection is not None
+        projected = self._plain._take(ALL)
+        projected -= self._plain._times(coding.absorbed, coding.projection)
+        return projected

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from benchmarks.common import publish, repeat
 from benchmarks.designs import FAMILY_DESIGNS, MODELS, Generator, Study
-from skhdm import DoubleSelection, RomanoWolf, sup_score_test
+from skhdm import OLS, DoubleSelection, RomanoWolf, sup_score_test
 from skhdm.datasets import make_wage_gap
 
 ALPHA = 0.1
@@ -84,43 +84,78 @@ def interaction_trial(rng: Generator) -> dict:
     }
 
 
+def error_trial(rng: Generator) -> dict:
+    """Return the errors in the paper's design, with and without selection."""
+    study, row = FAMILY_DESIGNS["Paper, n = 500"](rng), {}
+    for name, estimator in ("Double selection", DoubleSelection), ("OLS", OLS):
+        model = estimator(cov_type="HC3").fit(study.X, study.y)
+        joint = model.conf_int(
+            1 - ALPHA, joint=True, n_resamples=_DRAWS, random_state=rng
+        )
+        row[name] = (model.effects_ - study.truth) / model.std_errors_
+        row[f"{name} bound"] = (
+            joint["upper"].iloc[0] - model.effects_[0]
+        ) / model.std_errors_[0]
+    return row
+
+
+def families(run: Callable, count: int) -> pd.DataFrame:
+    rows = []
+    for name, design in FAMILY_DESIGNS.items():
+        means = run(partial(family_trial, design), count).mean()
+        for variant in dict.fromkeys(variant for variant, _ in means.index):
+            rates = {
+                key[1]: f"{v:.3f}" for key, v in means.items() if key[0] == variant
+            }
+            rows.append({"Design": name, "Covariance": variant, **rates})
+    return pd.DataFrame(rows).fillna("")
+
+
+def causes(run: Callable, count: int) -> pd.DataFrame:
+    """Split a shortfall in joint coverage into bias and the rest, on a longer run."""
+    results, rows = run(error_trial, 3 * count), []
+    for name in "Double selection", "OLS":
+        errors, bounds = np.stack(results[name]), results[f"{name} bound"].to_numpy()
+        bias = errors.mean(axis=0)
+        figures = {
+            "Joint coverage": np.mean(np.abs(errors).max(axis=1) <= bounds),
+            "With the bias removed": np.mean(
+                np.abs(errors - bias).max(axis=1) <= bounds
+            ),
+            "Largest bias of t": np.abs(bias).max(),
+            "Mean spread of t": errors.std(axis=0).mean(),
+        }
+        rows.append({"Estimator": name, **{k: f"{v:.3f}" for k, v in figures.items()}})
+    return pd.DataFrame(rows)
+
+
+def models(run: Callable, count: int) -> pd.DataFrame:
+    rates = {name: run(partial(model_trial, name), count).mean() for name in MODELS}
+    return pd.DataFrame(rates).T.map("{:.3f}".format).reset_index(names="Model")
+
+
+def interactions(run: Callable, count: int) -> pd.DataFrame:
+    errors = run(interaction_trial, count // 10)
+    rates = {
+        "Bias in standard errors": errors.mean().map("{:.2f}".format),
+        "95% coverage": (errors.abs() < 1.96).mean().map("{:.3f}".format),
+    }
+    return pd.DataFrame(rates).reset_index(names="Setting")
+
+
 def main() -> None:
+    parts = {part.__name__: part for part in (families, causes, models, interactions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=2000)
-    parser.add_argument("--only", choices=["families", "models", "interactions"])
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument(
         "--save", action="store_true", help="update the manual's tables"
     )
     options = parser.parse_args()
-    run = partial(repeat, count=options.repetitions, n_jobs=options.jobs)
-    if options.only in (None, "families"):
-        rows = []
-        for name, design in FAMILY_DESIGNS.items():
-            means = run(partial(family_trial, design)).mean()
-            for variant in dict.fromkeys(variant for variant, _ in means.index):
-                rates = {
-                    key[1]: f"{v:.3f}" for key, v in means.items() if key[0] == variant
-                }
-                rows.append({"Design": name, "Covariance": variant, **rates})
-        publish("calibration_families", pd.DataFrame(rows).fillna(""), options.save)
-    if options.only in (None, "models"):
-        rows = [
-            {
-                "Model": name,
-                **run(partial(model_trial, name)).mean().map("{:.3f}".format),
-            }
-            for name in MODELS
-        ]
-        publish("calibration_models", pd.DataFrame(rows), options.save)
-    if options.only in (None, "interactions"):
-        errors = repeat(interaction_trial, options.repetitions // 10, options.jobs)
-        rates = {
-            "Bias in standard errors": errors.mean().map("{:.2f}".format),
-            "95% coverage": (errors.abs() < 1.96).mean().map("{:.3f}".format),
-        }
-        table = pd.DataFrame(rates).reset_index(names="Setting")
-        publish("calibration_interactions", table, options.save)
+    for name in options.only:
+        table = parts[name](partial(repeat, n_jobs=options.jobs), options.repetitions)
+        publish(f"calibration_{name}", table, options.save)
 
 
 if __name__ == "__main__":

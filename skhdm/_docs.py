@@ -69,7 +69,7 @@ selected_ : ndarray of bool of shape (n_hypotheses, n_features)
     "features_in": """
 n_features_in_ : int
     Number of columns in ``fit``.
-feature_names_in_ : ndarray of shape (n_features_in_,)
+feature_names_in_ : ndarray of shape (n_features,)
     Their names, if all are strings.""",
     "fitted": """
 fitted : estimator or statsmodels result

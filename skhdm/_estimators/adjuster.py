@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
@@ -25,6 +25,11 @@ from skhdm._params import check_between, check_count, draw_seed
 from skhdm._report.summary import Summary
 from skhdm._report.tables import effects_table
 from skhdm._typing import Array, ColumnSpec, Data, Seed
+
+
+def _unfitted(estimator: Any) -> Any:
+    """Return the same estimator unfitted; ``clone`` fails on a generator of folds."""
+    return type(estimator)(**estimator.get_params(deep=False))
 
 
 @document
@@ -147,7 +152,7 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         """
         source = read_source(fitted)
         is_ours = isinstance(source.fitted, BaseEstimator)
-        adjuster = cls(clone(source.fitted) if is_ours else None, **params)
+        adjuster = cls(_unfitted(source.fitted) if is_ours else None, **params)
         adjuster._check_parameters()
         # A refit replaces attributes and never changes them, so a shallow copy is safe.
         adjuster.estimator_ = copy.copy(source.fitted) if is_ours else fitted

@@ -46,7 +46,7 @@ class Formula(TransformerMixin, Estimator):
         The columns that were left out because they did not vary in ``fit``.
     n_features_in_ : int
         Number of columns in ``fit``.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if all are strings.
 
     Examples

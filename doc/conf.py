@@ -1,0 +1,51 @@
+"""Sphinx configuration. The build needs no network."""
+
+import skhdm
+from skhdm import datasets
+
+project = "skhdm"
+author = "The skhdm developers"
+copyright = "2026, the skhdm developers"
+release = skhdm.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates", "examples"]
+templates_path = ["_templates"]
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = "skhdm"
+html_static_path = ["_static"]
+html_css_files = ["custom.css"]
+html_show_sourcelink = False
+html_theme_options = {"header_links_before_dropdown": 8, "navbar_align": "left"}
+_SINGLE_PAGES = (
+    "getting_started mathematics migration validation performance contributing"
+)
+html_sidebars = {page: [] for page in _SINGLE_PAGES.split()}
+
+
+def _is_cached() -> bool:
+    try:
+        datasets.fetch_cps2012(download_if_missing=False)
+        datasets.fetch_growth(download_if_missing=False)
+    except FileNotFoundError:
+        return False
+    return True
+
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "auto_examples",
+    "filename_pattern": "plot_" if _is_cached() else "plot_(?!hdm_)",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+}

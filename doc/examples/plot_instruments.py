@@ -1,0 +1,44 @@
+"""
+Many instruments and many controls
+==================================
+
+Simulated demand depends on price and advertising, and firms set both knowing more than
+we do. Among 50 cost shifters a few move them; among 100 controls a few matter.
+"""
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from sklearn.compose import make_column_selector
+
+from skhdm import DoubleSelection, EffectsDisplay, RLassoIV
+
+rng = np.random.default_rng(0)
+n = 1500
+controls = pd.DataFrame(rng.normal(size=(n, 100))).add_prefix("control_")
+costs = pd.DataFrame(rng.normal(size=(n, 50))).add_prefix("cost_")
+unseen = rng.normal(size=n)
+choices = pd.DataFrame(
+    {
+        "price": costs["cost_0"]
+        + 0.5 * costs["cost_1"]
+        + controls["control_0"]
+        + unseen,
+        "advertising": costs["cost_2"] - controls["control_1"] + unseen,
+    }
+) + rng.normal(0, 0.5, (n, 2))
+demand = choices @ [-1.0, 0.3] + controls["control_0"] + 2 * unseen + rng.normal(size=n)
+
+# %%
+# The true effects are -1 and 0.3. No choice of controls can recover them.
+X = pd.concat([choices, controls], axis=1)
+print(DoubleSelection(list(choices)).fit(X, demand).conf_int().round(2))
+
+# %%
+# Instruments can. The summary says how strong the selected ones are.
+X = pd.concat([choices, costs, controls], axis=1)
+model = RLassoIV(list(choices), make_column_selector("cost_")).fit(X, demand)
+print(model.summary())
+EffectsDisplay.from_estimator(model, random_state=0)
+plt.show()

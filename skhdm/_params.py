@@ -40,6 +40,19 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be an integer, at least {least}; got {value!r}.")
 
 
+def check_penalty_level(
+    c: float | None, gamma: float | None, lambda0: float | None
+) -> None:
+    """Check the parameters that set a penalty level."""
+    for name, value, high in (
+        ("c", c, np.inf),
+        ("gamma", gamma, 1),
+        ("lambda0", lambda0, np.inf),
+    ):
+        if value is not None:
+            check_between(name, value, high=high)
+
+
 def make_generator(random_state: Seed) -> np.random.Generator:
     """Return a generator, without touching NumPy's global state."""
     if isinstance(random_state, np.random.RandomState):

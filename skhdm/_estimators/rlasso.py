@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._data.convert import as_columns, is_dask
+from skhdm._data.convert import is_dask
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table
 from skhdm._docs import document
@@ -20,11 +20,18 @@ from skhdm._params import (
     check_choice,
     check_count,
     check_flags,
+    check_penalty_level,
     draw_seed,
 )
-from skhdm._report.summary import Summary, format_number, format_pvalue
-from skhdm._report.tables import coefficient_table, describe_rows
-from skhdm._typing import Array, ColumnSpec, Data, Seed
+from skhdm._report.lasso import (
+    coefficient_table,
+    describe_r_squared,
+    describe_residuals,
+    list_numbers,
+)
+from skhdm._report.summary import Summary, format_pvalue
+from skhdm._report.tables import describe_rows
+from skhdm._typing import ColumnSpec, Data, Seed
 from skhdm._workers import Workers
 
 
@@ -216,18 +223,7 @@ class RLasso(Regressor):
 
     def _describe(self, sample: Sample, table: Table, results: list[Lasso]) -> None:
         """Keep what the summary needs, since the rows are not kept."""
-        n, rows, outcomes = table.n, sample.rows, sample.outcomes
-        total = table.scale_before_absorbing[outcomes] ** 2
-        if not self.fit_intercept:
-            total -= rows.means[outcomes] ** 2
-        terms = [lasso.fit.residual for lasso in results]
-        squares = [max(b @ table.gram(columns) @ b, 0) for columns, b in terms]
-        n_used = table.absorbed_rank + np.array([len(r.fit.support) for r in results])
-        df = n - n_used - self.fit_intercept
-        unexplained = (
-            table.scale[outcomes] ** 2 * squares / np.where(total > 0, total, np.nan)
-        )
-        adjusted = unexplained * (n - self.fit_intercept) / np.where(df > 0, df, np.nan)
+        rows = sample.rows
         counts = np.atleast_2d(self.support_).sum(axis=1)
         self._outcome_names = sample.outcome_names
         self._fit_inputs = {
@@ -240,11 +236,10 @@ class RLasso(Regressor):
             "Outcome": ", ".join(sample.outcome_names),
             **describe_rows(rows),
             "Penalty": f"{loadings}{', X-dependent' * self.x_dependent}, "
-            f"level {_numbers(self.lambda0_)}",
+            f"level {list_numbers(self.lambda0_)}",
             "Selected": f"{', '.join(map(str, counts))} of {rows.n_features:,} columns",
-            "Residual standard error": _numbers(self.sigma_),
-            "R²": _numbers(1 - unexplained),
-            "Adjusted R²": _numbers(1 - adjusted),
+            "Residual standard error": list_numbers(self.sigma_),
+            **describe_r_squared(table, [lasso.fit for lasso in results]),
         }
 
     @document
@@ -297,42 +292,9 @@ class RLasso(Regressor):
         )
         notes = ["Residual quantiles are not computed on Dask."]
         if not is_dask(X):
-            residuals = as_columns(y, "y") - as_columns(predicted, "y")
-            notes = [
-                f"Residual quantiles (min, 25%, median, 75%, max) of {name}: "
-                + _numbers(_quartiles(column, sample_weight))
-                for name, column in zip(self._outcome_names, residuals.T, strict=True)
-            ]
+            notes = describe_residuals(y, predicted, sample_weight, self._outcome_names)
         notes.append(
             f"Sup-score test that all coefficients are zero: {test.statistic:.2f}, "
             f"p-value {format_pvalue(test.pvalue)}."
         )
         return Summary(self._title, self._facts, table, notes)
-
-
-def check_penalty_level(
-    c: float | None, gamma: float | None, lambda0: float | None
-) -> None:
-    """Check the parameters that set a penalty level."""
-    for name, value, high in (
-        ("c", c, np.inf),
-        ("gamma", gamma, 1),
-        ("lambda0", lambda0, np.inf),
-    ):
-        if value is not None:
-            check_between(name, value, high=high)
-
-
-def _numbers(values: Any) -> str:
-    return ", ".join(map(format_number, np.atleast_1d(values)))
-
-
-def _quartiles(values: Array, sample_weight: Data) -> Array:
-    shares = np.linspace(0, 1, 5)
-    if sample_weight is None:
-        return np.quantile(values, shares)
-    weights = as_columns(sample_weight, "sample_weight")[:, 0]
-    order = np.argsort(values)
-    order = order[weights[order] > 0]
-    cumulative = np.cumsum(weights[order])
-    return values[order[np.searchsorted(cumulative, shares * cumulative[-1])]]

@@ -10,13 +10,13 @@ from skhdm._data.table import Table
 from skhdm._docs import document
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
-from skhdm._estimators.rlasso import check_penalty_level
 from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
 from skhdm._messages import warn
 from skhdm._models.effects import as_mask
-from skhdm._params import check_flags
+from skhdm._params import check_flags, check_penalty_level
+from skhdm._report.lasso import coefficient_table
 from skhdm._report.summary import Summary, format_number
-from skhdm._report.tables import coefficient_table, describe_rows
+from skhdm._report.tables import describe_rows
 from skhdm._typing import ColumnSpec, Data
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from skhdm._data.rows import Rows
@@ -35,16 +34,3 @@ def effects_table(inference: Inference, **further: Any) -> pd.DataFrame:
         "pvalue": inference.pvalues,
     }
     return by_hypothesis(inference, columns | further)
-
-
-def coefficient_table(
-    lasso: Any, names: list[str], outcomes: list[str]
-) -> pd.DataFrame:
-    """Return a fitted lasso's intercept and selected coefficients."""
-    used = np.flatnonzero(np.atleast_2d(lasso.support_).any(axis=0))
-    values = np.vstack([lasso.intercept_, np.atleast_2d(lasso.coef_)[:, used].T])
-    index = pd.Index(
-        ["(intercept)", *(names[column] for column in used)], name="column"
-    )
-    columns = ["coef"] if len(outcomes) == 1 else [f"coef: {name}" for name in outcomes]
-    return pd.DataFrame(values, index=index, columns=columns)

@@ -194,7 +194,7 @@ def test_survey_sized_whole_weights_warn(model):
 
 
 def with_gaps(values, gap=np.nan):
-    values = pd.Series(values, dtype=object if gap is None else float)
+    values = pd.Series(values, dtype=object if gap is None else float, copy=True)
     values.iloc[[3, 9]] = gap
     return values
 

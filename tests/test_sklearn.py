@@ -8,7 +8,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.feature_selection import SelectFromModel
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Lasso, Ridge
@@ -71,6 +71,25 @@ ESTIMATORS = [
 ]
 # The checks' data are tiny and degenerate, and the estimators rightly say so.
 tiny_data = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def _same_labels_for_both_fits(monkeypatch):
+    """Mend a check of scikit-learn 1.6, as 1.7 does.
+
+    It makes y binary by comparing with the first row, after shuffling the rows for only
+    one of its two fits. So they get different labels, and no binary classifier passes.
+    """
+    if sklearn.__version__.startswith("1.6."):
+        original = checks._enforce_estimator_tags_y
+
+        def in_sorted_order(estimator, y):
+            if not is_classifier(estimator):
+                return original(estimator, y)
+            order = np.argsort(y)
+            return original(estimator, y[order])[order.argsort()]
+
+        monkeypatch.setattr(checks, "_enforce_estimator_tags_y", in_sorted_order)
 
 
 @tiny_data

@@ -75,7 +75,7 @@ def rows() -> Rows:
 
 
 def _in_all(label: str, problem: workloads.Problem) -> Rows:
-    seconds, _, peak = timed(_fitter(problem), 3)
+    seconds, _, peak = timed(_fitter(problem))
     return [(label, f"{seconds:.1f} s, {peak / 1000:.2f} GB in all")]
 
 
@@ -85,6 +85,12 @@ def columns() -> Rows:
 
 def sparse() -> Rows:
     return _in_all("Sparse 1,000,000 x 5,000, 50 targets", workloads.sparse_rows())
+
+
+def one_hot() -> Rows:
+    return _in_all(
+        "The same, as ten categories", workloads.sparse_rows(is_one_hot=True)
+    )
 
 
 def hypotheses() -> Rows:
@@ -164,4 +170,4 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
     ]
 
 
-IN_MEMORY = options, rows, columns, sparse, hypotheses, jobs
+IN_MEMORY = options, rows, columns, sparse, one_hot, hypotheses, jobs

@@ -12,7 +12,7 @@ from benchmarks.measure import Timing, in_new_process, timed
 
 _ROUNDS = 3
 # A peer that needs longer than this for one run is not run again.
-_SECONDS_FOR_ROUNDS = 25
+_SECONDS_FOR_ROUNDS = 15
 
 
 def _spread_out(targets: list[int], count: int) -> np.ndarray:

@@ -35,16 +35,17 @@ def toeplitz(n: int, p: int, n_targets: int) -> Problem:
     )
 
 
-def sparse_rows(n: int = 1_000_000, p: int = 5000) -> Problem:
-    """Ten entries a row; the first twenty columns have effects."""
+def sparse_rows(is_one_hot: bool = False, n: int = 1_000_000, p: int = 5000) -> Problem:
+    """Put ten entries in a row, anywhere or one in each of ten groups of columns."""
     rng = np.random.default_rng(0)
-    columns = rng.integers(0, p // 10, (n, 10), dtype=np.int32) + np.arange(
-        0, p, p // 10, dtype=np.int32
-    )
+    columns = rng.integers(0, p // 10 if is_one_hot else p, (n, 10), dtype=np.int32)
+    if is_one_hot:
+        columns += np.arange(0, p, p // 10, dtype=np.int32)
     starts = np.arange(0, 10 * n + 1, 10, dtype=np.int32)
     X = sparse.csr_array(
         (rng.normal(1, 1, 10 * n), columns.ravel(), starts), shape=(n, p)
     )
+    X.sum_duplicates()
     return Problem(X, X @ (np.arange(p) < 20) + rng.normal(size=n), list(range(50)))
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from skhdm._typing import Array
@@ -10,6 +11,8 @@ from skhdm._typing import Array
 # A standardised column with less variance left than this is a combination of others.
 # Rounding in the Gram matrix is about a hundred times smaller.
 RANK_TOLERANCE = 1e-12
+_LARGE = 150
+_CLEARLY_INDEPENDENT = 0.01
 
 
 def submatrix(matrix: Array, rows: Array, columns: Array | None = None) -> Array:
@@ -17,7 +20,21 @@ def submatrix(matrix: Array, rows: Array, columns: Array | None = None) -> Array
     columns = rows if columns is None else columns
     if matrix.shape[1] <= 4 * len(columns) + 100:
         return matrix.take(rows, 0).take(columns, 1)
-    return matrix[rows[:, None], columns]
+    if len(columns) < _LARGE:
+        return matrix[rows[:, None], columns]
+    picked = np.empty((len(rows), len(columns)))
+    for row, out in zip(rows, picked, strict=True):
+        matrix[row].take(columns, out=out, mode="wrap")
+    return picked
+
+
+def combine_rows(matrix: Array, rows: Array, coef: Array) -> Array:
+    """Return ``coef @ matrix[rows]``, without copying many rows."""
+    if len(rows) < _LARGE:
+        return coef @ matrix.take(rows, 0)
+    return (sparse.csr_array((coef, rows, [0, len(rows)]), (1, len(matrix))) @ matrix)[
+        0
+    ]
 
 
 @dataclass(frozen=True)
@@ -91,6 +108,10 @@ def factorize(gram: Array) -> Factor:
     # LAPACK never holds its first pivot against the tolerance.
     if size == 0 or gram.diagonal().max() <= tolerance:
         return Factor(np.arange(0), np.arange(size), gram[:0, :0], gram[:, :0])
+    if size >= _LARGE:  # Pivoting is several times slower, and seldom needed.
+        lower, failed = lapack.dpotrf(gram.T, lower=1)
+        if not failed and lower.diagonal().min() > _CLEARLY_INDEPENDENT:
+            return Factor(np.arange(size), np.arange(0), lower, lower[:0])
     lower, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance, lower=1)
     order = pivots.astype(np.intp) - 1
     return Factor(order[:rank], order[rank:], lower[:rank, :rank], lower[rank:, :rank])

@@ -7,7 +7,10 @@ from scipy import sparse
 
 from skhdm._data.blocks import ALL, Block, Coding, DenseBlock
 from skhdm._data.partition import ArrangedPartition, Span
+from skhdm._data.summing import sum_on_threads
 from skhdm._typing import Array, Matrix
+
+_BAND = 128
 
 
 class SparseBlock(Block):
@@ -81,9 +84,17 @@ class SparseBlock(Block):
 def _product_of_differences(first: tuple, second: tuple) -> Array:
     """Return A'B, where each is given as (S, U, V) and stands for sparse S - UV."""
     (s1, u1, v1), (s2, u2, v2) = first, second
-    product = (s1.T @ s2).toarray()
-    left = np.hstack([s1.T @ u2 - v1.T @ (u1.T @ u2), v1.T])
-    product -= left @ np.vstack([v2, u1.T @ s2])
+    by_column, by_row = sparse.csr_array(s1.T), sparse.csr_array(s2)
+    left = np.hstack([by_column @ u2 - v1.T @ (u1.T @ u2), v1.T])
+    right = np.vstack([v2, u1.T @ by_row])
+    product = np.empty((s1.shape[1], s2.shape[1]))
+
+    # In bands, so that the nearly full product is never held in sparse form.
+    def fill(start: int) -> None:
+        band = slice(start, start + _BAND)
+        product[band] = (by_column[band] @ by_row).toarray() - left[band] @ right
+
+    sum_on_threads(fill, range(0, len(product), _BAND))
     return product
 
 

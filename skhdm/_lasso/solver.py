@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
-from skhdm._linalg import RANK_TOLERANCE
+from skhdm._linalg import RANK_TOLERANCE, combine_rows, submatrix
 from skhdm._typing import Array
 
 _LEAST_PIVOT = np.sqrt(RANK_TOLERANCE)
@@ -43,22 +43,27 @@ def solve_lasso(
     signs, n_entering = np.sign(coef), 0
     threshold = -excess_gradient(np.zeros(1), penalty)
     for _ in range(100 + 20 * len(products)):
+        n_tried = len(support) if n_entering else -1
         if len(support):
             support, coef, signs, refused = _descend(
                 gram, products, penalty, support, coef, signs, n_entering
             )
             if refused is not None:
                 threshold[refused] = np.inf
-        gradient = products - coef @ gram.take(support, 0)
+        gradient = products - combine_rows(gram, support, coef)
         excess = np.abs(gradient) - threshold
         excess[support] = 0
         entering = (excess > 0).nonzero()[0]
         if not len(entering):
             order = support.argsort()
             return support[order], coef[order]
+        # Where all who entered stayed, the columns hardly compete: let in many more.
+        limit = max(
+            _LEAST_ENTERING, len(support) * (8 if len(support) == n_tried else 1)
+        )
         # Single precision makes copies of a column tie, so that the earlier one enters.
         ranking = (-excess[entering].astype(np.float32)).argsort(kind="stable")
-        entering = entering[ranking[: max(_LEAST_ENTERING, len(support))]]
+        entering = entering[ranking[:limit]]
         n_entering = len(entering)
         support = np.concatenate([support, entering])
         coef = np.concatenate([coef, np.zeros(n_entering)])
@@ -84,11 +89,11 @@ def _descend(
     that only rounding had let in, if there is one.
     """
     products = products[support] - penalty[support] * signs
-    gram = gram.take(support, 0).take(support, 1)
+    gram = submatrix(gram, support)
     refused = int(support[-n_entering]) if n_entering else None
     while len(support):
         n_settled = len(support) - n_entering
-        lower, goal, failed_at = dposv(gram, products, 1)
+        lower, goal, failed_at = dposv(gram.T, products, 1)
         pivots = lower.diagonal()[: failed_at - 1 if failed_at else None]
         if failed_at or pivots.min() < _LEAST_PIVOT:
             dependent = int(np.append(pivots < _LEAST_PIVOT, True).argmax())
@@ -103,7 +108,7 @@ def _descend(
                 return support, goal, signs, None if n_entering else refused
             keep = is_right
             if is_right[n_settled:].all():
-                coef = _step_to_first_zero(coef, goal - coef, ~is_right)
+                coef = _step_towards(gram, products, coef, goal, is_right)
                 keep, n_entering, refused = coef != 0, 0, None
             else:
                 keep[:n_settled] = True
@@ -112,6 +117,16 @@ def _descend(
         support, coef, signs = support[kept], coef[kept], signs[kept]
         gram, products = gram.take(kept, 0).take(kept, 1), products[kept]
     return support, coef, signs, refused
+
+
+def _step_towards(
+    gram: Array, products: Array, coef: Array, goal: Array, is_right: Array
+) -> Array:
+    """Drop every column whose sign would flip, or else only the first to reach zero."""
+    first = _step_to_first_zero(coef, goal - coef, ~is_right)
+    both = np.array([goal * is_right, first])
+    objectives = np.einsum("ij,ij->i", both, both @ gram / 2 - products)
+    return both[objectives.argmin()]
 
 
 def _swap(

@@ -18,7 +18,7 @@ from skhdm._typing import Array
 
 # A block and its square fit the processor's cache, yet fill a matrix product.
 _CELLS_PER_BLOCK = 2**18
-_LEAST_ROWS_PER_BLOCK = 128
+_LEAST_ROWS_PER_BLOCK = 64
 
 
 class Partitions(Protocol):

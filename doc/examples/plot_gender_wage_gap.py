@@ -68,6 +68,8 @@ print(f"Sup-score test: {test.statistic:.1f}, p-value {test.pvalue:.4f}")
 # %%
 # The effects
 # -----------
+# As in the paper, every control is open to selection. In your own study, consider
+# putting the main effects in ``always_include``: see :doc:`../guide/estimators`.
 model = skhdm.DoubleSelection(make_column_selector("female")).fit(X, y)
 print(model.summary())
 

@@ -22,6 +22,11 @@ def single(column: int) -> tuple[Array, Array]:
     return np.array([column]), np.ones(1)
 
 
+def residual_of(response: int, columns: Array, coef: Array) -> tuple[Array, Array]:
+    """Return ``response - columns @ coef`` as columns and coefficients."""
+    return np.concatenate([columns, [response]]), np.concatenate([-coef, [1.0]])
+
+
 def _moments(complete: bool, block: Block) -> tuple[Array, Array]:
     """Return the sums of the columns, and their products or only their squares."""
     ones = np.ones((block.n_rows, 1))

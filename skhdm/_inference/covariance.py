@@ -165,13 +165,8 @@ def _correction(
     """Return the small-sample factor on each hypothesis's robust variance."""
     ones = np.ones(len(scores))
     if cov_type == "HC3":
-        return ones * jackknife_factor(n_clusters)
+        return ones * ((n_clusters - 1) / n_clusters if n_clusters else 1)
     if not n_clusters:
         return _ratio(n * ones, n - np.array([score.robust_loss for score in scores]))
     n_coefficients = np.array([score.n_coefficients for score in scores])
     return _ratio(n_clusters / (n_clusters - 1) * (n - 1) * ones, n - n_coefficients)
-
-
-def jackknife_factor(n_clusters: int | None) -> float:
-    """Return the factor of CR3; HC3 has none."""
-    return (n_clusters - 1) / n_clusters if n_clusters else 1.0

@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skhdm._data.table import Table
+from skhdm._data.table import Table, residual_of
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._typing import Array
-
-_ONE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +27,7 @@ class Fit:
     @cached_property
     def residual(self) -> tuple[Array, Array]:
         """The residual, as columns and their coefficients."""
-        columns = np.concatenate([self.support, [self.response]])
-        return columns, np.concatenate([-self.coef, _ONE])
+        return residual_of(self.response, self.support, self.coef)
 
     @property
     def is_exact(self) -> bool:
@@ -46,7 +43,7 @@ def make_fit(
     gram = table.gram(columns)
     if coef is None:
         coef = factorize(gram[:-1, :-1]).solve(gram[-1, :-1])
-    residual = np.concatenate([-coef, _ONE])
+    _, residual = residual_of(response, support, coef)
     variance = residual @ gram @ residual
     if table.ones is not None:
         variance -= (table.gram(np.array([table.ones]), columns)[0] @ residual) ** 2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._data.table import Table
+from skhdm._data.table import Table, residual_of
 from skhdm._lasso.solver import excess_gradient, solve_lasso
 from skhdm._typing import Array
 from skhdm._workers import Workers
@@ -97,8 +97,8 @@ def _find_violations(
 ) -> list[Array]:
     """Return, for each lasso, the unknown columns that most want to enter."""
     residuals = [
-        (np.append(support, task.response), np.append(-coef, 1))
-        for task, (support, coef) in zip(tasks, solutions, strict=True)
+        residual_of(task.response, *solution)
+        for task, solution in zip(tasks, solutions, strict=True)
     ]
     gradients = table.products(table.combinations(residuals))
     barrier = np.where(table.place >= 0, np.inf, barrier)

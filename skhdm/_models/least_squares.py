@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skhdm._data.table import Table
+from skhdm._data.table import Table, residual_of
 from skhdm._inference.covariance import Score
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._messages import listing, warn
@@ -18,11 +18,6 @@ from skhdm._models.effects import (
 from skhdm._typing import Array
 
 _FEW_DIGITS_LEFT = 1e-10
-
-
-def residual_of(response: int, columns: Array, coef: Array) -> tuple[Array, Array]:
-    """Return ``response - columns @ coef`` as columns and coefficients."""
-    return np.concatenate([columns, [response]]), np.concatenate([-coef, [1.0]])
 
 
 def is_spanned(share: float, coef: Array) -> bool:

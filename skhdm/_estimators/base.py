@@ -1,5 +1,6 @@
 """What every estimator shares: reading X, and a fit that is all or nothing."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
@@ -24,6 +25,15 @@ _SMALL_ALGEBRA = 512
 
 class Estimator(BaseEstimator):
     """Base of the package's estimators."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give parameters that are newer than a pickle their defaults."""
+        defaults = {
+            name: parameter.default
+            for name, parameter in inspect.signature(type(self)).parameters.items()
+            if parameter.default is not parameter.empty
+        }
+        super().__setstate__(defaults | state)
 
     @contextmanager
     def _fitting(self, X: Data) -> Iterator[Data]:

@@ -1,0 +1,83 @@
+"""Programs and pickles of past releases keep working."""
+
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from tests.release import program
+
+RELEASES = {"0.1.0": "5d201aa"}
+
+# Later releases may warn of more.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
+    """Run the program under a release, taken from git history."""
+    named = os.environ.get("SKHDM_REPOSITORY")
+    repository = Path(named or Path(__file__).parents[1])
+    if not named and not (repository / ".git").exists():
+        pytest.skip("needs the git history; see SKHDM_REPOSITORY")
+    folder = tmp_path_factory.mktemp("release")
+    archive, commit = folder / "source.zip", RELEASES[request.param]
+    subprocess.run(
+        ["git", "-C", repository, "archive", "-o", archive, commit, "skhdm"], check=True
+    )
+    with zipfile.ZipFile(archive) as source:
+        source.extractall(folder)
+    environment = os.environ | {"PYTHONPATH": str(folder), "MPLBACKEND": "agg"}
+    subprocess.run(
+        [sys.executable, program.__file__, folder], env=environment, check=True
+    )
+    seen = pickle.loads((folder / "seen.pickle").read_bytes())
+    assert Path(seen["file"]).is_relative_to(folder)
+    return seen
+
+
+def assert_same_numbers(actual, expected, label):
+    assert set(expected) <= set(actual), label
+    for name, value in expected.items():
+        message = f"{label}: {name}"
+        if np.asarray(value).dtype.kind == "f":
+            assert_allclose(actual[name], value, 1e-7, 1e-10, err_msg=message)
+        else:
+            assert_array_equal(actual[name], value, err_msg=message)
+
+
+def test_names_and_signatures_remain(released):
+    today = program.signatures()
+    assert set(released["signatures"]) <= set(today)
+    for name, before in released["signatures"].items():
+        positional = [p for p in before if p[1].startswith("POSITIONAL")]
+        assert today[name][: len(positional)] == positional, name
+        assert set(before) <= set(today[name]), name
+        for _, kind, default in set(today[name]) - set(before):
+            assert default or kind.startswith("VAR"), f"{name} requires more"
+
+
+def test_the_program_gives_its_numbers(released):
+    fitted = program.fit_all()
+    for name, expected in released["numbers"].items():
+        assert_same_numbers(program.numbers_of(fitted[name]), expected, name)
+    functions = program.numbers_of_functions(fitted)
+    pyplot.close("all")
+    assert_same_numbers(functions, released["functions"], "functions")
+
+
+def test_pickles_load_whole(released):
+    for name, stored in released["pickles"].items():
+        model = pickle.loads(stored)
+        assert_same_numbers(program.numbers_of(model), released["numbers"][name], name)
+        if name in released["summaries"]:
+            assert str(model.summary()) == released["summaries"][name]
+        assert clone(model).get_params().keys() == model.get_params().keys()

@@ -3,8 +3,12 @@
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
+
+_CAUTIONS: ContextVar[list[str]] = ContextVar("cautions")
 
 
 def warn(message: str) -> None:
@@ -13,6 +17,24 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("skhdm."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def collect_cautions() -> Iterator[list[str]]:
+    """Yield the list that :func:`caution` fills, for a fit's summary."""
+    token = _CAUTIONS.set([])
+    try:
+        yield _CAUTIONS.get()
+    finally:
+        _CAUTIONS.reset(token)
+
+
+def caution(message: str) -> None:
+    """Warn about a result, once in a fit, and keep the warning for its summary."""
+    cautions = _CAUTIONS.get([])
+    if message not in cautions:
+        cautions.append(message)
+        warn(message)
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:

@@ -17,7 +17,7 @@ from skhdm._data.predict import apply_to_rows, linear_values
 from skhdm._data.sample import Sample
 from skhdm._data.summing import borrow_blas_threads
 from skhdm._docs import document
-from skhdm._messages import listing
+from skhdm._messages import collect_cautions, listing
 from skhdm._typing import Array, Data, Matrix
 
 _SMALL_ALGEBRA = 512
@@ -25,6 +25,8 @@ _SMALL_ALGEBRA = 512
 
 class Estimator(BaseEstimator):
     """Base of the package's estimators."""
+
+    _cautions: Sequence[str] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give parameters that are newer than a pickle their defaults."""
@@ -45,7 +47,7 @@ class Estimator(BaseEstimator):
                     delattr(self, name)
             X = as_two_dimensional(X)
             self._note_columns(Columns.of(X))
-            with self._thread_policy():
+            with self._thread_policy(), collect_cautions() as self._cautions:
                 yield X
         except BaseException:
             self.__dict__ = before

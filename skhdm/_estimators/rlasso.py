@@ -13,7 +13,7 @@ from skhdm._estimators.base import Regressor, per_outcome
 from skhdm._inference.sup_score import sup_score_test
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import NO_COLUMN, Lasso, RigorousLassos
-from skhdm._messages import warn
+from skhdm._messages import caution
 from skhdm._models.effects import as_mask
 from skhdm._params import (
     check_between,
@@ -53,7 +53,12 @@ class RLasso(Regressor):
         Simulate the penalty level from the correlation of the columns, which lowers
         it where they are correlated.
     c : float, default=None
-        Slack in the penalty level. None means 1.1, or 0.5 with ``post=False``.
+        Slack in the penalty level. None means 1.1, or 0.5 with ``post=False``
+        unless the lasso then runs away.
+    c0 : float, default=None
+        The first round's ``c``, as in Stata. None means hdm's: half of ``c`` for a
+        post-lasso. Where that makes the lasso run away into noise, as it can with many
+        more columns than rows, the lasso starts again with the whole penalty.
     gamma : float, default=None
         The chance allowed for noise to exceed the penalty. None means 0.1 over the
         logarithm of the number of rows, or of clusters.
@@ -107,6 +112,7 @@ class RLasso(Regressor):
         penalty: str = "heteroscedastic",
         x_dependent: bool = False,
         c: float | None = None,
+        c0: float | None = None,
         gamma: float | None = None,
         lambda0: float | None = None,
         always_include: ColumnSpec = None,
@@ -121,6 +127,7 @@ class RLasso(Regressor):
         self.penalty = penalty
         self.x_dependent = x_dependent
         self.c = c
+        self.c0 = c0
         self.gamma = gamma
         self.lambda0 = lambda0
         self.always_include = always_include
@@ -140,17 +147,20 @@ class RLasso(Regressor):
         )
         check_choice("penalty", self.penalty, ("heteroscedastic", "homoscedastic"))
         check_penalty_level(self.c, self.gamma, self.lambda0)
+        if self.c0 is not None:
+            check_between("c0", self.c0, high=np.inf)
         check_count("max_iter", self.max_iter)
         check_count("n_resamples", self.n_resamples)
         if self.tol != 0:
             check_between("tol", self.tol, high=np.inf)
         if is_clustered and self.penalty == "homoscedastic":
-            warn("With clusters the loadings are clustered, whatever penalty says.")
+            caution("With clusters the loadings are clustered, whatever penalty says.")
         return LassoSettings(
             post=self.post,
             homoscedastic=self.penalty == "homoscedastic" and not is_clustered,
             x_dependent=self.x_dependent,
-            c=self.c or (1.1 if self.post else 0.5),
+            c=self.c,
+            c0=self.c0,
             gamma=self.gamma,
             lambda0=self.lambda0,
             fit_intercept=self.fit_intercept,
@@ -204,7 +214,7 @@ class RLasso(Regressor):
         )
         # As in hdm, a post-lasso reports the loadings of its own final residuals.
         sources = [
-            lasso.fit if self.post and len(lasso.fit.support) else lasso.penalised_by
+            lasso.pilot if self.post and len(lasso.fit.support) else lasso.penalised_by
             for lasso in results
         ]
         units = table.scale[[fit.response for fit in fits]]
@@ -215,9 +225,9 @@ class RLasso(Regressor):
         supports = as_mask([fit.support for fit in fits], n_features, table.absorbed)
         self.support_ = per_outcome(list(supports))
         self.loadings_ = per_outcome(list(loadings[:, :n_features]))
-        self.lambda0_ = per_outcome(
-            lassos.penalty.levels(sources, [NO_COLUMN] * len(fits))
-        )
+        levels = lassos.penalty.levels(sources, [NO_COLUMN] * len(fits))
+        shares = [lasso.schedule.later for lasso in results]
+        self.lambda0_ = per_outcome(np.multiply(levels, shares).tolist())
         self.sigma_ = per_outcome((units * [fit.sigma for fit in fits]).tolist())
         self.n_iter_ = per_outcome([lasso.n_iter for lasso in results])
 
@@ -274,7 +284,7 @@ class RLasso(Regressor):
         table = coefficient_table(self, self._columns.names, self._outcome_names)
         if X is None and y is None:
             note = "For residual quantiles and the sup-score test, call summary(X, y)."
-            return Summary(self._title, self._facts, table, [note])
+            return Summary(self._title, self._facts, table, [note, *self._cautions])
         if X is None or y is None:
             raise ValueError("Pass both X and y to summary, or neither.")
         given: dict[str, Any] = {"sample_weight": sample_weight, "clusters": clusters}
@@ -297,4 +307,4 @@ class RLasso(Regressor):
             f"Sup-score test that all coefficients are zero: {test.statistic:.2f}, "
             f"p-value {format_pvalue(test.pvalue)}."
         )
-        return Summary(self._title, self._facts, table, notes)
+        return Summary(self._title, self._facts, table, [*notes, *self._cautions])

@@ -11,7 +11,7 @@ from skhdm._docs import document
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
-from skhdm._messages import warn
+from skhdm._messages import caution
 from skhdm._models.effects import as_mask
 from skhdm._params import check_flags, check_penalty_level
 from skhdm._report.lasso import coefficient_table
@@ -53,7 +53,8 @@ class RLassoClassifier(BinaryClassifier):
     support_ : ndarray of bool of shape (n_features,)
         The selected and the always-included columns.
     lambda0_ : float
-        The penalty level.
+        The penalty level. It is raised, at most twofold, where the usual one fits
+        noise, as it can with many more columns than rows.
     {features_in}
 
     Examples
@@ -139,13 +140,11 @@ class RLassoClassifier(BinaryClassifier):
                 "Penalty": f"level {format_number(self.lambda0_)}",
                 "Selected": f"{self.support_.sum()} of {columns.count:,} columns",
             }
-            self._cautions = []
             if lasso.final.separates:
-                self._cautions.append(
+                caution(
                     "The columns in use separate the classes in some or all rows, so "
                     "the likelihood has no maximum. The penalised coefficients stay."
                 )
-                warn(self._cautions[0])
         return self
 
     def summary(self) -> Summary:

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from skhdm._data.blocks import Block
 from skhdm._data.table import Table
+from skhdm._lasso import runaway
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._lasso.solver import excess_gradient, solve_lasso
 from skhdm._lasso.working_set import largest
@@ -21,6 +22,8 @@ _LEAST_NEW_COLUMNS = 30
 _NEGLIGIBLE_GAIN = 1e-10
 # Once gains are negligible, only a coefficient bound for infinity moves this much.
 _DIVERGING_STEP = 1e-4
+# Less than for a linear lasso, since a logit separates long before it interpolates.
+_SUSPECT_REACH = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Logit:
         The entries of ``coef`` that separation sends to infinity.
     is_perfect : bool
         Whether every row is separated.
+    loss : float
+        The mean negative log-likelihood.
     """
 
     def __init__(
@@ -69,7 +74,8 @@ class Logit:
             everywhere[start.columns] = start.coef[1:]
             self.coef = np.append(start.coef[0], everywhere[self.columns])
         self.diverging = np.zeros(len(self.coef), dtype=bool)
-        self.is_perfect = False
+        self.is_perfect, self.loss = False, 0.0
+        self._last = self.coef, np.inf
         self._accepted, self._objective, self._n_small = self.coef, np.inf, 0
 
     @property
@@ -97,16 +103,28 @@ class Logit:
         if objective > self._objective + 1e-13:
             self.coef = (self.coef + self._accepted) / 2
             return
-        self._accepted, self._objective = self.coef, objective
+        self._accepted, self._objective, self.loss = self.coef, objective, loss
         scaled = (values / self.variance for values in (gradient, hessian, penalty))
         step = self._newton_step(*scaled)
-        self.coef = self.coef + step
-        is_small = step @ hessian @ step < _NEGLIGIBLE_GAIN * self.variance
+        gain = step @ hessian @ step / (_NEGLIGIBLE_GAIN * self.variance)
+        self.coef = self.coef + step * self._stride(step, gain)
+        is_small = gain < 1
         self._n_small = self._n_small + 1 if is_small else 0
         self.is_perfect = loss < 1e-6 * self.variance
         self.diverging = (np.abs(step) > _DIVERGING_STEP) | self.is_perfect
         if self.penalty is not None:
             self._widen(excess_gradient(scores, self.penalty))
+
+    def _stride(self, step: Array, gain: float) -> float:
+        """Return how many steps to take at once.
+
+        Under separation Newton repeats one step, and each gains 1/e of the last.
+        """
+        (last_step, last_gain), self._last = self._last, (step, gain)
+        if self.penalty is not None or not 0.3 * last_gain < gain < 0.45 * last_gain:
+            return 1
+        repeats = np.abs(step - last_step).max() < 0.1 * np.abs(step).max()
+        return max(1, np.floor(np.log(gain)) + 1) if repeats else 1
 
     def _newton_step(self, gradient: Array, hessian: Array, penalty: Array) -> Array:
         """Minimise the quadratic approximation, with the free columns profiled out."""
@@ -234,11 +252,35 @@ def fit_logistic_lasso(
         settings.gamma or default_gamma(table), len(candidates)
     )
     lambda0 = settings.lambda0 or settings.c / 2 * float(np.sqrt(table.n)) * quantile
+    at_level = partial(_fit_at_level, table, outcome, candidates, always)
+    lasso = at_level(lambda0, settings.post)
+    size, n = len(lasso.support), table.n - len(always)
+    is_suspect = runaway.is_suspect(size, len(candidates), n, _SUSPECT_REACH)
+    if is_suspect and settings.lambda0 is None:
+        # hdm's level is half of what bounds the scores of noise, so go up to that.
+        higher = [at_level(lambda0 * k / 4, settings.post) for k in (5, 6, 7, 8)]
+        return min(
+            [lasso, *higher],
+            key=lambda fit: (
+                2 * table.n * fit.final.loss + len(fit.support) * quantile**2
+            ),
+        )
+    return lasso
+
+
+def _fit_at_level(
+    table: Table,
+    outcome: int,
+    candidates: Array,
+    always: Array,
+    lambda0: float,
+    post: bool,
+) -> LogisticLasso:
     penalty = np.full(table.n_columns, np.inf)
     penalty[candidates] = lambda0 / (2 * table.n)
     final = penalised = Logit(table, outcome, always, penalty)
     fit_logits(table, [penalised])
-    if settings.post and len(penalised.support):
+    if post and len(penalised.support):
         columns = np.concatenate([always, penalised.support])
         final = Logit(table, outcome, columns, start=penalised)
         fit_logits(table, [final])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,6 +14,18 @@ from skhdm._lasso.simulation import Simulation
 from skhdm._typing import Array
 
 _LASSOS_PER_PASS = 256
+_WHOLE_C, _C_WITHOUT_REFIT = 1.1, 0.5
+
+
+class Schedule(NamedTuple):
+    """The multiples of the penalty level in the first round and in later ones.
+
+    With ``prunes``, loadings come from a fit without the columns that may be noise.
+    """
+
+    first: float
+    later: float
+    prunes: bool = False
 
 
 @dataclass(frozen=True)
@@ -22,7 +35,8 @@ class LassoSettings:
     post: bool = True
     homoscedastic: bool = False
     x_dependent: bool = False
-    c: float = 1.1
+    c: float | None = None
+    c0: float | None = None
     gamma: float | None = None
     lambda0: float | None = None
     fit_intercept: bool = True
@@ -30,6 +44,25 @@ class LassoSettings:
     tol: float = 1e-5
     n_resamples: int = 5000
     seed: int = 0
+
+    @property
+    def slack(self) -> float:
+        """The c of the penalty level."""
+        return self.c or (_WHOLE_C if self.post else _C_WITHOUT_REFIT)
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        """What to try first, and then as long as a lasso runs away.
+
+        A penalty that the user has lowered is never raised.
+        """
+        if self.c0 is None and self.post:
+            return [Schedule(0.5, 1), Schedule(1, 1), Schedule(1, 1, prunes=True)]
+        first = Schedule((self.c0 or self.slack) / self.slack, 1)
+        if not (self.post or self.c or self.c0 or self.lambda0):
+            whole = _WHOLE_C / self.slack
+            return [first, Schedule(whole, whole, prunes=True)]
+        return [first] if first.first < 1 else [first, first._replace(prunes=True)]
 
 
 def default_gamma(table: Table) -> float:
@@ -91,5 +124,5 @@ class Penalty:
         else:
             bounds = [bonferroni_quantile(self.gamma, count - out) for out in (0, 1)]
             quantiles = [bounds[place >= 0] for place in places]
-        factor = 2 * self.settings.c * float(np.sqrt(self.table.n))
+        factor = 2 * self.settings.slack * float(np.sqrt(self.table.n))
         return [factor * quantile for quantile in quantiles]

@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from skhdm._data.table import Table
+from skhdm._lasso import runaway
 from skhdm._lasso.fit import Fit, make_fit
-from skhdm._lasso.penalty import LassoSettings, Penalty
+from skhdm._lasso.penalty import LassoSettings, Penalty, Schedule, bonferroni_quantile
 from skhdm._lasso.working_set import NOTHING, Solution, Task, largest, solve_all
+from skhdm._messages import caution
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
@@ -24,10 +26,14 @@ class Lasso:
 
     Attributes
     ----------
+    start : Fit
+        The first pilot: least squares on a few columns.
     fit : Fit
         The latest fit, and in the end the result.
+    pilot : Fit
+        The fit whose residuals give the next round its penalty.
     history : list of Fit
-        The fit after each round.
+        The pilot after each round.
     penalised_by : Fit
         The fit whose residuals gave the latest round its penalty.
     solution : Solution
@@ -36,12 +42,19 @@ class Lasso:
 
     response: int
     excluded: int
-    fit: Fit
-    penalised_by: Fit
-    history: list[Fit] = field(default_factory=list)
-    solution: Solution = NOTHING
-    n_iter: int = 1
-    is_done: bool = False
+    schedule: Schedule
+    start: Fit
+    effective_rows: float = np.inf
+
+    def __post_init__(self) -> None:
+        self.restart(self.schedule)
+
+    def restart(self, schedule: Schedule) -> None:
+        """Go back to before the first round."""
+        self.schedule, self.solution = schedule, NOTHING
+        self.fit = self.pilot = self.penalised_by = self.start
+        self.history: list[Fit] = []
+        self.n_iter, self.is_done = 1, False
 
 
 class RigorousLassos:
@@ -54,6 +67,8 @@ class RigorousLassos:
         candidates = np.setdiff1d(candidates, table.absorbed)
         self.candidates = candidates[table.varies[candidates]]
         self.penalty = Penalty(table, self.candidates, settings)
+        self._room = table.n - table.absorbed_rank
+        self._bound = bonferroni_quantile(self.penalty.gamma, len(self.candidates))
         self._least_squares: dict[tuple, Fit] = {}
 
     def fit(self, problems: Sequence[tuple[int, int]]) -> list[Fit]:
@@ -62,7 +77,62 @@ class RigorousLassos:
 
     def run(self, problems: Sequence[tuple[int, int]]) -> list[Lasso]:
         """Advance all the lassos together, so that a round takes one pass."""
-        lassos = self._start(problems)
+        first, *fallbacks = self.settings.schedules
+        lassos = self._start(problems, first)
+        self._iterate(lassos)
+        runaways = self._runaways(lassos)
+        for schedule in fallbacks:
+            for lasso in runaways:
+                lasso.start = self._best_start(lasso)
+                lasso.restart(schedule)
+            self._iterate(runaways)
+            runaways = self._runaways(runaways)
+        if runaways and not fallbacks:
+            caution(
+                "A lasso ran away: most of the columns that it selected may be noise. "
+                "Leave c0 unset, or raise it to c."
+            )
+        elif any(
+            runaway.is_saturated(len(r.fit.support), self._room) for r in runaways
+        ):
+            caution(
+                "A lasso ran away: it selected a column for every other row, or more. "
+                "Raise its c or lambda0."
+            )
+        return lassos
+
+    def _runaways(self, lassos: Sequence[Lasso]) -> list[Lasso]:
+        """Return the lassos whose support is large, and mostly noise."""
+        count, runaways = len(self.candidates), []
+        for lasso in lassos:
+            size = len(lasso.fit.support)
+            if runaway.is_suspect(size, count, lasso.effective_rows) and (
+                runaway.is_saturated(size, self._room)
+                or 2 * len(self._prune(lasso, lasso.fit).support) < size
+            ):
+                runaways.append(lasso)
+        return runaways
+
+    def _prune(self, lasso: Lasso, fit: Fit) -> Fit:
+        return runaway.prune(self.table, fit, lasso.effective_rows, self._bound)
+
+    def _best_start(self, lasso: Lasso) -> Fit:
+        """Keep the signals that a runaway's first round found and its start lacked."""
+        found = self._prune(lasso, lasso.history[0])
+        if np.isin(found.support, lasso.start.support).all():
+            return lasso.start
+        return found
+
+    def _effective_rows(self, fit: Fit, loadings: Array) -> float:
+        """Discount the rows by the mean design effect of the scores."""
+        on_candidates = loadings[self.candidates]
+        spread = on_candidates @ on_candidates / max(len(on_candidates), 1)
+        n = self._room / max(spread / fit.sigma**2, 1)
+        return max(n, min(self._room, self.table.rows.n_units))
+
+    def _iterate(self, lassos: Sequence[Lasso]) -> None:
+        if not lassos:
+            return
         active = [lasso for lasso in lassos if not lasso.is_done]
         with self.workers.progress("Lassos", len(lassos)) as bar:
             bar.update(len(lassos) - len(active))
@@ -73,7 +143,6 @@ class RigorousLassos:
                 active = [lasso for lasso in active if not lasso.is_done]
                 counts = Counter(lasso.response for lasso in active)
                 self.penalty.forget_all_but({r for r in counts if counts[r] > 1})
-        return lassos
 
     def _refit(self, response: int, support: Array) -> Fit:
         key = response, support.tobytes()
@@ -81,7 +150,9 @@ class RigorousLassos:
             self._least_squares[key] = make_fit(self.table, response, support)
         return self._least_squares[key]
 
-    def _start(self, problems: Sequence[tuple[int, int]]) -> list[Lasso]:
+    def _start(
+        self, problems: Sequence[tuple[int, int]], schedule: Schedule
+    ) -> list[Lasso]:
         """Fit least squares on the few columns most correlated with each response."""
         if not problems:
             return []
@@ -95,13 +166,16 @@ class RigorousLassos:
             if table.ones is not None:
                 support = np.append(support, table.ones)
             fit = self._refit(response, support)
-            lasso = Lasso(response, excluded, fit, fit)
+            lasso = Lasso(response, excluded, schedule, fit)
             # An exact fit leaves no noise to penalise, so it is the answer.
             if fit.is_exact and table.ones is not None and abs(fit.coef[-1]) > 1e-6:
-                lasso.fit = lasso.penalised_by = self._refit(response, support[:-1])
+                lasso = Lasso(
+                    response, excluded, schedule, self._refit(response, support[:-1])
+                )
             if lasso.fit.is_exact:
                 needed = lasso.fit.support[np.abs(lasso.fit.coef) > 1e-6]
-                lasso.fit, lasso.is_done = self._refit(response, needed), True
+                lasso.fit = lasso.pilot = self._refit(response, needed)
+                lasso.is_done = True
             lassos.append(lasso)
         return lassos
 
@@ -134,11 +208,14 @@ class RigorousLassos:
         Lassos that differ only in the excluded column first share the solution with
         nothing excluded. It is theirs too, unless it uses that column.
         """
-        fits = [lasso.fit for lasso in lassos]
+        fits = [lasso.pilot for lasso in lassos]
         all_loadings = self.penalty.loadings(fits)
+        for lasso, loadings in zip(lassos, all_loadings, strict=True):
+            if not lasso.history:
+                lasso.effective_rows = self._effective_rows(lasso.start, loadings)
         levels = self.penalty.levels(fits, [lasso.excluded for lasso in lassos])
-        is_halved = self.settings.post and not lassos[0].history
-        scale = (0.5 if is_halved else 1) / (2 * self.table.n)
+        first, later, _ = lassos[0].schedule
+        scale = (later if lassos[0].history else first) / (2 * self.table.n)
         tasks = [
             Task(
                 lasso.response, lasso.excluded, level * scale, loadings, lasso.solution
@@ -174,12 +251,15 @@ class RigorousLassos:
         else:
             fit = make_fit(self.table, lasso.response, *solution)
         before = history[-1] if history else None
-        lasso.penalised_by, lasso.fit, lasso.solution = lasso.fit, fit, solution
+        lasso.penalised_by, lasso.fit, lasso.solution = lasso.pilot, fit, solution
+        lasso.pilot = self._prune(lasso, fit) if lasso.schedule.prunes else fit
         lasso.n_iter = len(history) + 1
         lasso.is_done = (
             not len(fit.support) or fit.is_exact or lasso.n_iter == settings.max_iter
         )
-        if not settings.post:
+        if lasso.schedule.prunes:
+            lasso.is_done |= lasso.pilot.key in [pilot.key for pilot in history]
+        elif not settings.post:
             sigma = (before or self._refit(lasso.response, NOTHING.support)).sigma
             lasso.is_done |= abs(fit.sigma - sigma) < settings.tol * sigma
         elif fit in history:
@@ -187,6 +267,16 @@ class RigorousLassos:
             if fit is not before:
                 # The supports cycle from here on, so round max_iter is known.
                 cycle = history[history.index(fit) :]
-                lasso.fit = cycle[(settings.max_iter - lasso.n_iter) % len(cycle)]
+                lasso.fit = lasso.pilot = cycle[
+                    (settings.max_iter - lasso.n_iter) % len(cycle)
+                ]
                 lasso.n_iter = settings.max_iter
-        history.append(fit)
+        if before and lasso.schedule != settings.schedules[-1]:
+            # A runaway's last rounds are its slowest, and it will be replaced.
+            size = len(fit.support)
+            lasso.is_done |= (
+                size > len(before.support)
+                and runaway.is_saturated(size, self._room)
+                and runaway.is_suspect(size, len(self.candidates), self._room)
+            )
+        history.append(lasso.pilot)

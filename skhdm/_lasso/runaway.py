@@ -1,0 +1,62 @@
+"""Telling a lasso that has fitted noise from one that has found many signals.
+
+With many more columns than rows, noise that enters shrinks the residuals, and with them
+the next round's penalty, until the fit interpolates.
+"""
+
+import numpy as np
+from scipy.special import betaln
+
+from skhdm._data.table import Table
+from skhdm._lasso.fit import Fit, make_fit
+from skhdm._linalg import RANK_TOLERANCE, factorize
+
+_FEW_COLUMNS = 5
+# Runaways on pure noise end above 2.5, and hdm's examples stay below 1.
+_SUSPECT_REACH = 1.5
+
+
+def is_suspect(
+    size: int, n_candidates: int, n: float, reach: float = _SUSPECT_REACH
+) -> bool:
+    """Tell whether a search for so many columns could explain most of pure noise.
+
+    The best of M regressions on noise gains about 2 ln M in deviance, which is held
+    against ``reach`` times n.
+    """
+    if size <= _FEW_COLUMNS:
+        return False
+    log_supports = -betaln(size + 1, n_candidates - size + 1) - np.log(n_candidates + 1)
+    return bool(2 * log_supports > reach * n)
+
+
+def is_saturated(size: int, n: float) -> bool:
+    """Tell a support so large that its residuals no longer measure the noise."""
+    return 2 * size >= n
+
+
+def prune(table: Table, fit: Fit, n: float, bound: float) -> Fit:
+    """Return least squares on the columns that gain more than noise can.
+
+    Columns leave one by one, the weakest first. Of the sets on that path, the result
+    has the least deviance when each column is charged the square of ``bound``.
+    """
+    factor = factorize(table.gram(fit.support))
+    support, inverse = fit.support[factor.kept], factor.whitener()
+    inverse = inverse.T @ inverse
+    products = table.gram(np.array([fit.response]), support)[0]
+    coef = inverse @ products
+    variance = max(1 - coef @ products, RANK_TOLERANCE)
+    is_in, costs, sets = np.ones(len(support), dtype=bool), [], []
+    while True:
+        costs.append(n * np.log(variance) + is_in.sum() * bound**2)
+        sets.append(np.sort(support[is_in]))
+        if not is_in.any():
+            return make_fit(table, fit.response, sets[np.argmin(costs)])
+        losses = np.full(len(support), np.inf)
+        losses[is_in] = coef[is_in] ** 2 / inverse.diagonal()[is_in]
+        weakest = losses.argmin()
+        slopes = inverse[weakest] / inverse[weakest, weakest]
+        variance, is_in[weakest] = variance + losses[weakest], False
+        coef = coef - slopes * coef[weakest]
+        inverse = inverse - np.outer(slopes, inverse[weakest])

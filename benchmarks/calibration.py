@@ -7,15 +7,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 from benchmarks.common import publish, repeat
 from benchmarks.designs import FAMILY_DESIGNS, MODELS, Generator, Study
-from skhdm import OLS, DoubleSelection, RomanoWolf, sup_score_test
+from skhdm import (
+    OLS,
+    DoubleSelection,
+    RLasso,
+    RLassoClassifier,
+    RomanoWolf,
+    sup_score_test,
+)
 from skhdm.datasets import make_wage_gap
 
 ALPHA = 0.1
 _DRAWS = 2000
+_WIDE_LASSOS = {
+    repr(lasso): lasso
+    for lasso in (
+        RLasso(),
+        RLasso(penalty="homoscedastic"),
+        RLasso(post=False),
+        RLassoClassifier(),
+    )
+}
 
 
 def _covers(intervals: pd.DataFrame, truth: np.ndarray) -> bool:
@@ -99,6 +115,34 @@ def error_trial(rng: Generator) -> dict:
     return row
 
 
+def wide_trial(n: int, p: int, rng: Generator) -> dict:
+    """Count what each lasso selects of pure noise, and beside five strong signals."""
+    X, noise, row = rng.normal(size=(n, p)), rng.normal(size=n), {}
+    for name, lasso in _WIDE_LASSOS.items():
+        as_outcome = np.sign if is_classifier(lasso) else np.asarray
+        row[name, "noise"] = lasso.fit(X, as_outcome(noise)).support_.sum()
+        support = lasso.fit(X, as_outcome(X[:, :5].sum(axis=1) + noise)).support_
+        row[name, "found"], row[name, "beside"] = support[:5].sum(), support[5:].sum()
+    return row
+
+
+def wide(run: Callable, count: int) -> pd.DataFrame:
+    rows = []
+    for n, p in (100, 5000), (200, 20_000):
+        counts = run(partial(wide_trial, n, p), count // 20)
+        rows += [
+            {
+                "Size": f"{n} x {p:,}",
+                "Lasso": f"``{name}``",
+                "Noise: at most five": f"{(counts[name, 'noise'] <= 5).mean():.2f}",
+                "Signals found, of five": f"{counts[name, 'found'].mean():.1f}",
+                "Noise beside them": f"{counts[name, 'beside'].mean():.1f}",
+            }
+            for name in _WIDE_LASSOS
+        ]
+    return pd.DataFrame(rows)
+
+
 def families(run: Callable, count: int) -> pd.DataFrame:
     rows = []
     for name, design in FAMILY_DESIGNS.items():
@@ -144,7 +188,9 @@ def interactions(run: Callable, count: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (families, causes, models, interactions)}
+    parts = {
+        part.__name__: part for part in (families, causes, models, interactions, wide)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=2000)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

@@ -72,6 +72,17 @@ def paper_design(
     return Study(X, y, np.tile(coef[:n_targets], n_outcomes), noise, given)
 
 
+def cluster_trial(rng: Generator) -> Study:
+    """Treat half of 60 clusters of 15 rows, which have 100 traits of their own."""
+    cluster = np.arange(900) // 15
+    traits = correlated_rows(rng, 60, 100, 0.5, 0)
+    X = np.column_stack([rng.permutation(60) < 30, traits])[cluster]
+    X = np.hstack([X, rng.normal(size=(900, 10))])
+    noise = 0.5 * rng.normal(size=60)[cluster] + rng.normal(size=900)
+    y = 0.3 * X[:, 0] + X[:, [1, 11, 101]] @ [0.8, 0.4, 0.5] + noise
+    return Study(X, y, np.array([0.3]), given={"clusters": cluster})
+
+
 FAMILY_DESIGNS = {
     "Paper, n = 200": partial(paper_design, n=200),
     "Paper, n = 500": paper_design,

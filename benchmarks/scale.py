@@ -16,7 +16,7 @@ from skhdm.datasets import make_wage_gap
 Rows = list[tuple[str, str]]
 
 
-def _fitter(problem: workloads.Problem, **options: object) -> partial:
+def fitter(problem: workloads.Problem, **options: object) -> partial:
     return partial(
         DoubleSelection(problem.targets, **options).fit, problem.X, problem.y
     )
@@ -33,8 +33,8 @@ def options() -> Rows:
     wages, small = workloads.wage_gap(), workloads.toeplitz(200, 60, 60)
     gram = partial(np.matmul, wages.X.T, wages.X)
     # BLAS's threads spin after a product, so the two are timed apart.
-    floor, fit = timed(gram, 15).seconds, timed(_fitter(wages), 9).seconds
-    x_dependent = _fitter(small, selector=RLasso(x_dependent=True, random_state=0))
+    floor, fit = timed(gram, 15).seconds, timed(fitter(wages), 9).seconds
+    x_dependent = fitter(small, selector=RLasso(x_dependent=True, random_state=0))
     return [
         (
             "Wage gap against one ``X.T @ X``",
@@ -42,14 +42,14 @@ def options() -> Rows:
         ),
         _against(
             "Wage gap, HC3 against the default",
-            _fitter(wages, cov_type="HC3"),
-            _fitter(wages),
+            fitter(wages, cov_type="HC3"),
+            fitter(wages),
             9,
         ),
         _against(
             "Simulation, X-dependent against the default",
             x_dependent,
-            _fitter(small),
+            fitter(small),
             21,
         ),
     ]
@@ -60,7 +60,7 @@ def rows() -> Rows:
     memory = [
         (
             f"{name}, memory beyond X",
-            f"{allocated_mb(_fitter(p)):.0f} MB; X has {p.X.nbytes / 1e6:.0f} MB",
+            f"{allocated_mb(fitter(p)):.0f} MB; X has {p.X.nbytes / 1e6:.0f} MB",
         )
         for name, p in [
             ("Wage gap", short),
@@ -69,13 +69,13 @@ def rows() -> Rows:
         ]
     ]
     return [
-        _against("Wage gap, ten times the rows", _fitter(long), _fitter(short), 3),
+        _against("Wage gap, ten times the rows", fitter(long), fitter(short), 3),
         *memory,
     ]
 
 
 def _in_all(label: str, problem: workloads.Problem) -> Rows:
-    seconds, _, peak = timed(_fitter(problem))
+    seconds, _, peak = timed(fitter(problem))
     return [(label, f"{seconds:.1f} s, {peak / 1000:.2f} GB in all")]
 
 
@@ -94,7 +94,7 @@ def one_hot() -> Rows:
 
 
 def hypotheses() -> Rows:
-    model = _fitter(workloads.toeplitz(500, 2000, 2000))()
+    model = fitter(workloads.toeplitz(500, 2000, 2000))()
     adjust = partial(RomanoWolf.from_estimator, model, random_state=0)
     few, many = (
         allocated_mb(partial(adjust, n_resamples=n)) for n in (10_000, 100_000)
@@ -120,7 +120,7 @@ def jobs() -> Rows:
     return [
         _against(
             f"``n_jobs`` 2 against 1, {name}",
-            *(_fitter(p, n_jobs=n, **more) for n in (2, 1)),
+            *(fitter(p, n_jobs=n, **more) for n in (2, 1)),
             rounds,
         )
         for name, p, more, rounds in cases

@@ -1,6 +1,7 @@
 """Time and memory, beside any installed peers: ``python -m benchmarks.speed``."""
 
 import argparse
+import warnings
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from benchmarks import peers, scale, workloads
 from benchmarks.common import publish
-from benchmarks.measure import Timing, in_new_process, timed
+from benchmarks.measure import Timing, in_new_process, in_turns, timed
 
 _ROUNDS = 3
 # A peer that needs longer than this for one run is not run again.
@@ -123,7 +124,26 @@ def _measurements(tasks: tuple, timeout: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Measurement", "Result"])
 
 
+def guard(timeout: float) -> pd.DataFrame:
+    """Time guarded fits in turns with unguarded ones, whose check is included."""
+    rows = []
+    for workload, (load, _) in workloads.DOUBLE_SELECTION.items():
+        try:
+            problem = load()
+        except FileNotFoundError as error:
+            print(f"Leaving out {workload}: {error}")
+            continue
+        fits = [scale.fitter(problem, guard=on) for on in (False, True)]
+        with warnings.catch_warnings(action="ignore"):
+            plain, guarded = in_turns(fits, 9)
+        rows.append([workload, *map(_digits, (plain, guarded, guarded / plain))])
+    return pd.DataFrame(
+        rows, columns=["Workload", "Unguarded, s", "Guarded, s", "Ratio"]
+    )
+
+
 SUITES = {
+    "guard": guard,
     "peers": double_selection,
     "models": models,
     "scale": partial(_measurements, scale.IN_MEMORY),

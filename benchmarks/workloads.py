@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from skhdm import Formula, datasets
@@ -20,11 +21,15 @@ def wage_gap(n: int = 70_473) -> Problem:
     return Problem(X.to_numpy(), y.to_numpy(), list(range(62)))
 
 
-def cps2012() -> Problem:
+def cps2012_design() -> tuple[pd.DataFrame, pd.Series]:
     X, y = datasets.fetch_cps2012(return_X_y=True, download_if_missing=False)
     traits = "widowed divorced separated nevermarried hsd08 hsd911 hsg cg ad mw so we"
     traits = f"({' + '.join(traits.split())} + exp1 + exp2 + exp3)"
-    X = Formula(f"female + female:{traits} + {traits}**2").fit_transform(X)
+    return Formula(f"female + female:{traits} + {traits}**2").fit_transform(X), y
+
+
+def cps2012() -> Problem:
+    X, y = cps2012_design()
     targets = np.flatnonzero(X.columns.str.contains("female")).tolist()
     return Problem(X.to_numpy(), y.to_numpy(), targets)
 

@@ -39,6 +39,11 @@ targets : column spec, default=None
     "always_include": """
 always_include : column spec, default=None
     Controls that are never penalised, such as fixed effects.""",
+    "guard": """
+guard : bool, default=False
+    Add the controls that the selection missed, by forward selection. On real tables
+    with interactions or powers, intervals do not cover without it. With twenty
+    rows or more to a column, it takes every control. False gives hdm's numbers.""",
     "cov_type": """
 cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
     ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``

@@ -109,6 +109,7 @@ EVERY_MODEL = [
     skhdm.OLS([0, 4]),
     skhdm.DoubleSelection([0, 4]),
     skhdm.DoubleSelection([0, 4], always_include=[2], cov_type="HC3"),
+    skhdm.DoubleSelection([0, 4], guard=True),
     skhdm.PartiallingOut([0, 4], cov_type="HC3"),
     skhdm.PartiallingOut([0, 4], cv=3, random_state=0),
     skhdm.LogisticDoubleSelection([0, 4], cov_type="HC3"),

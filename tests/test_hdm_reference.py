@@ -47,6 +47,7 @@ def test_rlasso(name, key):
     assert_allclose(lasso.loadings_, expected["loadings"], rtol=tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:The lassos missed")
 @pytest.mark.filterwarnings("ignore:The estimates for .* handful of rows")
 @pytest.mark.parametrize(
     ("name", "key"), entries("double_selection", "partialling_out")
@@ -87,6 +88,7 @@ def test_sup_score():
     assert result.statistic == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The lassos missed")
 @pytest.mark.filterwarnings("ignore:The estimates for .* handful of rows")
 def test_cps2012_does_not_depend_on_column_order():
     X, y = reference_data("cps2012")

@@ -60,6 +60,8 @@ ESTIMATORS = [
     RLasso(post=False),
     DoubleSelection(),
     DoubleSelection([0], pool_controls=True, cov_type="HC3"),
+    DoubleSelection(guard=True),
+    skhdm.LogisticDoubleSelection([0], guard=True),
     PartiallingOut(),
     OLS(),
     DoubleSelection([0], selector=Lasso(0.1, tol=1e-12, max_iter=10**5)),

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
 from skhdm._data.partition import Partition
-from skhdm._messages import counted, warn
+from skhdm._messages import caution, counted
 from skhdm._typing import Array
 
 WEIGHT_TYPES = ("auto", "frequency", "sampling")
@@ -25,6 +25,7 @@ class Census:
     n_negative: int
     n_fractional: int
     user_weight: float
+    user_weight_squared: float
     total_weight: float
     column_sums: Array
     n_stored: int | None
@@ -40,6 +41,7 @@ def take_census(part: Partition) -> Census:
     missing = {"sample_weight": find_missing(user[:, None])}
     with np.errstate(all="ignore"):
         sums = np.concatenate([_weighted_sums(part.x, weights), weights @ part.y])
+        squared = float(user @ user)
         n_fractional = np.count_nonzero(user != np.floor(user))
     # A finite sum proves that all its terms are finite, which saves reading X again.
     if not (np.isfinite(sums).all() and weights.all()):
@@ -54,6 +56,7 @@ def take_census(part: Partition) -> Census:
         n_negative=int(np.count_nonzero(user < 0)),
         n_fractional=int(n_fractional),
         user_weight=float(user[present].sum()),
+        user_weight_squared=squared,
         total_weight=float(weights[present].sum()),
         column_sums=sums,
         n_stored=part.x.nnz if sparse.issparse(part.x) else None,
@@ -103,7 +106,7 @@ def read_weight_type(censuses: Sequence[Census], weight_type: str) -> str:
         return "sampling"
     mean = sum(c.user_weight for c in censuses) / sum(c.n_rows for c in censuses)
     if mean > _SURVEY_SIZED_WEIGHT:
-        warn(
+        caution(
             f"sample_weight holds whole numbers that average {mean:,.0f}, and they are "
             "read as repeated rows. If they are survey weights, the standard errors "
             "are far too small: set weight_type='sampling'. If they are counts, set "

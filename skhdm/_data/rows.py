@@ -100,6 +100,8 @@ class Rows:
         number of rows with positive weight.
     n_rows : int
         The number of rows with positive weight.
+    n_effective : float
+        n, less what uneven sampling weights cost, after Kish.
     stored_per_row : float or None
         The mean number of entries in a row of sparse X.
     """
@@ -109,6 +111,7 @@ class Rows:
     arranged: Partitions
     n: float
     n_rows: int
+    n_effective: float
     n_features: int
     n_clusters: int | None
     weight_type: str | None
@@ -130,7 +133,9 @@ class Rows:
             weight_type = census.read_weight_type(counts, weight_type)
         is_frequency = weight_type == "frequency"
         n_rows = sum(count.n_rows for count in counts)
-        n = sum(count.user_weight for count in counts) if is_frequency else n_rows
+        user_weight = sum(count.user_weight for count in counts)
+        n = user_weight if is_frequency else n_rows
+        kish = user_weight / sum(c.user_weight_squared for c in counts) * user_weight
         total = sum(count.total_weight for count in counts)
         clusters = census.count_clusters(counts)
         labels, is_split = None, np.zeros(0, dtype=bool)
@@ -145,6 +150,7 @@ class Rows:
             arranged=partitions.map(partial(ArrangedPartition, layout=layout)),
             n=n,
             n_rows=n_rows,
+            n_effective=n if is_frequency else kish,
             n_features=n_features,
             n_clusters=None if clusters is None else len(clusters),
             weight_type=weight_type,

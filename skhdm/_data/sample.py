@@ -71,6 +71,13 @@ class Sample:
         """Positions of y's columns, which follow those of X."""
         return np.arange(self.rows.n_features, len(self.rows.means))
 
+    def name_hypotheses(self, targets: Array) -> Array:
+        """Name every target for the first outcome, then for the second, and so on."""
+        names = [self.names[target] for target in targets]
+        if len(self.outcome_names) > 1:
+            names = [f"{y}: {d}" for y in self.outcome_names for d in names]
+        return np.array(names, dtype=object)
+
     @property
     def held(self) -> Partition:
         """The rows themselves, for the models that need them in memory."""

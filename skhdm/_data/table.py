@@ -9,7 +9,7 @@ import numpy as np
 
 from skhdm._data.blocks import ALL, Block, Coding, Combinations
 from skhdm._data.rows import Rows
-from skhdm._linalg import RANK_TOLERANCE, factorize, submatrix
+from skhdm._linalg import RANK_TOLERANCE, Factor, factorize, submatrix
 from skhdm._typing import Array
 
 # A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.
@@ -91,6 +91,7 @@ class Table:
         self.is_complete = with_gram and _affords_complete_gram(self.n, self.n_columns)
         self.absorbed = np.arange(0) if absorbed is None else absorbed
         self.absorbed_rank = 0
+        self._largest_factor = np.arange(0), factorize(np.empty((0, 0)))
         centre = self.rows.means * centred
         self.coding = Coding(centre, np.ones(self.n_columns))
         self._standardise(self._measure(), _CONSTANT_SPREAD * np.abs(centre))
@@ -177,6 +178,15 @@ class Table:
             return submatrix(self.known_gram, left, right)
         self.learn(np.concatenate([left, right]))
         return submatrix(self.known_gram, self.place[left], self.place[right])
+
+    def factor(self, columns: Array) -> Factor:
+        """Factor the Gram matrix of some columns, and remember the largest so far."""
+        known, factor = self._largest_factor
+        if not np.array_equal(known, columns):
+            factor = factorize(self.gram(columns))
+            if len(columns) > len(known):
+                self._largest_factor = columns, factor
+        return factor
 
     def gram_rows(self, columns: Array) -> Array:
         """Return the mean products of some columns with all."""

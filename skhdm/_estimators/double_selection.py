@@ -7,8 +7,10 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._models.double_selection import double_selection
 from skhdm._models.effects import Effects
-from skhdm._models.selection import TargetModel, double_selection
+from skhdm._models.guard_check import Method, check_against_guard
+from skhdm._models.selection import TargetModel
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 
@@ -22,6 +24,9 @@ class DoubleSelection(Regressor, EffectsEstimator):
     estimate that small mistakes of selection do not bias. This is hdm's
     ``rlassoEffects(method="double selection")``.
 
+    Pass ``guard=True`` unless you need hdm's numbers. Without it, a fit with the
+    rigorous lasso warns where the guard would change the result.
+
     Parameters
     ----------
     {targets}
@@ -33,6 +38,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     pool_controls : bool, default=False
         Run one regression on all the targets and every selected control, as Stata's
         ``pdslasso`` does, rather than one for each target.
+    {guard}
     {cov_type}
     {weight_type}
     {n_jobs}
@@ -57,7 +63,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     >>> from skhdm import DoubleSelection
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> X, y = make_toeplitz_regression(500, random_state=0)
-    >>> model = DoubleSelection(targets=[0, 1, 30]).fit(X, y)
+    >>> model = DoubleSelection([0, 1, 30], guard=True, cov_type="HC3").fit(X, y)
     >>> model.conf_int(joint=True, random_state=0).round(1)
             lower  upper
     target
@@ -75,6 +81,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         selector: Any = None,
         always_include: ColumnSpec = None,
         pool_controls: bool = False,
+        guard: bool = False,
         cov_type: str = "robust",
         weight_type: str = "auto",
         n_jobs: int | None = None,
@@ -84,13 +91,14 @@ class DoubleSelection(Regressor, EffectsEstimator):
         self.selector = selector
         self.always_include = always_include
         self.pool_controls = pool_controls
+        self.guard = guard
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.n_jobs = n_jobs
         self.verbose = verbose
 
     def _roles(self, X: Data) -> Roles:
-        check_flags(pool_controls=self.pool_controls)
+        check_flags(pool_controls=self.pool_controls, guard=self.guard)
         nuisance.check_learner("selector", self.selector)
         if not nuisance.is_rigorous(self.selector):
             require_memory(X, "A selector other than RLasso")
@@ -106,8 +114,14 @@ class DoubleSelection(Regressor, EffectsEstimator):
         model = TargetModel(
             sample, roles["targets"], roles["always_include"], selector, self._workers()
         )
-        effects, predictors = double_selection(model, self.pool_controls, self.cov_type)
+        effects, predictors = double_selection(
+            model, self.pool_controls, self.guard, self.cov_type
+        )
         self._store_predictors(predictors)
         pooling = ", controls pooled" if self.pool_controls else ""
-        effects.facts["Selection"] = nuisance.describe_learner(selector) + pooling
+        selection = nuisance.describe_learner(selector) + pooling
+        effects.facts = {"Selection": selection, **effects.facts}
+        if not self.guard and nuisance.is_rigorous(self.selector):
+            method: Method = "pooled" if self.pool_controls else "double selection"
+            check_against_guard(model, effects, method)
         return effects

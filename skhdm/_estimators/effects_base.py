@@ -15,7 +15,7 @@ from skhdm._inference.covariance import check_cov_type
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
-from skhdm._messages import listing, warn
+from skhdm._messages import caution, listing
 from skhdm._models.effects import Effects
 from skhdm._params import check_between, check_count, check_flags, draw_seed
 from skhdm._report.summary import Summary
@@ -115,11 +115,7 @@ class EffectsEstimator(SupervisedEstimator):
 
     def _store(self, sample: Sample, targets: Array, effects: Effects) -> None:
         rows, outcomes = sample.rows, sample.outcome_names
-        names = np.array([sample.names[target] for target in targets], dtype=object)
-        if len(outcomes) > 1:
-            names = np.array(
-                [f"{y}: {d}" for y in outcomes for d in names], dtype=object
-            )
+        names = sample.name_hypotheses(targets)
         has_variance = effects.covariance.diagonal() > 0
         failures = [
             cause or (None if is_positive else _NO_VARIANCE)
@@ -147,11 +143,11 @@ class EffectsEstimator(SupervisedEstimator):
             **effects.facts,
             "Covariance": f"{covariance}, {record.reference} reference",
         }
-        self._cautions = _describe_failures(names, failures) + effects.cautions
+        cautions = _describe_failures(names, failures) + effects.cautions
         if self.cov_type != "nonrobust":
-            self._cautions += _describe_thin_support(names, ~failed, effects, rows)
-        for caution in self._cautions:
-            warn(caution)
+            cautions += _describe_thin_support(names, ~failed, effects, rows)
+        for message in cautions:
+            caution(message)
 
     def _source(self) -> Source:
         """Return what adjusters and displays read."""
@@ -162,7 +158,7 @@ class EffectsEstimator(SupervisedEstimator):
             indices=self.target_indices_,
             default_family=np.arange(len(self.effects_)),
             facts={"Model": self._title, **self._facts},
-            cautions=self._cautions,
+            cautions=list(self._cautions),
         )
 
     @document

@@ -8,6 +8,7 @@ from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.effects import Effects
 from skhdm._models.logit import logistic_double_selection
+from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 
 
@@ -24,6 +25,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
     ----------
     {targets}
     {always_include}
+    {guard}
     {cov_type}
     {weight_type}
     {n_jobs}
@@ -60,6 +62,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
         targets: ColumnSpec = None,
         *,
         always_include: ColumnSpec = None,
+        guard: bool = False,
         cov_type: str = "robust",
         weight_type: str = "auto",
         n_jobs: int | None = None,
@@ -67,6 +70,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
     ) -> None:
         self.targets = targets
         self.always_include = always_include
+        self.guard = guard
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.n_jobs = n_jobs
@@ -74,6 +78,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
 
     def _roles(self, X: Data) -> Roles:
         require_memory(X, "LogisticDoubleSelection")
+        check_flags(guard=self.guard)
         always = nuisance.always_included(self._columns, X, self.always_include)
         return self._resolve_targets(X, self.targets, always_include=always)
 
@@ -83,6 +88,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
             sample,
             roles["targets"],
             roles["always_include"],
+            self.guard,
             self.cov_type,
             self._workers(),
         )

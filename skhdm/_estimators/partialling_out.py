@@ -10,7 +10,9 @@ from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models import learners
 from skhdm._models.cross_fitted import cross_fitted_partialling_out
 from skhdm._models.effects import Effects
-from skhdm._models.selection import TargetModel, partialling_out
+from skhdm._models.guard_check import check_against_guard
+from skhdm._models.partialling_out import partialling_out
+from skhdm._models.selection import TargetModel
 from skhdm._typing import ColumnSpec, Data, Seed
 
 
@@ -23,6 +25,9 @@ class PartiallingOut(Regressor, EffectsEstimator):
     rigorous lasso this is hdm's default ``rlassoEffects``, whose table
     ``cov_type="nonrobust"`` gives. With another learner it is double machine
     learning for the partially linear model.
+
+    With the rigorous lasso, a fit warns where ``DoubleSelection(guard=True)`` would
+    give another result.
 
     Parameters
     ----------
@@ -108,12 +113,14 @@ class PartiallingOut(Regressor, EffectsEstimator):
             effects = cross_fitted_partialling_out(model, folds, self.cov_type)
         else:
             effects = partialling_out(model, self.cov_type)
+        effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
         if effects.selected is None:
             fitted = learners.fit_outcomes(
                 learner, sample, model.features, sample.held.y
             )
             self._store_function(fitted, sample)
         else:
-            self._store_predictors(model.predictors(model.pool(effects.selected)))
-        effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
+            pooled = model.pool(model.pooled_columns(effects.selected))
+            self._store_predictors(model.predictors(pooled))
+            check_against_guard(model, effects, "partialling out")
         return effects

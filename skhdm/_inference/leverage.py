@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from skhdm._data.blocks import Block
+from skhdm._data.blocks import Block, Combinations
 from skhdm._data.table import Table
 from skhdm._linalg import factorize, submatrix
 from skhdm._typing import Array
@@ -78,6 +78,7 @@ class Leverage:
         change[n_ones : self._n_shared, 1 + factor.kept] = factor.whitener()
         change[self._n_shared :, 1:] = np.hstack([-explained.T, np.eye(len(rest))])
         self._change = change / np.sqrt(table.n)
+        self._combinations = Combinations(self.columns, self._change[:, 1:].T)
         self._own = []
         for design, indices in zip(distinct, users.values(), strict=True):
             places = np.flatnonzero(np.isin(rest, design))
@@ -90,15 +91,16 @@ class Leverage:
         """Return a column of ones and every column that some regression uses."""
         return np.hstack([np.ones((block.n_rows, 1)), block.columns(self.columns)])
 
-    def _bases(self, regressors: Array) -> tuple[Array, Iterator[tuple[list, Array]]]:
+    def _bases(self, changed: Array) -> tuple[Array, Iterator[tuple[list, Array]]]:
         """Return the shared basis and each regression's own, both transposed."""
-        changed = self._change @ regressors.T
         own = ((users, white @ changed[rows]) for users, rows, white in self._own)
         return changed[: self._n_shared], own
 
     def of_rows(self, block: Block, count: int) -> Array:
         """Return each row's leverage, with a column for each hypothesis."""
-        shared, own = self._bases(self.regressors(block))
+        changed = block.combine(self._combinations).T  # Sparse rows stay sparse.
+        changed += self._change[:, :1]
+        shared, own = self._bases(changed)
         leverages = np.empty((count, block.n_rows))
         for users, basis in own:
             leverages[users] = np.einsum("ki,ki->i", basis, basis)
@@ -114,7 +116,7 @@ class Leverage:
         """
         n_clusters = len(v) // size
         v, e = (values.reshape(n_clusters, size, -1) for values in (v, e))
-        shared, own = self._bases(regressors)
+        shared, own = self._bases(self._change @ regressors.T)
         scores = np.empty((n_clusters, v.shape[2]))
         for users, basis in own:
             stacked = np.vstack([shared, basis]).T

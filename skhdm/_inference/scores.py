@@ -18,13 +18,15 @@ def _squared_scores(residuals: Combinations, block: Block) -> dict:
     )
 
 
-def score_spreads(table: Table, residuals: Combinations) -> Array:
+def score_spreads(
+    table: Table, residuals: Combinations, by_cluster: bool = True
+) -> Array:
     """Return the root mean square of the scores, by residual and column."""
     filed = table.sum(
         partial(_squared_scores, residuals),
         width=residuals.count,
         output=residuals.count * table.n_columns,
-        by_cluster=True,
+        by_cluster=by_cluster,
     )
     return np.sqrt(np.maximum(close_clusters(filed, np.square), 0) / table.n)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from skhdm._data.table import Table
 from skhdm._inference.covariance import Score, estimate_spread
-from skhdm._linalg import factorize
 from skhdm._messages import listing
 from skhdm._typing import Array
 
@@ -132,7 +131,7 @@ def find_aliased(table: Table, columns: Array) -> Array:
     columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
     aliased = np.zeros(table.n_columns, dtype=bool)
     if table.is_complete and len(columns) + table.absorbed_rank < table.rows.n_rows - 1:
-        involved = factorize(table.gram(columns)).involved()
+        involved = table.factor(columns).involved()
         aliased[columns] = involved[:, ~_is_from_few_rows(involved)].any(axis=1)
     return aliased
 

@@ -7,7 +7,7 @@ import numpy as np
 from skhdm._data.table import Table, residual_of
 from skhdm._inference.covariance import Score
 from skhdm._linalg import RANK_TOLERANCE, factorize
-from skhdm._messages import listing, warn
+from skhdm._messages import caution, listing
 from skhdm._models.effects import (
     ALIASED_TARGET,
     NO_FREEDOM,
@@ -63,7 +63,7 @@ class JointRegression:
                 f"Too few rows for least squares on {len(self.columns):,} columns. "
                 "Select among them, as DoubleSelection does."
             )
-        self.factor = factorize(table.gram(self.columns))
+        self.factor = table.factor(self.columns)
         self.n_coefficients = 1 + table.absorbed_rank + self.factor.rank
         self.df = table.n - self.n_coefficients
 
@@ -72,7 +72,7 @@ class JointRegression:
         shares = self.factor.lower.diagonal() ** 2
         weak = self.columns[self.factor.kept[shares < _FEW_DIGITS_LEFT]]
         if len(weak):
-            warn(
+            caution(
                 f"Other columns explain {listing(names[c] for c in weak)} "
                 "to ten digits, so results may keep only three or four. Centre "
                 "variables before taking their powers, or drop near copies."

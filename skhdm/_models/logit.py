@@ -7,6 +7,7 @@ from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table
 from skhdm._inference.leverage import without_own_cluster, without_own_row
+from skhdm._lasso.guard import Guard
 from skhdm._lasso.logistic import (
     Logit,
     LogitSettings,
@@ -32,6 +33,8 @@ from skhdm._workers import Workers
 
 # Rows that a logit fits perfectly keep this much weight, to avoid dividing by zero.
 _LEAST_VARIANCE = 1e-30
+# Maximum likelihood is biased long before it runs out of rows.
+_ROWS_PER_CONTROL = 10
 
 
 def _variances(log_odds: Array) -> Array:
@@ -39,7 +42,12 @@ def _variances(log_odds: Array) -> Array:
 
 
 def logistic_double_selection(
-    sample: Sample, targets: Array, always: Array, cov_type: str, workers: Workers
+    sample: Sample,
+    targets: Array,
+    always: Array,
+    is_guarded: bool,
+    cov_type: str,
+    workers: Workers,
 ) -> tuple[Effects, tuple[Array, float]]:
     """Return the effects on the log odds, and a predictor of the log odds."""
     table, features = Table(sample.rows), np.arange(sample.rows.n_features)
@@ -54,34 +62,82 @@ def logistic_double_selection(
         causes = [cause or SEPARATION for cause in causes]
     viable = [d for d, cause in zip(targets.tolist(), causes, strict=True) if not cause]
 
-    controls, logits = {}, {}
+    controls: dict[int, Array] = {}
+    facts: dict[str, str] = {}
     if viable:
         log_odds = linear_values(*lasso.final.in_raw_units(table), sample.held.x)
-        weighted = Table(sample.with_precision(_variances(log_odds)).rows, always)
-        lassos = RigorousLassos(weighted, features, LassoSettings(), workers)
-        for d, fit in zip(viable, lassos.fit([(d, d) for d in viable]), strict=True):
-            controls[d] = np.setdiff1d(np.union1d(fit.support, lasso.support), [d])
-            columns = np.concatenate([[d], always, controls[d]])
-            logits[d] = Logit(table, outcome, columns, start=lasso.start)
-    pooled = np.unique(np.concatenate([targets, always, *controls.values()]))
-    joint = []
-    if viable and table.varies[pooled].sum() < table.n - 1:
-        joint = [Logit(table, outcome, pooled, start=lasso.start)]
-    fit_logits(table, [*logits.values(), *joint])
+        controls, facts = _select(
+            sample, viable, always, lasso.support, log_odds, is_guarded, workers
+        )
+    # Targets whose logits have the same columns share one.
+    designs = {d: tuple(np.union1d(always, [d, *controls[d]]).tolist()) for d in viable}
+    pooled = tuple(
+        np.unique(np.concatenate([targets, always, *controls.values()])).tolist()
+    )
+    has_joint = viable and table.varies[list(pooled)].sum() < table.n - 1
+    logits = {
+        columns: Logit(table, outcome, np.array(columns), start=lasso.start)
+        for columns in dict.fromkeys([*designs.values(), *[pooled] * bool(has_joint)])
+    }
+    fit_logits(table, list(logits.values()))
 
+    scores: dict[int, RowScore | str] = {}
+    for columns, model in logits.items():
+        if own := [d for d in viable if designs[d] == columns]:
+            scores |= zip(
+                own, _scores(sample, table, model, own, cov_type), strict=True
+            )
     results = [
-        cause or _score(sample, table, logits[d], cov_type)
-        for d, cause in zip(targets.tolist(), causes, strict=True)
+        cause or scores[d] for d, cause in zip(targets.tolist(), causes, strict=True)
     ]
     effects = collect_row_scores(sample, results, cov_type)
     supports = [controls.get(d, features[:0]) for d in targets.tolist()]
-    effects.selected = as_mask(supports, len(features), always)
-    predictor = joint[0] if joint and not joint[0].separates else lasso.start
-    return effects, predictor.in_raw_units(table)
+    effects.selected, effects.facts = as_mask(supports, len(features), always), facts
+    predictor = logits[pooled] if has_joint else lasso.start
+    return effects, (lasso.start if predictor.separates else predictor).in_raw_units(
+        table
+    )
 
 
-def _score(sample: Sample, table: Table, model: Logit, cov_type: str) -> RowScore | str:
-    """Write the first column's influence as in the last Newton step's regression."""
+def _select(
+    sample: Sample,
+    targets: list[int],
+    always: Array,
+    of_outcome: Array,
+    log_odds: Array,
+    is_guarded: bool,
+    workers: Workers,
+) -> tuple[dict[int, Array], dict[str, str]]:
+    """Return each target's controls, and what the summary says of the guard."""
+    y, variances = sample.held.y[:, 0], _variances(log_odds)
+    # Weighted least squares on this response is a Newton step, so its partial
+    # t-statistics are the logit's score statistics.
+    working = log_odds + (y - expit(log_odds)) / variances
+    table = Table(
+        sample.with_outcomes(working[:, None]).with_precision(variances).rows, always
+    )
+    share = sample.rows.means[-1]
+    guard = Guard(table, 2 * min(share, 1 - share), _ROWS_PER_CONTROL)
+    controls = [of_outcome[:0]] * len(targets)
+    if not (is_guarded and guard.takes_all):
+        features = np.arange(sample.rows.n_features)
+        lassos = RigorousLassos(table, features, LassoSettings(), workers)
+        controls = [
+            np.setdiff1d(np.union1d(fit.support, of_outcome), [fit.response])
+            for fit in lassos.fit([(d, d) for d in targets])
+        ]
+    facts = {}
+    if is_guarded:
+        paths = guard.extend(hypotheses(np.array(targets), sample.outcomes), controls)
+        guarded = list(map(guard.controls, targets, controls, paths))
+        facts["Guard"], controls = guard.describe(controls, guarded), guarded
+    return dict(zip(targets, controls, strict=True)), facts
+
+
+def _scores(
+    sample: Sample, table: Table, model: Logit, targets: list[int], cov_type: str
+) -> list[RowScore | str]:
+    """Write each target's influence as in the last Newton step's regression."""
     columns, weights = model.columns, sample.weights
     design = np.ones((len(weights), 1 + len(columns)), order="F")
     design[:, 1:] = sample.column_values(columns) - table.coding.centre[columns]
@@ -92,21 +148,26 @@ def _score(sample: Sample, table: Table, model: Logit, cov_type: str) -> RowScor
     hessian = (design.T * weights) @ design
     factor = factorize(hessian / hessian[0, 0])
     if table.n - factor.rank < 1:
-        return NO_FREEDOM
-    if model.diverging[1]:
-        return SEPARATION
-    if factor.aliased()[1]:
-        return SEPARATION if model.separates else ALIASED_TARGET
-    inverse = factor.solve(np.eye(len(hessian))[1])
-    scale = table.scale[columns[0]]
-    v = design @ (inverse / inverse[1] * scale)
+        return [NO_FREEDOM] * len(targets)
     e = (sample.held.y[:, 0] - expit(log_odds)) / root
     if cov_type == "nonrobust":
         e /= np.sqrt(weights @ e**2 / table.n)  # The logit's dispersion is one.
     elif cov_type == "HC3":
         basis = design[:, factor.kept] @ factor.whitener().T / np.sqrt(hessian[0, 0])
         e = _left_out(sample, e, basis)
-    return RowScore(model.coef[1] / scale, v, e, [], factor.rank)
+    is_aliased = factor.aliased()
+
+    def score(target: int) -> RowScore | str:
+        place, scale = 1 + int(np.searchsorted(columns, target)), table.scale[target]
+        if model.diverging[place]:
+            return SEPARATION
+        if is_aliased[place]:
+            return SEPARATION if model.separates else ALIASED_TARGET
+        inverse = factor.solve(np.eye(1, len(hessian), place)[0])
+        v = design @ (inverse / inverse[place] * scale)
+        return RowScore(model.coef[place] / scale, v, e, [], factor.rank)
+
+    return [score(target) for target in targets]
 
 
 def _left_out(sample: Sample, e: Array, basis: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Double selection and partialling out with the rigorous lasso."""
+"""The steps that double selection and partialling out share."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,22 +8,15 @@ import numpy as np
 
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table
-from skhdm._lasso.fit import Fit
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import NO_COLUMN, RigorousLassos
-from skhdm._models import learners
 from skhdm._models.effects import (
-    NO_FREEDOM,
-    Effects,
-    Estimate,
     as_mask,
-    collect,
     hypotheses,
     screen,
 )
 from skhdm._models.least_squares import (
     JointRegression,
-    regress_on_target,
 )
 from skhdm._typing import Array
 from skhdm._workers import Workers
@@ -49,7 +42,7 @@ class TargetModel:
         self.table = Table(sample.rows, always)
         self.pairs = hypotheses(targets, sample.outcomes)
         self.causes = screen(self.table, self.pairs)
-        viable = [
+        self.viable = viable = [
             pair
             for pair, cause in zip(self.pairs, self.causes, strict=True)
             if not cause
@@ -80,11 +73,17 @@ class TargetModel:
         """Return ``selected_``."""
         return as_mask(controls, len(self.features), self.always)
 
-    def pool(self, selected: Array) -> list[JointRegression | None]:
-        """Regress each outcome on all targets and all its selected controls."""
+    def pooled_columns(self, selected: Array) -> list[Array]:
+        """Return, for each outcome, all targets and all its selected controls."""
+        return [
+            np.union1d(self.targets, np.flatnonzero(masks.any(axis=0)))
+            for masks in np.split(selected, len(self.sample.outcomes))
+        ]
+
+    def pool(self, pooled_columns: Sequence[Array]) -> list[JointRegression | None]:
+        """Regress each outcome on its columns, if that leaves degrees of freedom."""
         regressions: list[JointRegression | None] = []
-        for masks in np.split(selected, len(self.sample.outcomes)):
-            columns = np.union1d(self.targets, np.flatnonzero(masks.any(axis=0)))
+        for columns in pooled_columns:
             regression = None
             if self.table.is_complete or len(columns) < self.table.n:
                 regression = JointRegression(self.table, columns)
@@ -109,83 +108,3 @@ class TargetModel:
                 regression = JointRegression(self.table, fit.support)
             fits.append(regression.in_raw_units(outcome))
         return fits
-
-
-def double_selection(
-    model: TargetModel, pool_controls: bool, cov_type: str
-) -> tuple[Effects, list[tuple[Array, float]]]:
-    """Return the effects, and a predictor for each outcome."""
-    table, targets, outcomes = model.table, model.targets, model.sample.outcomes
-    if isinstance(model.learner, LassoSettings):
-        fits = model.lassos(model.learner).fit(model.problems)
-        supports = [fit.support for fit in fits]
-    else:
-        supports = learners.select(
-            model.learner, model.sample, table, model.problems, model.workers
-        )
-    controls = model.controls(supports)
-    selected = model.mask(controls)
-    table.learn(np.concatenate([targets, outcomes, *controls]))
-    pooled = model.pool(selected)
-    results: list[Estimate | str] = []
-    if pool_controls:
-        for regression, outcome in zip(pooled, outcomes, strict=True):
-            no_freedom = [NO_FREEDOM] * len(targets)
-            results += (
-                regression.estimates(targets, outcome) if regression else no_freedom
-            )
-        results = [cause or r for cause, r in zip(model.causes, results, strict=True)]
-        for masks in np.split(selected, len(outcomes)):
-            masks |= masks.any(axis=0)
-            masks[:, targets] = ~np.eye(len(targets), dtype=bool)
-    else:
-        results = [
-            cause or regress_on_target(table, *pair, columns)
-            for pair, columns, cause in zip(
-                model.pairs, controls, model.causes, strict=True
-            )
-        ]
-    effects = collect(table, results, cov_type)
-    effects.selected = selected
-    return effects, model.predictors(pooled)
-
-
-def partialling_out(model: TargetModel, cov_type: str) -> Effects:
-    """Regress the outcome's lasso residuals on the target's."""
-    lassos = model.lassos(model.learner)
-    fits = lassos.fit(model.problems)
-    fit_of = dict(zip(model.problems, fits, strict=True))
-    controls = model.controls([fit.support for fit in fits])
-    results = [
-        cause or _regress_residuals(lassos.table, fit_of[d, d], fit_of[y, d], columns)
-        for (d, y), columns, cause in zip(
-            model.pairs, controls, model.causes, strict=True
-        )
-    ]
-    effects = collect(lassos.table, results, cov_type)
-    effects.selected = model.mask(controls)
-    return effects
-
-
-def _regress_residuals(
-    table: Table, of_target: Fit, of_outcome: Fit, controls: Array
-) -> Estimate | str:
-    target, outcome = of_target.response, of_outcome.response
-    # The plain regression finds what two separate lassos can hide: a target that the
-    # controls span, or no degrees of freedom.
-    plain = regress_on_target(table, target, outcome, controls)
-    if isinstance(plain, str):
-        return plain
-    (v_columns, v), (r_columns, r) = of_target.residual, of_outcome.residual
-    effect = (v @ table.gram(v_columns, r_columns) @ r) / (
-        v @ table.gram(v_columns) @ v
-    )
-    score = replace(
-        plain.score,
-        v=of_target.residual,
-        e=(np.concatenate([r_columns, v_columns]), np.concatenate([r, -effect * v])),
-        # hdm charges nothing for selected controls, but unpenalised ones can be many.
-        robust_loss=table.absorbed_rank,
-        classical_loss=table.absorbed_rank + 2,
-    )
-    return Estimate(effect, plain.unit, score)

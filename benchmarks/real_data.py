@@ -1,0 +1,193 @@
+"""Coverage on real tables: ``python -m benchmarks.real_data``."""
+
+import argparse
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import populations
+from benchmarks.common import publish, repeat
+from benchmarks.designs import (
+    FAMILY_DESIGNS,
+    Generator,
+    Study,
+    cluster_trial,
+    paper_design,
+)
+from skhdm import (
+    OLS,
+    DoubleSelection,
+    LogisticDoubleSelection,
+    PartiallingOut,
+    RLassoIV,
+    TreatmentEffect,
+)
+
+LEVEL = 0.9
+_DRAWS = 2000
+
+Design = Callable[[Generator], Study]
+Models = Mapping[str, Callable[..., Any]]
+
+# Each takes the targets. Widths are relative to the first model's.
+LINEAR: Models = {
+    "Unguarded": DoubleSelection,
+    "Guarded": partial(DoubleSelection, guard=True),
+    "OLS": OLS,
+    "Partialling out": PartiallingOut,
+}
+_SELECTING = {name: model for name, model in LINEAR.items() if model is not OLS}
+_UNGUARDED_AND_GUARDED = {
+    name: LINEAR[name] for name in ("Unguarded", "Guarded", "OLS")
+}
+_IV = partial(RLassoIV, instruments=1)
+
+
+def _from(population: Callable[[], populations.Population], rng: Generator) -> Study:
+    return population().draw(rng)
+
+
+def drawn(population: Callable[[], populations.Population]) -> Design:
+    """Return a design that builds its table once in each process."""
+    return partial(_from, population)
+
+
+SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
+    "real": {
+        "GSS": (drawn(populations.gss), LINEAR),
+        "GSS, wide": (drawn(populations.gss_wide), _SELECTING),
+        "CPS": (drawn(populations.cps2012), LINEAR),
+        "CPS, one target": (drawn(populations.cps2012_female), LINEAR),
+        "Vietnam": (drawn(populations.vietnam), LINEAR),
+        "Savers": (drawn(populations.savers), LINEAR),
+        "Wives": (drawn(populations.wives), LINEAR),
+        "Young women": (drawn(populations.young_women), LINEAR),
+    },
+    "simulated": {
+        "Paper, n = 200": (FAMILY_DESIGNS["Paper, n = 200"], LINEAR),
+        "Paper, n = 500": (FAMILY_DESIGNS["Paper, n = 500"], _UNGUARDED_AND_GUARDED),
+        "200 rows, 1,000 columns": (
+            partial(paper_design, n=200, p=1000, n_targets=10),
+            _SELECTING,
+        ),
+        "Cluster trial": (cluster_trial, _SELECTING),
+    },
+    "variations": {
+        name: (FAMILY_DESIGNS[name], {"OLS": OLS, "Guarded": LINEAR["Guarded"]})
+        for name in (
+            "Heteroscedastic",
+            "50 clusters of 20",
+            "Sampling weights",
+            "Three outcomes",
+        )
+    },
+    "models": {
+        "GSS, income above its median": (
+            drawn(populations.gss_binary),
+            {
+                "``LogisticDoubleSelection``": LogisticDoubleSelection,
+                "with ``guard=True``": partial(LogisticDoubleSelection, guard=True),
+            },
+        ),
+        "Savers, taking part": (
+            drawn(populations.savers_instrumented),
+            {
+                "``RLassoIV``": _IV,
+                "with ``select_instruments=False``": partial(
+                    _IV, select_instruments=False
+                ),
+                "with no selection": partial(
+                    _IV, select_controls=False, select_instruments=False
+                ),
+            },
+        ),
+        "Savers, being eligible": (
+            drawn(populations.savers_treated),
+            {"``TreatmentEffect``": TreatmentEffect},
+        ),
+    },
+}
+
+
+def trial(design: Design, models: Models, rng: Generator) -> dict:
+    """Fit one sample with each model and HC3. A NaN interval counts as a miss."""
+    study, row, first = design(rng), {}, None
+    targets = slice(len(study.truth) * len(study.y) // study.y.size)
+    for name, make in models.items():
+        model = make(targets, cov_type="HC3").fit(study.X, study.y, **study.given)
+        joint = model.conf_int(LEVEL, joint=True, n_resamples=_DRAWS, random_state=rng)
+        lower, upper = joint.to_numpy().T
+        first = upper - lower if first is None else first
+        row[name, "coverage"] = np.all((lower <= study.truth) & (study.truth <= upper))
+        row[name, "width"] = pd.Series((upper - lower) / first).mean()
+        header = " ".join(str(model.summary()).split())
+        if "its check" in header:
+            row[name, "flagged"] = "The guard would" in header
+    return row
+
+
+def _cells(means: pd.Series) -> dict[str, str]:
+    """Return a model's coverage, width and share of warnings as text."""
+    formats = {"coverage": "{:.3f}", "width": "{:.2f}", "flagged": "{:.1%}"}
+    return {key: formats[key].format(value) for key, value in means.items()}
+
+
+def table_of(results: dict[str, pd.Series], is_long: bool) -> pd.DataFrame:
+    """Return a row for each design, or for each design and model."""
+    rows = []
+    for design, means in results.items():
+        by_model = {
+            name: _cells(pd.Series({k: v for (n, k), v in means.items() if n == name}))
+            for name in dict.fromkeys(name for name, _ in means.index)
+        }
+        if is_long:
+            for name, cells in by_model.items():
+                rows.append(
+                    {
+                        "Sample": design,
+                        "Model": name,
+                        **{k.title(): v for k, v in cells.items()},
+                    }
+                )
+                design = ""
+        else:
+            row = {"Sample": design}
+            for name, cells in by_model.items():
+                beside = (
+                    f"{cells['flagged']} warn"
+                    if "flagged" in cells
+                    else f"width {cells['width']}"
+                )
+                row[name] = f"{cells['coverage']} ({beside})"
+            rows.append(row)
+    return pd.DataFrame(rows).fillna("")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repetitions", type=int, default=1000)
+    parser.add_argument("--only", nargs="+", choices=list(SUITES), default=list(SUITES))
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument(
+        "--save", action="store_true", help="update the manual's tables"
+    )
+    options = parser.parse_args()
+    for suite in options.only:
+        results = {}
+        for name, (design, models) in SUITES[suite].items():
+            try:
+                design(np.random.default_rng(0))
+            except FileNotFoundError as error:
+                print(f"Leaving out {name}: {error}")
+                continue
+            run = partial(trial, design, models)
+            results[name] = repeat(run, options.repetitions, options.jobs).mean()
+            print(name, results[name].astype(float).round(3).to_dict(), flush=True)
+        publish(f"coverage_{suite}", table_of(results, suite == "models"), options.save)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""The guard: the rule for adding the controls that the lassos missed.
+
+A lasso judges a column by its raw correlation with the residual. A column that the
+selected ones nearly span passes that test, however well its own part predicts.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from skhdm._data.table import Table
+from skhdm._inference.scores import score_spreads
+from skhdm._lasso.fit import make_fit
+from skhdm._lasso.forward import Path, Search, select_forward
+from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
+from skhdm._messages import counted
+from skhdm._typing import Array
+
+# The share of a target's variance that is spent on columns that are only noise.
+NOISE_SHARE = 0.05
+_MOST_COLUMNS_IN_FULL = 20_000
+_HYPOTHESES_PER_PASS = 128
+
+
+def target_threshold(columns_per_row: float) -> float:
+    """Return the t-statistic above which noise takes NOISE_SHARE of the target.
+
+    For a standard normal t, the mean of t² 1(|t| > T) is the chance that a chi-squared
+    variable with three degrees of freedom exceeds T².
+    """
+    if columns_per_row <= NOISE_SHARE:
+        return 0.0
+    return float(np.sqrt(special.chdtri(3, NOISE_SHARE / columns_per_row)))
+
+
+class Guard:
+    """The rule on one table.
+
+    Parameters
+    ----------
+    worth : float
+        What a row is worth, beside one of a linear model.
+    rows_per_control : float
+        Nothing is added once there is a control for so many rows.
+    """
+
+    def __init__(
+        self, table: Table, worth: float = 1, rows_per_control: float = 3
+    ) -> None:
+        self.table = table
+        varying = np.flatnonzero(table.varies[: table.rows.n_features])
+        self.candidates = np.setdiff1d(varying, table.absorbed)
+        self.n_controls = len(self.candidates) - 1
+        self.n = worth * table.rows.n_effective * (1 - table.absorbed_rank / table.n)
+        self.budget = self.n / rows_per_control
+        self.outcome_threshold = bonferroni_quantile(
+            default_gamma(table), self.n_controls
+        )
+
+    @property
+    def takes_all(self) -> bool:
+        """Whether it is known, before any lasso, that every control is taken."""
+        return not self.table.rows.n_clusters and not self.threshold(self.n_controls)
+
+    def threshold(self, n_controls: float) -> float:
+        """Return the threshold for the target, among so many independent controls."""
+        return target_threshold(n_controls / max(self.n, 1))
+
+    def extend(
+        self, pairs: Sequence[tuple[int, int]], controls: Sequence[Array]
+    ) -> list[Path | None]:
+        """Return what each (target, outcome) adds; None stands for every control."""
+        if self.takes_all:
+            return [None] * len(pairs)
+        searches = []
+        for pair, columns, (of_target, of_outcome) in zip(
+            pairs, controls, self._design_effects(pairs, controls), strict=True
+        ):
+            others = self.candidates[self.candidates != pair[0]]
+            weight = of_target[others].sum() if np.ndim(of_target) else self.n_controls
+            bounds = (
+                self.threshold(weight) ** 2 * of_target,
+                self.outcome_threshold**2 * of_outcome,
+            )
+            search = Search(*pair, columns, *bounds, of_target)
+            searches.append(search if np.all(bounds[0]) else None)
+        wanted = [search for search in searches if search]
+        paths = iter(
+            select_forward(self.table, self.candidates, wanted, self.n, self.budget)
+        )
+        return [search and next(paths) for search in searches]
+
+    def controls(self, target: int, selected: Array, path: Path | None) -> Array:
+        """Return a hypothesis's controls after the guard."""
+        if path is not None:
+            return np.union1d(selected, path.added)
+        if len(self.candidates) > _MOST_COLUMNS_IN_FULL:
+            raise ValueError(
+                f"With so many rows, guard=True takes all {self.n_controls:,} "
+                "controls, "
+                f"and the limit is {_MOST_COLUMNS_IN_FULL:,}, because their Gram "
+                "matrix is held in memory. Drop columns, or pass guard=False."
+            )
+        return self.candidates[self.candidates != target]
+
+    def pool(self, selected: Array, paths: Sequence[Path | None]) -> Array:
+        """Join what several hypotheses add, in turns, while the budget lasts."""
+        found = [path.added for path in paths if path]
+        if len(found) < len(paths):
+            return self.controls(-1, selected, None)
+        added = np.concatenate([selected[:0], *found])
+        turns = np.concatenate([selected[:0], *(np.arange(len(a)) for a in found)])
+        added, turns = (v[~np.isin(added, selected)] for v in (added, turns))
+        # Whole turns only, so that the order of the targets does not matter.
+        for turn in np.unique(turns):
+            if len(selected) >= self.budget:
+                break
+            selected = np.union1d(selected, added[turns == turn])
+        return selected
+
+    def describe(self, before: Sequence[Array], after: Sequence[Array]) -> str:
+        """Say how many controls the guard added to the hypotheses."""
+        if self.takes_all:
+            return f"added all {counted(self.n_controls, 'control')}; no selection was needed"
+        counts = [len(b) - len(a) for a, b in zip(before, after, strict=True)] or [0]
+        span = f"{min(counts):,} to " * (min(counts) < max(counts))
+        each = " to each hypothesis" * (len(counts) > 1)
+        return f"added {span}{counted(max(counts), 'control')}{each}"
+
+    def _design_effects(
+        self, pairs: Sequence[tuple[int, int]], controls: Sequence[Array]
+    ) -> Array:
+        """Return how clusters inflate each column's two scores, by hypothesis."""
+        table = self.table
+        if not (table.rows.n_clusters and pairs):
+            return np.ones((len(pairs), 2))
+        table.learn(np.concatenate([np.ravel(pairs), *controls]))
+        residuals = [
+            make_fit(table, response, given).residual
+            for (d, y), columns in zip(pairs, controls, strict=True)
+            for response, given in ((d, columns), (y, np.append(columns, d)))
+        ]
+        ratios = []
+        for start in range(0, len(residuals), 2 * _HYPOTHESES_PER_PASS):
+            batch = table.combinations(
+                residuals[start : start + 2 * _HYPOTHESES_PER_PASS]
+            )
+            clustered = score_spreads(table, batch)
+            plain = score_spreads(table, batch, by_cluster=False)
+            ratios.append(clustered / np.where(plain > 1e-7, plain, np.inf))
+        return np.maximum(np.vstack(ratios) ** 2, 1).reshape(len(pairs), 2, -1)

@@ -1,0 +1,152 @@
+"""What the guard would change in an unguarded fit."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from skhdm._lasso.forward import Path
+from skhdm._lasso.guard import Guard
+from skhdm._messages import counted, listing
+from skhdm._models.effects import Effects
+from skhdm._models.least_squares import JointRegression, regress_on_target
+from skhdm._models.selection import TargetModel
+from skhdm._typing import Array
+
+Method = Literal["double selection", "pooled", "partialling out"]
+Pairs = Sequence[tuple[int, int]]
+
+_LARGEST_SHARE_OF_FIT = 0.25
+# In the units of _is_affordable: a check that nobody would wait for.
+_NEGLIGIBLE_COST = 1e7
+_WIDER = 1.5
+_NAMED = 12
+
+
+def check_against_guard(model: TargetModel, effects: Effects, method: Method) -> None:
+    """Caution where the guard would move an estimate by over a standard error."""
+    assert effects.selected is not None
+    variances = effects.covariance.diagonal()
+    places = [
+        i for i, cause in enumerate(effects.failures) if not cause and variances[i] > 0
+    ]
+    if not places:
+        return
+    table, guard = model.table, Guard(model.table)
+    pairs = [model.pairs[place] for place in places]
+    is_free = np.isin(model.features, guard.candidates)
+    controls = [np.flatnonzero(effects.selected[place] & is_free) for place in places]
+    if not _is_affordable(guard, controls):
+        effects.facts["Guard"] = (
+            "off; its check was skipped, as too slow beside this fit"
+        )
+        return
+    paths = guard.extend(pairs, controls)
+    guarded, widening = (_pooled if method == "pooled" else _separate)(
+        guard, pairs, controls, paths
+    )
+    units = np.array([table.scale[y] / table.scale[d] for d, y in pairs])
+    errors = np.sqrt(variances[places]) / units
+    moves = (guarded - effects.estimates[places] / units) / errors
+    advice = "Pass guard=True."
+    if method == "partialling out":
+        advice = "Use DoubleSelection(guard=True)."
+        # The two methods differ on the same controls too, which is no fault of theirs.
+        for i in np.flatnonzero(np.abs(moves) > 1):
+            plain = regress_on_target(table, *pairs[i], controls[i])
+            if isinstance(plain, str) or abs(guarded[i] - plain.value) <= errors[i]:
+                moves[i] = 0
+    names = model.sample.name_hypotheses(model.targets)[places]
+    if findings := _describe(names, moves, widening):
+        effects.cautions.append(
+            f"The lassos missed controls that matter, so the intervals may not cover. "
+            f"The guard would {findings}. {advice}"
+        )
+    verdict = (
+        "fails: see below" if findings else "moves no estimate by a standard error"
+    )
+    effects.facts["Guard"] = f"off; its check {verdict}"
+
+
+def _describe(names: Array, moves: Array, widening: Array) -> str:
+    if (is_moved := np.abs(moves) > 1).any():
+        order = np.argsort(-np.where(is_moved, np.abs(moves), 0), kind="stable")
+        moved = order[: is_moved.sum()]
+        shown = ", ".join(f"'{names[i]}' by {moves[i]:+.1f}" for i in moved[:_NAMED])
+        rest = len(moved) - _NAMED
+        more = f", and {counted(rest, 'other')} by more than one" if rest > 0 else ""
+        return f"move {shown} standard errors{more}"
+    if (is_lost := np.isnan(moves)).any():
+        return f"find that other columns span {listing(names[is_lost])}"
+    if (is_wider := widening > _WIDER).any():
+        return (
+            f"multiply the standard error of {listing(names[is_wider])} by up to "
+            f"{widening[is_wider].max():.1f}"
+        )
+    return ""
+
+
+def _separate(
+    guard: Guard, pairs: Pairs, controls: Sequence[Array], paths: Sequence[Path | None]
+) -> tuple[Array, Array]:
+    """Return the standardised estimates, and the factors on their classical errors."""
+    results = np.array([path[1:] if path else (np.nan, np.nan) for path in paths])
+    if complete := [i for i, path in enumerate(paths) if path is None]:
+        results[complete, 0] = _coefficients(
+            guard, guard.candidates, [pairs[i] for i in complete]
+        )
+    return results[:, 0], results[:, 1]
+
+
+def _pooled(
+    guard: Guard, pairs: Pairs, controls: Sequence[Array], paths: Sequence[Path | None]
+) -> tuple[Array, Array]:
+    """Return the same, where each outcome has one regression."""
+    estimates, widening = _separate(guard, pairs, controls, paths)
+    for _, group in groupby(range(len(pairs)), key=lambda i: pairs[i][1]):
+        own = list(group)
+        selected = np.union1d(controls[own[0]], [pairs[own[0]][0]])
+        columns = guard.pool(selected, [paths[i] for i in own])
+        if len(columns) < guard.table.n:
+            estimates[own] = _coefficients(guard, columns, [pairs[i] for i in own])
+    return estimates, widening
+
+
+def _coefficients(guard: Guard, columns: Array, pairs: Pairs) -> Array:
+    """Return the targets' coefficients in least squares on all these columns."""
+    regression, (targets, outcomes) = (
+        JointRegression(guard.table, columns),
+        np.transpose(pairs),
+    )
+    places = np.searchsorted(regression.columns, targets)
+    distinct, which = np.unique(outcomes, return_inverse=True)
+    coef = regression.factor.solve(guard.table.gram(regression.columns, distinct))
+    return np.where(regression.factor.aliased()[places], np.nan, coef[places, which])
+
+
+def _is_affordable(guard: Guard, controls: Sequence[Array]) -> bool:
+    """Weigh the check against the fit by their sizes, so that no clock decides.
+
+    The constants are rough nanoseconds: for a cell of a pass and for its product with
+    one residual, for a hypothesis's lassos, and for a column in a forward step.
+    """
+    table, count, width = guard.table, len(controls), guard.table.n_columns
+    cells = table.rows.n_rows * (table.rows.stored_per_row or width)
+    one_pass = cells * (3 + 0.1 * count)
+    size = np.mean([len(columns) for columns in controls])
+    fit = (8 if table.is_complete else 24) * one_pass + count * (6e5 + 100 * width)
+    fit += 0.03 * table.is_complete * (cells * width + width**3)
+    check = 2 * one_pass if table.rows.n_clusters else 0
+    if threshold := guard.threshold(guard.n_controls):
+        n_steps = 2 + 2 * width * special.ndtr(-threshold)
+        depth = size + n_steps
+        check += count * width * (15 * n_steps + depth * (8 + 0.3 * depth))
+        if not table.is_complete:
+            check += 5 * cells * np.log2(n_steps) + 0.1 * cells * min(
+                count * depth, width
+            )
+    elif not table.is_complete:
+        return False
+    return check <= max(_LARGEST_SHARE_OF_FIT * fit, _NEGLIGIBLE_COST)

@@ -1,3 +1,4 @@
+import decimal
 import pickle
 
 import numpy as np
@@ -120,3 +121,92 @@ def test_an_id_read_as_a_category_is_refused_at_once():
     table = pd.DataFrame({"person": np.arange(50_000).astype(str)})
     with pytest.raises(ValueError, match=r"2 billion.*'person' has 50,000 levels"):
         Formula("person").fit(table)
+
+
+@pytest.mark.parametrize(
+    ("formula", "last_column"),
+    [
+        ("C(year) + I(year**6)", [2000.0**6, 2001.0**6, 2002.0**6]),
+        ("C(a) + I(~a)", [0, 1, 0]),
+        ("I(a & b)", [1, 0, 0]),
+        ("I(~a | ~b)", [0, 1, 1]),
+        ("C(a) + I(a + b)", [2, 1, 1]),
+        ("I((year > 2000) + (year > 2001))", [0, 1, 2]),
+        ("price", [0.25, 0.5, 1.5]),
+        ("I(price * 4)", [1, 2, 6]),
+        ("C(`class`)", [0, 0, 1]),
+        ("center(`pay ($)`) + center(`pay (%)`)", [-20, -10, 30]),
+        ("C(year) + a:I(1 + 2 * `class`^2)", [3, 0, 19]),
+        ("I(pay.size + pay)", [11, 22, 33]),
+        ("C(a) + log(log)", np.log([1, 2, 4])),
+        ("Intercept", [5, 6, 8]),
+    ],
+)
+def test_expressions_mean_what_they_say(formula, last_column):
+    frame = pd.DataFrame(
+        {
+            "year": [2000, 2001, 2002],
+            "a": [True, False, True],
+            "b": [True, True, False],
+            "price": [decimal.Decimal(i) / 4 for i in (1, 2, 6)],
+            "class": [1, 2, 3],
+            "pay ($)": [1.0, 2, 3],
+            "pay (%)": [10.0, 20, 60],
+            "pay": [10, 20, 30],
+            "pay.size": [1, 2, 3],
+            "log": [1, 2, 4],
+            "Intercept": [5, 6, 8],
+        }
+    )
+    assert_allclose(Formula(formula).fit_transform(frame).iloc[:, -1], last_column)
+
+
+@pytest.mark.parametrize(
+    "power", ["age**2", "age^3", "age:age", "log(age)**2", "(age)^2"]
+)
+def test_a_power_that_the_syntax_drops(power):
+    with pytest.warns(UserWarning, match=r"age.*I\(x\*\*2\)"):
+        Formula(f"age + {power}").fit(pd.DataFrame({"age": [30, 41, 54]}))
+
+
+def test_kinds_are_those_of_fit():
+    as_numbers = pd.DataFrame({"k": [3, 2]})
+    formula = Formula("k").fit(pd.DataFrame({"k": pd.Categorical([1, 2, 3])}))
+    for table in as_numbers, as_numbers * 1.0, as_numbers.astype("category"):
+        assert_allclose(formula.transform(table), [[0, 1], [1, 0]])
+    formula = Formula("k").fit(as_numbers)
+    assert_allclose(formula.transform(as_numbers.astype("category")), as_numbers)
+
+
+def test_integer_labels_are_all_columns():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 3)))
+    assert_allclose(Formula(".").fit_transform(frame), frame)
+
+
+@pytest.mark.parametrize("odd", [".", "1,5", "n/a"])
+def test_numbers_read_as_text(odd):
+    frame = pd.DataFrame({"income": [odd, *(str(1000 + 37 * i) for i in range(49))]})
+    with pytest.warns(UserWarning, match="'income' is text that looks like numbers"):
+        Formula("income").fit(frame)
+    assert Formula("C(income)").fit_transform(frame).shape == (50, 49)
+
+
+@pytest.mark.parametrize("typed", ["Mâle", "mâle ", "mâle.", "ma\u0302le", "mâ-le"])
+def test_levels_that_differ_only_in_how_they_were_typed(typed):
+    frame = pd.DataFrame({"sex": ["mâle", "female"] * 10 + [typed]})
+    with pytest.warns(UserWarning, match=f"'sex' has levels.*'{typed}'"):
+        Formula("C(sex)").fit(frame)
+
+
+def test_levels_whose_marks_have_a_meaning():
+    levels = ["A", "A-", "A+", "<5", ">5", "1.5", "15", "-1", "1"]
+    assert Formula("C(k)").fit_transform(pd.DataFrame({"k": levels})).shape == (9, 8)
+
+
+def test_errors_name_their_cause():
+    with pytest.raises(ValueError, match=r"closest names are 'hh\.size'"):
+        Formula("C(hh.sze)").fit(pd.DataFrame({"hh.size": [1, 2]}))
+    with pytest.raises(ValueError, match="no rows"):
+        Formula("a").fit(pd.DataFrame({"a": []}))
+    with pytest.raises(ValueError, match=r"I\(a & b\).*truth values"):
+        Formula("I(a & b)").fit(pd.DataFrame({"a": [1, 2], "b": [0, 1]}))

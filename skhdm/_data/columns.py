@@ -78,7 +78,7 @@ class Columns:
         if not positions and (required or isinstance(spec, make_column_selector)):
             pattern = getattr(spec, "pattern", None)
             raise ValueError(
-                f"{role} matches no {self.noun}. {self._suggest(pattern or '')}"
+                f"{role} matches no {self.noun}. {self.suggest(pattern or '')}"
             )
         if repeated := _repeated(positions):
             names = listing(self.names[position] for position in repeated)
@@ -141,7 +141,7 @@ class Columns:
             if item not in self._positions:
                 raise ValueError(
                     f"{role} names '{item}', but there is no such {self.noun}. "
-                    + self._suggest(item)
+                    + self.suggest(item)
                 )
             return self._positions[item]
         if not isinstance(item, Integral) or isinstance(item, bool):
@@ -170,7 +170,8 @@ class Columns:
                 "or use positions; in a pipeline, call set_output(transform='pandas')."
             )
 
-    def _suggest(self, name: str) -> str:
+    def suggest(self, name: str) -> str:
+        """Name the columns that may have been meant."""
         by_folded = {known.casefold(): known for known in self.names}
         close = difflib.get_close_matches(name.casefold(), by_folded, cutoff=0.4)
         if close:

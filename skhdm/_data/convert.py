@@ -43,6 +43,10 @@ def as_two_dimensional(X: Data) -> Data:
 def _unmasked(values: Data) -> Data:
     """Turn masked entries into NaN, where NumPy would use the values beneath."""
     if isinstance(values, np.ma.MaskedArray):
+        if not np.ma.is_masked(values):
+            return values.data
+        if values.dtype.kind in "US":
+            values = values.astype(object)
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     return values
 
@@ -60,7 +64,8 @@ def as_pandas(frame: Data) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _holds_numbers(column: pd.Series) -> bool:
+def holds_numbers(column: pd.Series) -> bool:
+    """Tell a column of real numbers, of any type."""
     if column.dtype == object:
         return all(isinstance(item, Number | np.bool_) for item in column.dropna())
     is_real = column.dtype.kind in "biuf" or "decimal" in str(column.dtype)
@@ -101,7 +106,7 @@ def _matrix_from_frame(frame: pd.DataFrame, role: str) -> Matrix:
     dtypes = set(frame.dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return frame.to_numpy(dtype=np.result_type(np.bool_, *dtypes))
-    _reject_text(role, [name for name, col in frame.items() if not _holds_numbers(col)])
+    _reject_text(role, [name for name, col in frame.items() if not holds_numbers(col)])
     if any(isinstance(dtype, pd.SparseDtype) for dtype in dtypes):
         return _sparse_from_frame(frame)
     values = np.empty(frame.shape, order="F")
@@ -120,7 +125,7 @@ def as_matrix(X: Data, role: str = "X") -> Matrix:
             matrix = matrix.copy()
             matrix.sum_duplicates()
         return matrix
-    values = np.asarray(X)
+    values = np.asarray(_unmasked(X))
     if values.dtype.kind in "biuf":
         return values
     if values.dtype.kind == "c":

@@ -3,142 +3,192 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skhdm._data import formula_text
+from skhdm._data.columns import Columns
 from skhdm._data.convert import find_missing, reject_missing
-from skhdm._messages import import_extra, listing
+from skhdm._data.formula_text import SAFE_NAME
+from skhdm._data.variables import Variable, kind_of
+from skhdm._messages import import_extra, listing, warn
 from skhdm._typing import Matrix
 
 _MOST_DENSE_CELLS = 2_000_000_000
-# A name in backticks or Q(), or a bare one that is not being called.
-_NAME = re.compile(r"""`([^`]*)`|Q\(["'](.*?)["']\)|(?<![\w.])(\w+)\b(?!\s*\()""")
-_CATEGORY_OF_COLUMN = re.compile(r"C\(`?([^`,()]+)`?\s*[,)]")
+_CODED = re.compile(r"(?:C\()?(?:_q\()?(_[vc]\d+_)\)?(?:,.*|\))?")
 
 
-@contextmanager
-def _clear_errors(names: Sequence[str]) -> Iterator[None]:
-    """Turn formulaic's errors, and its warning of unseen levels, into ValueError."""
-    errors = import_extra("formulaic.errors", "formula")
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", errors.DataMismatchWarning)
-            yield
-    except (errors.FormulaicError, errors.DataMismatchWarning, SyntaxError) as error:
-        raise ValueError(
-            f"The formula does not fit X, whose {len(names)} feature(s) are "
-            f"{listing(names)}. {error}"
-        ) from error
-
-
-def _names_in(expression: str) -> set[str]:
-    """Return what an expression may refer to; formulaic's own list misses some."""
-    return {expression, *("".join(groups) for groups in _NAME.findall(expression))}
+def _replacer(replacements: dict[str, str]) -> Callable[[str], str]:
+    """Return a function that makes all the replacements at once, the longest first."""
+    keys = sorted(replacements, key=len, reverse=True)
+    pattern = re.compile("|".join(map(re.escape, keys)) or "(?!)")
+    return lambda text: pattern.sub(lambda match: replacements[match[0]], text)
 
 
 class Design:
-    """A parsed formula, which keeps the coding of the first table that it builds."""
+    """A formula with the kinds and the coding of the first table that it builds.
 
-    def __init__(self, formula: str, names: list[str], is_sparse: bool) -> None:
+    formulaic sees only safe names, and results get the user's back.
+    """
+
+    def __init__(self, formula: str, frame: pd.DataFrame, is_sparse: bool) -> None:
         formulaic = import_extra("formulaic", "formula")
         if not isinstance(formula, str):
             raise TypeError(f"formula must be text; got {formula!r}.")
-        with _clear_errors(names):
-            context = {"__formulaic_variables_available__": names}
-            terms = formulaic.Formula(formula, _context=context)
-        if not isinstance(terms, formulaic.SimpleFormula):
-            raise ValueError(
-                "formula must be only a right-hand side, with no outcome and no '|'. "
-                "Pass the outcome to the estimator as y."
+        if not len(frame):
+            raise ValueError("X has no rows: found 0 samples.")
+        self._names, self._is_sparse = list(frame.columns), is_sparse
+        text, typed = formula_text.with_safe_names(formula, self._names)
+        plain = {f"_v{number}_": name for number, name in enumerate(self._names)}
+        self._shown, as_typed = plain | typed, _replacer(plain | typed)
+        with self._clear_errors():
+            context = {"__formulaic_variables_available__": list(plain)}
+            terms = formulaic.Formula(text, _context=context)
+            if not isinstance(terms, formulaic.SimpleFormula):
+                raise ValueError(
+                    "formula must be only a right-hand side, with no outcome and no "
+                    "'|'. Pass the outcome to the estimator as y."
+                )
+            evaluated = [
+                type(term)([self._rewrite(factor, as_typed) for factor in term.factors])
+                for term in terms
+            ]
+        if powers := formula_text.find_dropped_powers(text):
+            warn(
+                f"In a formula, {listing(map(as_typed, powers))} crosses a variable "
+                "with "
+                "itself, which gives only that variable. For a power, write I(x**2)."
             )
-        self._names, self._is_sparse = names, is_sparse
-        self._terms = [[factor.expr for factor in term.factors] for term in terms]
-        expressions = {expression for term in self._terms for expression in term}
-        mentioned = set().union(*map(_names_in, expressions))
-        self._variables = [name for name in names if name in mentioned]
-        self._column_of = {name: name for name in expressions.intersection(names)}
-        for expression in expressions:
-            match = _CATEGORY_OF_COLUMN.match(expression)
-            if match and match[1] in names:
-                self._column_of[expression] = match[1]
-        output = "sparse" if is_sparse else "numpy"
-        # Missing values pass through, to be reported by name.
         self._spec = formulaic.ModelSpec(
-            formula=terms, output=output, na_action="ignore"
+            formula=formulaic.SimpleFormula(evaluated),
+            output="sparse" if is_sparse else "numpy",
+            na_action="ignore",  # Missing values pass through, to be reported by name.
         )
+        self._learn_variables(frame)
+
+    def _rewrite(self, factor: Any, as_typed: Callable[[str], str]) -> Any:
+        """Return the factor as it is to be computed, and note how it is to be shown."""
+        if match := SAFE_NAME.fullmatch(factor.expr):
+            self._shown[factor.expr] = self._names[int(match[1])]
+        if factor.eval_method.value != "python":
+            return factor
+        expression = formula_text.as_evaluated(factor.expr)
+        self._shown[expression] = as_typed(factor.expr)
+        return type(factor)(expression, eval_method=factor.eval_method)
+
+    def _learn_variables(self, frame: pd.DataFrame) -> None:
+        expressions = {f.expr for term in self._spec.formula for f in term.factors}
+        used = {
+            m[0]: int(m[1]) for e in sorted(expressions) for m in SAFE_NAME.finditer(e)
+        }
+        self._reject_missing(frame.iloc[:, sorted(set(used.values()))])
+        self._inputs = {
+            safe: Variable.learn(
+                frame.iloc[:, number],
+                is_in_c=safe.startswith("_c"),
+                is_term=not expressions.isdisjoint([safe, f"_q({safe})"]),
+            )
+            for safe, number in used.items()
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Read the pickles of release 0.1.0 too, which used the columns' own names."""
+        vars(self).update(state)
+        if "_inputs" not in state:
+            self._shown = {}
+            self._inputs = {name: Variable(name, None) for name in state["_variables"]}
+            for expression, (_, coding) in self._spec.encoder_state.items():
+                if "categories" in coding and (
+                    name := state["_column_of"].get(expression)
+                ):
+                    levels = pd.Index(coding["categories"])
+                    kind = kind_of(levels.to_series())
+                    is_label = kind == "category" or expression == name
+                    self._inputs[name] = (
+                        Variable(name, "category", levels, True)
+                        if is_label
+                        else Variable(name, kind)
+                    )
 
     @property
     def column_names(self) -> list[str]:
         """Names of the design's columns, once it has been built."""
-        return list(self._spec.column_names)
+        return list(map(_replacer(self._shown), self._spec.column_names))
 
     def build(self, frame: pd.DataFrame) -> Matrix:
         """Return the design matrix as an array or a sparse matrix."""
-        frame = self._plain_variables(frame[self._variables])
-        self._check_levels(frame)
+        frame, columns = (
+            frame.reset_index(drop=True),
+            {v.column for v in self._inputs.values()},
+        )
+        self._reject_missing(frame[[name for name in self._names if name in columns]])
+        inputs = {safe: v.read(frame[v.column]) for safe, v in self._inputs.items()}
         if not self._is_sparse:
-            self._check_size(frame)
-        with _clear_errors(self._names):
-            matrix = self._spec.get_model_matrix(frame)
+            self._check_size(len(frame))
+        with self._clear_errors():
+            matrix = self._spec.get_model_matrix(
+                pd.DataFrame(inputs, index=frame.index), context=formula_text.HELPERS
+            )
         if not self._spec.structure:
             self._spec = matrix.model_spec
+            for safe, variable in self._inputs.items():
+                variable.warn_of_slips(frame[variable.column], safe.startswith("_c"))
         values = matrix.__wrapped__.astype(np.float64, copy=False)
         values = values.tocsr() if self._is_sparse else values
         reject_missing("The design", self.column_names, *find_missing(values))
         return values
 
-    def _plain_variables(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Refuse missing values and dates, and leave only floats and categories."""
+    @staticmethod
+    def _reject_missing(frame: pd.DataFrame) -> None:
         is_missing = frame.isna().to_numpy()
         n_rows = int(is_missing.any(axis=1).sum())
         reject_missing("X", list(frame.columns), is_missing.sum(axis=0), n_rows)
-        in_categories = {v for k, v in self._column_of.items() if k != v}
-        columns = {}
-        for name, column in frame.reset_index(drop=True).items():
-            column = column.infer_objects()
-            if column.dtype.kind in "mM" and name in self._column_of:
-                raise ValueError(
-                    f"'{name}' holds dates or durations. Convert it to numbers, or "
-                    f"write C({name}) for a dummy for each value."
-                )
-            if column.dtype.kind in "biuf":
-                # Integers would overflow in powers, but they make the better labels.
-                is_label = name in in_categories and column.dtype.kind != "f"
-                column = column.to_numpy(np.int64 if is_label else np.float64)
-            elif column.dtype.kind not in "mM":
-                column = column.astype("category").cat.remove_unused_categories()
-            columns[name] = column
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
 
-    def _check_levels(self, frame: pd.DataFrame) -> None:
-        for expression, (_, state) in self._spec.encoder_state.items():
-            if "categories" in state and expression in self._column_of:
-                column = frame[self._column_of[expression]]
-                if len(unseen := column[~column.isin(state["categories"])].unique()):
-                    raise ValueError(
-                        f"'{column.name}' has categories that fit did not see: "
-                        f"{listing(unseen)}."
-                    )
-
-    def _check_size(self, frame: pd.DataFrame) -> None:
-        levels = {
-            expression: frame[name].nunique()
-            for expression, name in self._column_of.items()
-            if expression != name or frame[name].dtype == "category"
-        }
-        width = sum(
-            math.prod(max(levels.get(expression, 1) - 1, 1) for expression in term)
-            for term in self._terms
-        )
-        if len(frame) * width > _MOST_DENSE_CELLS:
-            most = max(levels, key=levels.__getitem__, default=None)
-            cause = (
-                f"'{most}' has {levels[most]:,} levels: is it an ID? " if most else ""
+    @contextmanager
+    def _clear_errors(self) -> Iterator[None]:
+        """Raise formulaic's errors, and its warning of new levels, as ValueError."""
+        errors = import_extra("formulaic.errors", "formula")
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", errors.DataMismatchWarning)
+                yield
+        except (
+            errors.FormulaicError,
+            errors.DataMismatchWarning,
+            SyntaxError,
+        ) as error:
+            cause, columns = (
+                _replacer(self._shown)(str(error)),
+                Columns(len(self._names), self._names),
             )
+            factor = re.search(r"factor `(.*?)`\.", cause)
+            words = re.findall(r"[\w.]+\b(?![\w.]*\()", factor[1]) if factor else []
+            unknown = next((word for word in words if word not in self._names), "")
             raise ValueError(
-                f"The design has {len(frame):,} rows and about {width:,} columns, "
+                f"The formula does not fit the {columns.count} feature(s) of X. "
+                f"{columns.suggest(unknown)} {cause}"
+            ) from error
+
+    def _check_size(self, n_rows: int) -> None:
+        def n_levels(expression: str) -> tuple[int, str]:
+            match = _CODED.fullmatch(expression)
+            variable = self._inputs.get(match[1] if match else expression)
+            if variable is None or variable.levels is None:
+                return 1, ""
+            return len(variable.levels), variable.column
+
+        terms = [
+            [n_levels(f.expr) for f in term.factors] for term in self._spec.formula
+        ]
+        width = sum(math.prod(max(count - 1, 1) for count, _ in term) for term in terms)
+        if n_rows * width > _MOST_DENSE_CELLS:
+            count, most = max(max(term) for term in terms)
+            cause = f"'{most}' has {count:,} levels: is it an ID? " if most else ""
+            raise ValueError(
+                f"The design has {n_rows:,} rows and about {width:,} columns, "
                 f"past the limit of 2 billion dense cells. {cause}Use sparse=True."
             )

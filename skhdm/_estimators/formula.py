@@ -26,7 +26,9 @@ class Formula(TransformerMixin, Estimator):
 
     Text and category columns become dummies, less a reference level. The result has
     no intercept and no constant columns, and new data get the coding of ``fit``.
-    Missing values and unseen categories are errors. It needs the ``formula`` extra.
+    Missing values and unseen categories are errors. There is a warning for text that
+    is mostly numbers, and for levels that differ only in how they were typed. It needs
+    the ``formula`` extra.
 
     A formula can hold Python code, which is run, so use only formulas you trust.
 
@@ -34,9 +36,9 @@ class Formula(TransformerMixin, Estimator):
     ----------
     formula : str
         The right-hand side, in the syntax of formulaic: ``a * b`` is
-        ``a + b + a:b``, ``C(a)`` makes a category, ``I(a ** 2)`` computes, ``.`` is
-        every column, and backticks quote a name. The columns of an array are ``x0``,
-        ``x1`` and so on.
+        ``a + b + a:b``, ``C(a)`` makes a category, ``I(a ** 2)`` or ``I(a ^ 2)``
+        computes, ``.`` is every column, and backticks quote a name. The columns of an
+        array are ``x0``, ``x1`` and so on.
     sparse : bool, default=False
         Return a DataFrame of sparse columns.
 
@@ -107,7 +109,7 @@ class Formula(TransformerMixin, Estimator):
         with self._fitting(X) as X:
             check_flags(sparse=self.sparse)
             frame = self._as_frame(X)
-            self._design = Design(self.formula, self._columns.names, self.sparse)
+            self._design = Design(self.formula, frame, self.sparse)
             values = self._design.build(frame)
             names = np.array(self._design.column_names, dtype=object)
             spread = values.max(axis=0) - values.min(axis=0)

@@ -1,6 +1,7 @@
 """Least squares from a Gram matrix that may be singular."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -83,12 +84,29 @@ class Factor:
         return np.tril(lapack.dtrtri(self.lower, lower=1)[0])
 
     def aliased(self) -> Array:
-        """Mark the columns that are combinations of the others."""
-        return self.involved().sum(axis=1) > 0
+        """Mark the columns that the others leave no variance of their own."""
+        is_aliased = self.involved().sum(axis=1) > 0
+        if len(self.dropped):
+            is_aliased[self.kept] |= self._own_variances < RANK_TOLERANCE
+        return is_aliased
 
     def involved(self) -> Array:
-        """Mark the columns of each dependency; there is one for each dropped column."""
-        return np.abs(self._dependencies()) > 1e-5
+        """Mark the columns of each dependency; there is one for each dropped column.
+
+        A kept column is one if the dropped column would be independent without it. A
+        near copy of something else has a coefficient on it too, but needs none.
+        """
+        dependencies = self._dependencies()
+        involved = dependencies != 0
+        if len(self.dropped):
+            needed = dependencies[self.kept] ** 2 * self._own_variances[:, None]
+            involved[self.kept] = needed > _tolerance(len(dependencies))
+        return involved
+
+    @cached_property
+    def _own_variances(self) -> Array:
+        """What the other kept columns leave of each."""
+        return 1 / np.square(self.whitener()).sum(axis=0)
 
     def _dependencies(self) -> Array:
         """Return one vanishing combination for each dropped column."""
@@ -101,10 +119,14 @@ class Factor:
         return vectors
 
 
+def _tolerance(size: int) -> float:
+    return RANK_TOLERANCE * max(1, size / 10)
+
+
 def factorize(gram: Array) -> Factor:
     """Factor a Gram matrix whose diagonal is at most about one."""
     size = len(gram)
-    tolerance = RANK_TOLERANCE * max(1, size / 10)
+    tolerance = _tolerance(size)
     # LAPACK never holds its first pivot against the tolerance.
     if size == 0 or gram.diagonal().max() <= tolerance:
         return Factor(np.arange(0), np.arange(size), gram[:0, :0], gram[:, :0])

@@ -123,3 +123,15 @@ EVERY_MODEL = [
 def fit_to(model, X, y, **given):
     """Fit a clone; a classifier gets the sign of y."""
     return clone(model).fit(X, y > 0 if is_classifier(model) else y, **given)
+
+
+def confounded(n=300):
+    """The effect of a is 0.5, and h confounds it."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(n, 8)), columns=list("abcdefgh"))
+    X["a"] += 2 * X["h"]
+    return X, (0.5 * X["a"] + 3 * X["h"] + rng.normal(size=n)).rename("y")
+
+
+def dummies(labels, reference=0):
+    return pd.get_dummies(labels).drop(columns=reference).add_prefix("g")

@@ -10,10 +10,11 @@ from scipy import sparse
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
 from skhdm._data.partition import Partition
 from skhdm._messages import caution, counted
-from skhdm._typing import Array
+from skhdm._typing import Array, Matrix
 
 WEIGHT_TYPES = ("auto", "frequency", "sampling")
 _SURVEY_SIZED_WEIGHT = 10
+_ROWS_GLANCED_AT = 15
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Census:
     user_weight_squared: float
     total_weight: float
     column_sums: Array
+    typical: Array
     n_stored: int | None
     cluster_sizes: pd.Series | None
 
@@ -59,9 +61,29 @@ def take_census(part: Partition) -> Census:
         user_weight_squared=squared,
         total_weight=float(weights[present].sum()),
         column_sums=sums,
+        typical=_typical_values(part.x, present),
         n_stored=part.x.nnz if sparse.issparse(part.x) else None,
         cluster_sizes=sizes,
     )
+
+
+def _typical_values(x: Matrix, rows: Array) -> Array:
+    """Return the value that each column has in most of a few rows, or else NaN."""
+    if not len(rows):
+        return np.full(x.shape[1], np.nan)
+    few = x[rows[np.linspace(0, len(rows) - 1, _ROWS_GLANCED_AT).astype(np.intp)]]
+    few = few.toarray() if sparse.issparse(few) else few
+    typical = np.full(x.shape[1], np.nan)
+    # A dummy repeats itself within three rows, and most other columns never do.
+    repeats = np.flatnonzero(
+        (few[0] == few[1]) | (few[1] == few[2]) | (few[0] == few[2])
+    )
+    few = np.sort(few[:, repeats].astype(float), axis=0)
+    middle = few[len(few) // 2]
+    typical[repeats] = np.where(
+        2 * (few == middle).sum(axis=0) > len(few), middle, np.nan
+    )
+    return typical
 
 
 def _weighted_sums(x: Array, weights: Array) -> Array:

@@ -102,6 +102,8 @@ class Rows:
         The number of rows with positive weight.
     n_effective : float
         n, less what uneven sampling weights cost, after Kish.
+    typical : ndarray of shape (n_features,)
+        A common value of each column that may be a dummy, and NaN for the others.
     stored_per_row : float or None
         The mean number of entries in a row of sparse X.
     """
@@ -115,7 +117,9 @@ class Rows:
     n_features: int
     n_clusters: int | None
     weight_type: str | None
+    is_weight_type_guessed: bool
     means: Array
+    typical: Array
     stored_per_row: float | None
 
     @classmethod
@@ -129,6 +133,7 @@ class Rows:
         """Check and count the rows. ``weight_type`` is None without weights."""
         counts = partitions.gather(census.take_census)
         census.check_values(counts, names or {}, least_rows=3)
+        is_guessed = weight_type == "auto"
         if weight_type is not None:
             weight_type = census.read_weight_type(counts, weight_type)
         is_frequency = weight_type == "frequency"
@@ -154,7 +159,9 @@ class Rows:
             n_features=n_features,
             n_clusters=None if clusters is None else len(clusters),
             weight_type=weight_type,
+            is_weight_type_guessed=is_guessed,
             means=add_all(count.column_sums for count in counts) / total,
+            typical=max(counts, key=lambda count: count.n_rows).typical,
             stored_per_row=sum(stored) / n_rows if stored else None,
         )
 

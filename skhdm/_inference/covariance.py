@@ -169,4 +169,9 @@ def _correction(
     if not n_clusters:
         return _ratio(n * ones, n - np.array([score.robust_loss for score in scores]))
     n_coefficients = np.array([score.n_coefficients for score in scores])
-    return _ratio(n_clusters / (n_clusters - 1) * (n - 1) * ones, n - n_coefficients)
+    return cluster_factor(n, n_clusters, n_coefficients)
+
+
+def cluster_factor(n: float, n_clusters: int, n_coefficients: Array) -> Array:
+    """Return the small-sample factor of CR1."""
+    return _ratio(np.array(n_clusters / (n_clusters - 1) * (n - 1)), n - n_coefficients)

@@ -11,21 +11,25 @@ from skhdm._inference import gaussian
 from skhdm._typing import Array
 
 
-def _squared_scores(residuals: Combinations, block: Block) -> dict:
-    values = block.combine(residuals)
+def _squared_scores(residuals: Combinations | None, block: Block) -> dict:
+    values = block.combine(residuals) if residuals else np.ones((block.n_rows, 1))
     return block.file(
         lambda: block.squared_scores(values), lambda: block.cross(block.weigh(values))
     )
 
 
 def score_spreads(
-    table: Table, residuals: Combinations, by_cluster: bool = True
+    table: Table, residuals: Combinations | None, by_cluster: bool = True
 ) -> Array:
-    """Return the root mean square of the scores, by residual and column."""
+    """Return the root mean square of the scores, by residual and column.
+
+    Residuals of None are ones, which measures how far each column is clustered.
+    """
+    count = residuals.count if residuals else 1
     filed = table.sum(
         partial(_squared_scores, residuals),
-        width=residuals.count,
-        output=residuals.count * table.n_columns,
+        width=count,
+        output=count * table.n_columns,
         by_cluster=by_cluster,
     )
     return np.sqrt(np.maximum(close_clusters(filed, np.square), 0) / table.n)

@@ -122,7 +122,8 @@ class Guard:
     def describe(self, before: Sequence[Array], after: Sequence[Array]) -> str:
         """Say how many controls the guard added to the hypotheses."""
         if self.takes_all:
-            return f"added all {counted(self.n_controls, 'control')}; no selection was needed"
+            controls = counted(self.n_controls, "control")
+            return f"added all {controls}; no selection was needed"
         counts = [len(b) - len(a) for a, b in zip(before, after, strict=True)] or [0]
         span = f"{min(counts):,} to " * (min(counts) < max(counts))
         each = " to each hypothesis" * (len(counts) > 1)

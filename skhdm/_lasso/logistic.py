@@ -65,7 +65,7 @@ class Logit:
         self.columns = free[table.varies[free]]
         self.n_free = 1 + len(self.columns)
         share = table.rows.means[outcome]
-        if not table.varies[outcome]:
+        if abs(share - round(share)) < 1e-13:
             share = round(share)
         self.variance = share * (1 - share)
         self.coef = np.append(logit(share), np.zeros(len(self.columns)))

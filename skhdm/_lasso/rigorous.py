@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from skhdm._data.table import Table
+from skhdm._inference.scores import score_spreads
 from skhdm._lasso import runaway
 from skhdm._lasso.fit import Fit, make_fit
 from skhdm._lasso.penalty import LassoSettings, Penalty, Schedule, bonferroni_quantile
@@ -103,15 +105,27 @@ class RigorousLassos:
 
     def _runaways(self, lassos: Sequence[Lasso]) -> list[Lasso]:
         """Return the lassos whose support is large, and mostly noise."""
-        count, runaways = len(self.candidates), []
-        for lasso in lassos:
-            size = len(lasso.fit.support)
-            if runaway.is_suspect(size, count, lasso.effective_rows) and (
-                runaway.is_saturated(size, self._room)
-                or 2 * len(self._prune(lasso, lasso.fit).support) < size
-            ):
-                runaways.append(lasso)
-        return runaways
+        return [lasso for lasso in lassos if self._is_runaway(lasso)]
+
+    def _is_runaway(self, lasso: Lasso) -> bool:
+        support, n = lasso.fit.support, lasso.effective_rows
+        is_suspect = partial(runaway.is_suspect, len(support), len(self.candidates))
+        if is_suspect(n):
+            return runaway.is_saturated(len(support), n) or 2 * len(
+                self._prune(lasso, lasso.fit).support
+            ) < len(support)
+        # Columns of the clusters can fit the clusters' means, with rows to spare.
+        n_clusters = self.table.rows.n_clusters
+        return bool(
+            n_clusters
+            and is_suspect(n_clusters)
+            and runaway.is_saturated(self._rows_spanned[support].sum(), self.table.n)
+        )
+
+    @cached_property
+    def _rows_spanned(self) -> Array:
+        """One for a column of independent rows, and the size for one of clusters."""
+        return score_spreads(self.table, None)[0] ** 2
 
     def _prune(self, lasso: Lasso, fit: Fit) -> Fit:
         return runaway.prune(self.table, fit, lasso.effective_rows, self._bound)
@@ -276,7 +290,7 @@ class RigorousLassos:
             size = len(fit.support)
             lasso.is_done |= (
                 size > len(before.support)
-                and runaway.is_saturated(size, self._room)
-                and runaway.is_suspect(size, len(self.candidates), self._room)
+                and runaway.is_saturated(size, lasso.effective_rows)
+                and runaway.is_suspect(size, len(self.candidates), lasso.effective_rows)
             )
         history.append(lasso.pilot)

@@ -30,7 +30,7 @@ def is_suspect(
     return bool(2 * log_supports > reach * n)
 
 
-def is_saturated(size: int, n: float) -> bool:
+def is_saturated(size: float, n: float) -> bool:
     """Tell a support so large that its residuals no longer measure the noise."""
     return 2 * size >= n
 

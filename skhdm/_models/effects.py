@@ -8,6 +8,7 @@ import numpy as np
 from skhdm._data.table import Table
 from skhdm._inference.covariance import Score, estimate_spread
 from skhdm._messages import listing
+from skhdm._models.identification import find_aliased
 from skhdm._typing import Array
 
 CONSTANT_TARGET = "the target is constant, or absorbed by always_include"
@@ -20,7 +21,6 @@ SEPARATION = "the logit separates, so its likelihood has no maximum"
 # The share of the outcome's variance below which residuals are only rounding.
 EXACT_SHARE = 1e-20
 _WEAK_FIRST_STAGE = 10
-_LONGEST_PLAIN_DEPENDENCY = 6
 
 
 @dataclass
@@ -121,40 +121,14 @@ def hypotheses(targets: Array, outcomes: Array) -> list[tuple[int, int]]:
     return [(d, y) for y in outcomes.tolist() for d in targets.tolist()]
 
 
-def find_aliased(table: Table, columns: Array) -> Array:
-    """Mark the table's columns that are exact combinations of others in ``columns``.
-
-    A lasso can miss part of such a combination, such as the rare levels of a
-    category, and would then report an effect that the data do not identify. With
-    about as many columns as rows every column is one, and only sparsity identifies.
-    """
-    columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
-    aliased = np.zeros(table.n_columns, dtype=bool)
-    if table.is_complete and len(columns) + table.absorbed_rank < table.rows.n_rows - 1:
-        involved = table.factor(columns).involved()
-        aliased[columns] = involved[:, ~_is_from_few_rows(involved)].any(axis=1)
-    return aliased
-
-
-def _is_from_few_rows(involved: Array) -> Array:
-    """Mark the dependencies that come from having more columns than distinct rows.
-
-    That happens with 100 traits of 50 villages, however many people live in them.
-    Then several long dependencies share nearly all their columns.
-    """
-    members = involved.astype(np.float32)
-    shared, sizes = members.T @ members, involved.sum(axis=0)
-    np.fill_diagonal(shared, 0)
-    is_alike = shared + 1 >= 0.9 * np.maximum.outer(sizes, sizes)
-    return (sizes > _LONGEST_PLAIN_DEPENDENCY) & is_alike.any(axis=1)
-
-
 def screen(
     table: Table, pairs: Sequence[tuple[int, int]], aliased: Array | None = None
 ) -> list[str | None]:
     """Return, for each hypothesis, what rules it out before any fit."""
     if aliased is None:
-        aliased = find_aliased(table, np.arange(table.rows.n_features))
+        aliased = find_aliased(
+            table, np.arange(table.rows.n_features), np.unique([d for d, _ in pairs])
+        )
 
     def cause(target: int, outcome: int) -> str | None:
         if not table.varies[outcome]:

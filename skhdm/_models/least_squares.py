@@ -74,7 +74,9 @@ class JointRegression:
         if len(weak):
             caution(
                 f"Other columns explain {listing(names[c] for c in weak)} "
-                "to ten digits, so results may keep only three or four. Centre "
+                "to ten digits, so results may keep only three or four, and software "
+                "that "
+                "draws the line of collinearity elsewhere can differ by more. Centre "
                 "variables before taking their powers, or drop near copies."
             )
 
@@ -95,7 +97,7 @@ class JointRegression:
         causes = screen(table, hypotheses(targets, np.array([outcome])), aliased)
         if self.df < 1:
             return [cause or NO_FREEDOM for cause in causes]
-        coef = self.solve(outcome)
+        coef = self.factor.solve(table.gram(np.array([outcome]), columns)[0])
         residual = residual_of(outcome, columns, coef)
         # A column of the inverse Gram matrix is proportional to its target's residual.
         inverse = self.factor.solve((columns[:, None] == targets).astype(float))

@@ -7,7 +7,7 @@ import numpy as np
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table
 from skhdm._lasso.rigorous import NO_COLUMN
-from skhdm._messages import counted
+from skhdm._messages import counted, listing
 from skhdm._models.effects import (
     EXACT_FIT,
     EXACT_SHARE,
@@ -15,16 +15,17 @@ from skhdm._models.effects import (
     SEPARATION,
     Effects,
     as_mask,
-    find_aliased,
     hypotheses,
     screen,
 )
+from skhdm._models.identification import find_aliased
 from skhdm._models.predictions import Predictions, Predictor
 from skhdm._models.row_scores import RowScore, collect_row_scores
 from skhdm._typing import Array
 
 NO_COMPLIERS = "the instrument does not move the treatment"
 _LEAST_ARM = 3
+_MANY_CLIPPED = 0.05
 _LEAST_ROWS_FOR_CONTROLS = 10
 
 
@@ -42,7 +43,8 @@ class TreatmentModel:
     on_treated: bool
     clip: float
     regression: Predictor
-    classification: Predictor
+    propensity: Predictor
+    uptake: Predictor
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,31 @@ def _check_arms(sample: Sample, model: TreatmentModel, z: Array) -> None:
                 )
 
 
+def _find_gap_in_overlap(
+    sample: Sample, model: TreatmentModel, z: Array, table: Table
+) -> str | None:
+    """Say if an arm cannot learn the always-included columns for the other's rows."""
+    always = table.absorbed
+    if not len(always):
+        return None
+    only_always = sample.with_columns(sample.held.x[:, always])
+    # The treated arm's model cancels from the effect on the treated.
+    for arm in (0,) if model.on_treated else (0, 1):
+        rows = only_always.subset(np.flatnonzero(z == arm)).rows
+        in_arm = Table(rows, np.arange(len(always)), with_gram=False)
+        if in_arm.absorbed_rank < table.absorbed_rank:
+            lost = [
+                sample.names[c] for c in always[table.varies[always] & ~in_arm.varies]
+            ]
+            return (
+                "the arms do not overlap, as always_include marks a stratum with no "
+                f"row of '{sample.names[model.assignment]}' = {arm}"
+                f"{f' ({listing(lost)})' if lost else ''}. Drop such strata"
+                + (', or use estimand="att"' if arm else "")
+            )
+    return None
+
+
 def treatment_effects(
     sample: Sample, model: TreatmentModel, cov_type: str
 ) -> TreatmentFit:
@@ -90,21 +117,24 @@ def treatment_effects(
     table = Table(sample.rows, always)
     causes: list[str | None] = [None] * len(sample.outcomes)
     for column in dict.fromkeys([model.treatment, model.assignment]):
-        aliased = find_aliased(table, np.append(controls, column))
+        aliased = find_aliased(table, np.append(controls, column), np.array([column]))
         found = screen(table, hypotheses(np.array([column]), sample.outcomes), aliased)
         if column != model.treatment:
             found = [cause and cause.replace("target", "instrument") for cause in found]
         causes = [first or second for first, second in zip(causes, found, strict=True)]
+    if not all(causes):
+        _check_arms(sample, model, z)
+        gap = _find_gap_in_overlap(sample, model, z, table)
+        causes = [cause or gap for cause in causes]
     if all(causes):
         return TreatmentFit(
             collect_row_scores(sample, [c or "" for c in causes], cov_type)
         )
-    _check_arms(sample, model, z)
 
     binary = sample.with_outcomes(np.column_stack([z, d]))
     of_z, of_d = ([(column, NO_COLUMN)] for column in binary.outcomes.tolist())
     of_y = [(outcome, NO_COLUMN) for outcome in sample.outcomes.tolist()]
-    propensity = model.classification.predict(binary, controls, of_z)
+    propensity = model.propensity.predict(binary, controls, of_z)
     # A lasso would fit a tiny arm exactly, so that arm's model is its mean.
     is_tiny = [
         sample.copies[z == arm].sum() < _LEAST_ROWS_FOR_CONTROLS for arm in (0, 1)
@@ -116,7 +146,7 @@ def treatment_effects(
         for arm in (0, 1)
     )
     uptake = [
-        model.classification.predict(binary, controls, of_d, z == arm)
+        model.uptake.predict(binary, controls, of_d, z == arm)
         if np.ptp(d[z == arm])
         else Predictions(np.full((len(d), 1), d[z == arm][0]), [])
         for arm in (0, 1)
@@ -151,13 +181,8 @@ def treatment_effects(
 
     results = [cause or score(outcome) for outcome, cause in enumerate(causes)]
     effects = collect_row_scores(sample, results, cov_type)
-    if n_clipped := int(np.sum(np.abs(chance - raw) > 1e-12)):
-        effects.cautions.append(
-            f"The propensities of {counted(n_clipped, 'row')} were clipped to lie "
-            f"{model.clip:g} from 0 and 1. Such rows have few matches in the other "
-            "arm, so the estimate leans on the outcome model there."
-        )
-    if model.regression.is_lasso and model.classification.is_lasso:
+    effects.cautions += _describe_clipping(sample, model, np.abs(chance - raw) > 1e-12)
+    if model.regression.is_lasso and model.propensity.is_lasso:
         shared = [s for fit in (propensity, *uptake) for s in fit.supports or []]
         own = zip(*(fit.supports or [] for fit in by_arm), strict=True)
         supports = [np.concatenate([*shared, *pair]) for pair in own]
@@ -170,6 +195,28 @@ def treatment_effects(
         variance = collect_row_scores(sample, [first_stage], cov_type).covariance[0, 0]
         strength = share_moved**2 / variance if variance > 0 else np.inf
     return TreatmentFit(effects, strength, by_arm)
+
+
+def _describe_clipping(
+    sample: Sample, model: TreatmentModel, is_clipped: Array
+) -> list[str]:
+    if not is_clipped.any():
+        return []
+    share = sample.weights @ is_clipped / sample.rows.n
+    message = (
+        f"The propensities of {counted(sample.copies[is_clipped].sum(), 'row')} were "
+        "clipped to "
+        f"lie {model.clip:g} from 0 and 1. Such rows have few matches in the other "
+        "arm, so the estimate leans on the outcome model there."
+    )
+    if share > _MANY_CLIPPED:
+        message += (
+            f" They are {share:.0%} of the sample, so the standard error cannot be "
+            "trusted: it may be several times too small. Keep only rows where the arms "
+            "overlap"
+        )
+        message += "." if model.on_treated else ', or try estimand="att".'
+    return [message]
 
 
 def _scores(
@@ -192,11 +239,14 @@ def _inflation(
 ) -> Array:
     """Undo, for the variance only, the shrinking of in-sample residuals."""
     factors = np.ones(sample.held.y.shape)
-    if model.regression.folds:
-        return factors
     # The treated arm's model cancels from the effect on the treated.
     for arm, fit in enumerate(by_arm[: 1 if model.on_treated else 2]):
         room = sample.copies[z == arm].sum() - 1
-        left = room - fit.n_unpenalised - np.array([len(s) for s in fit.supports or []])
+        n_selected = (
+            0
+            if model.regression.folds
+            else np.array([len(s) for s in fit.supports or []])
+        )
+        left = room - fit.n_unpenalised - n_selected
         factors[z == arm] = np.sqrt(room / np.where(left > 0, left, np.nan))
     return factors

@@ -6,7 +6,7 @@ import numpy as np
 
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table, single
-from skhdm._inference.covariance import Score
+from skhdm._inference.covariance import Score, cluster_factor
 from skhdm._inference.scores import score_spreads
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._models.effects import (
@@ -17,10 +17,10 @@ from skhdm._models.effects import (
     Estimate,
     as_mask,
     collect,
-    find_aliased,
     hypotheses,
     screen,
 )
+from skhdm._models.identification import find_aliased
 from skhdm._models.instruments import InstrumentModel, Residuals
 from skhdm._typing import Array
 
@@ -88,7 +88,11 @@ class TwoStages:
             return np.full(len(self.is_identified), np.nan)
         n, weights = self.sample.rows.n, self.sample.weights
         noise = self._coefficient_variances(cov_type)
-        noise *= n / max(n - n_unpenalised - self.n_instruments - 1, 1)
+        size = min(1 + n_unpenalised + self.n_instruments, n - 1)
+        if n_clusters := self.sample.rows.n_clusters:
+            noise *= cluster_factor(n, n_clusters, np.array(size))
+        else:
+            noise *= n / (n - size)
         n_spare = max(self.n_instruments - self.rank + 1, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(
@@ -128,16 +132,17 @@ def two_stage_least_squares(
     """Return the effect of each target on each outcome."""
     targets, always = model.targets, model.predictor.always
     table = Table(sample.rows, always)
-    aliased = find_aliased(table, np.union1d(targets, model.controls))
+    aliased = find_aliased(table, np.union1d(targets, model.controls), targets)
     causes = screen(table, hypotheses(targets, sample.outcomes), aliased)
     residuals = model.residualise(sample, table)
     stages, predictions = TwoStages(sample, residuals), residuals.predictions
 
-    # Controls cost degrees of freedom and carry leverage only if fitted in sample.
+    # Selected controls cost degrees of freedom and carry leverage only in sample.
     in_sample = not (model.select_controls and model.predictor.folds)
     selected = np.unique(np.concatenate([targets[:0], *(predictions.supports or [])]))
-    controls = np.union1d(always, selected if model.select_controls else model.controls)
-    n_unpenalised = predictions.n_unpenalised * in_sample
+    fitted = selected if model.select_controls else model.controls
+    controls = np.union1d(always, fitted) if in_sample else always
+    n_unpenalised = predictions.n_unpenalised
     n_coefficients = 1 + stages.rank + n_unpenalised + len(selected) * in_sample
     # As in hdm, selected controls and their intercept are free.
     loss = stages.rank + n_unpenalised + (not model.select_controls)
@@ -145,7 +150,7 @@ def two_stage_least_squares(
         n_coefficients, 1 + n_unpenalised + stages.basis.shape[1]
     )
 
-    needs_controls = in_sample and cov_type == "HC3"
+    needs_controls = len(controls) > 0 and cov_type == "HC3"
     holder = sample.with_outcomes if needs_controls else sample.with_columns
     scores = Table(holder(np.hstack([stages.v, stages.e])).rows, with_gram=False)
     first = sample.rows.n_features * needs_controls

@@ -9,6 +9,7 @@ import dask.array as da
 import dask.dataframe as dd
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -19,7 +20,7 @@ from sklearn.linear_model import Lasso, Ridge
 import skhdm
 from skhdm import OLS, DoubleSelection, Holm, PartiallingOut, RLasso, sup_score_test
 from skhdm._data.distributed import OnDask
-from tests.helpers import assert_same_fit, draw_inputs, named, simulate
+from tests.helpers import assert_same_fit, confounded, draw_inputs, named, simulate
 
 CHUNKS = (0, 400, 1, 0, 850, 249)
 MODELS = [
@@ -192,3 +193,53 @@ def test_a_worker_killed_in_mid_fit(client, tmp_path, kind):
     assert_same_fit(clone(model).fit(lazy, y, **given), model.fit(X, y, **given))
     assert (tmp_path / "killed").exists()
     client.wait_for_workers(2, timeout=60)
+
+
+def test_files_whose_columns_are_in_another_order(tmp_path):
+    X, y = confounded()
+    table = X.assign(y=y, w=-y)
+    table[:150].to_csv(tmp_path / "0.csv", index=False)
+    table[150:].iloc[:, ::-1].to_csv(tmp_path / "1.csv", index=False)
+    lazy = dd.read_csv(f"{tmp_path}/*.csv")
+    lazy_x = lazy.drop(columns=["y", "w"])
+    model = OLS("a").fit(lazy_x, lazy.drop(columns=list(X)))
+    assert_same_fit(model, OLS("a").fit(X, table[["y", "w"]]))
+    assert_allclose(model.predict(lazy_x).compute(), model.predict(X))
+
+
+def test_inputs_from_different_shuffles():
+    X, y = confounded(600)
+    left = dd.from_pandas(X.assign(y=y, key=np.arange(600) % 30), npartitions=4)
+    keys = dd.from_pandas(pd.DataFrame({"key": range(30)}), npartitions=4)
+    table, expected = left.merge(keys, on="key"), OLS("a").fit(X, y)
+    for lazy_x, lazy_y in [
+        (table[list(X)].persist(), table["y"]),
+        (table[list(X)], table["y"].persist()),
+        (table[list(X)], table["y"].compute().to_numpy()),
+        (table[list(X)].to_dask_array(True), table["y"].to_dask_array(True)),
+    ]:
+        with pytest.raises(ValueError, match="Persist the whole table"):
+            OLS(0).fit(lazy_x, lazy_y)
+    indexed = left.assign(row=left["y"]).set_index("row")
+    persisted = table.persist()
+    for lazy_x, lazy_y in [
+        (table[list(X)], table["y"]),
+        (persisted[list(X)], persisted["y"]),
+        (indexed[list(X)].persist(), indexed["y"]),
+    ]:
+        assert_same_fit(OLS("a").fit(lazy_x, lazy_y), expected)
+
+
+@pytest.mark.parametrize("role", ["X", "y", "sample_weight", "clusters"])
+@pytest.mark.parametrize("chunks", [100, 70])
+def test_masked_values(role, chunks):
+    X, y = confounded()
+    inputs = {
+        "X": da.from_array(X.to_numpy(), chunks=100),
+        "y": da.from_array(y.to_numpy(), chunks=chunks),
+        "sample_weight": da.from_array(np.linspace(1, 2, 300), chunks=chunks),
+        "clusters": da.from_array(np.arange(300) % 30, chunks=chunks),
+    }
+    inputs[role] = da.ma.masked_greater(inputs[role], 1.9)
+    with pytest.raises(ValueError, match=f"{role} has missing"):
+        OLS(0).fit(**inputs)

@@ -1,5 +1,6 @@
 """Rows on Dask workers. Imported only once a Dask collection has been passed."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,11 +16,15 @@ from skhdm._data.convert import check_alignment, is_dask
 from skhdm._data.partition import Partition, concatenate
 from skhdm._data.rows import sum_in_turn
 from skhdm._data.summing import add_all
+from skhdm._messages import listing
 from skhdm._typing import Array, Data
 
 _TERMS_PER_SUM = 8
 # Each cluster left in pieces costs a block of sums in every pass.
 _MOST_SPLIT_CLUSTERS = 256
+_UNORDERED_STEP = re.compile(
+    "diskshuffle|p2pshuffle|hashjoin|hash-join|shuffle-(p2p|transfer)"
+)
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -91,7 +96,41 @@ def _pieces(collection: Data) -> list[Any]:
         if collection.ndim == 2:
             collection = collection.rechunk({1: -1})
         return list(collection.to_delayed(optimize_graph=False).ravel())
-    return collection.to_delayed(optimize_graph=False)
+    pieces = collection.to_delayed(optimize_graph=False)
+    if collection.ndim == 2:
+        return _tasks(partial(_in_order, list(collection.columns)), pieces)
+    return pieces
+
+
+def _in_order(columns: list, piece: pd.DataFrame) -> pd.DataFrame:
+    """Dask lets partitions differ in their columns, as files with other headers do."""
+    if list(piece.columns) == columns:
+        return piece
+    if differing := set(piece.columns).symmetric_difference(columns):
+        raise ValueError(
+            "The partitions of a Dask DataFrame differ in the columns "
+            f"{listing(differing)}."
+        )
+    return piece[columns]
+
+
+def _shuffles(values: Data) -> set[str]:
+    """Name the steps behind an input that order its rows anew in each computation."""
+    if not is_dask(values):
+        return set()
+    graph = _pieces(values)[0].__dask_graph__()
+    names = {str(key[0] if isinstance(key, tuple) else key) for key in graph}
+    return {name for name in names if _UNORDERED_STEP.search(name)}
+
+
+def _has_row_labels(piece: Data) -> bool:
+    """Tell an index that identifies rows from one that only counts them."""
+    index = piece.index if hasattr(piece, "iloc") else None
+    return (
+        index is not None
+        and index.is_unique
+        and not index.equals(pd.RangeIndex(len(index)))
+    )
 
 
 def _length(piece: Data) -> int:
@@ -116,7 +155,7 @@ def _cut(start: int, stop: int, piece: Data) -> Data:
 
 def _join(pieces: list[Data]) -> Data:
     is_pandas = isinstance(pieces[0], pd.Series | pd.DataFrame)
-    return pd.concat(pieces) if is_pandas else np.concatenate(pieces)
+    return pd.concat(pieces) if is_pandas else np.ma.concatenate(pieces)
 
 
 def _recut(role: str, values: Data, lengths: Sequence[int]) -> list[Any]:
@@ -124,7 +163,7 @@ def _recut(role: str, values: Data, lengths: Sequence[int]) -> list[Any]:
     if is_dask(values):
         pieces, own = _pieces(values), _lengths(values)
     else:
-        values = values if hasattr(values, "iloc") else np.asarray(values)
+        values = values if hasattr(values, "iloc") else np.asanyarray(values)
         pieces, own = [values], (len(values),)
     if sum(own) != sum(lengths):
         raise ValueError(
@@ -155,10 +194,26 @@ def _is_cut_like(X: Data, values: Data) -> bool:
 
 
 def _read_partition(
-    X: Data, y: Data, weights: Data, clusters: Data, number: int
+    X: Data,
+    y: Data,
+    weights: Data,
+    clusters: Data,
+    number: int,
+    unpaired: frozenset[str],
 ) -> Any:
     # One partition cannot see a reordering across partitions, only other labels.
     for role, values in ("y", y), ("sample_weight", weights), ("clusters", clusters):
+        if (
+            role in unpaired
+            and len(X) > 1
+            and not all(map(_has_row_labels, (X, values)))
+        ):
+            raise ValueError(
+                f"{role} may be misaligned with X: a shuffle, as in a merge, orders "
+                "rows anew "
+                "each time, and the two do not come from the same one. Persist the "
+                f"whole table, and take both X and {role} from that."
+            )
         check_alignment(**{"X": X, role: values})
         both_pandas = hasattr(X, "iloc") and hasattr(values, "iloc")
         if both_pandas and not X.index.equals(values.index):
@@ -173,8 +228,10 @@ def _read_partition(
 def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
     """Pair the partitions of X with those of the other inputs."""
     x_pieces, lengths = _pieces(X), None
-    inputs = [x_pieces]
+    inputs, unpaired, shuffles = [x_pieces], set(), _shuffles(X)
     for role, values in ("y", y), ("sample_weight", weights), ("clusters", clusters):
+        if values is not None and _shuffles(values) != shuffles:
+            unpaired.add(role)
         if values is None:
             inputs.append([None] * len(x_pieces))
         elif _is_cut_like(X, values):
@@ -184,7 +241,9 @@ def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
             inputs.append(_recut(role, values, lengths))
     read = dask.delayed(_read_partition, pure=False)
     paired = enumerate(zip(*inputs, strict=True))
-    return OnDask([read(*pieces, number) for number, pieces in paired])
+    return OnDask(
+        [read(*pieces, number, frozenset(unpaired)) for number, pieces in paired]
+    )
 
 
 def map_rows(X: Data, function: Callable[[Data], Array], tail: tuple[int, ...]) -> Data:

@@ -80,7 +80,7 @@ feature_names_in_ : ndarray of shape (n_features,)
 fitted : estimator or statsmodels result
     A fitted estimator of effects, a fitted Pipeline or search that ends in one,
     or a statsmodels result, whose own covariance and reference distribution are
-    used and whose intercept is left out.""",
+    used and whose slopes are the family.""",
     "adjuster_estimator": """
 estimator : estimator, default=None
     The estimator of effects that ``fit`` clones and fits. None means

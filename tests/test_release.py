@@ -16,6 +16,11 @@ from sklearn.base import clone
 from tests.release import program
 
 RELEASES = {"0.1.0": "5d201aa"}
+# The numbers that were wrong: a clustered F lacked the factor of CR1.
+CORRECTED = {
+    (f"{model}, in full", "first_stage_f_")
+    for model in ("instruments", "two stages", "learnt instruments")
+}
 
 # Later releases may warn of more.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -68,7 +73,8 @@ def test_names_and_signatures_remain(released):
 def test_the_program_gives_its_numbers(released):
     fitted = program.fit_all()
     for name, expected in released["numbers"].items():
-        assert_same_numbers(program.numbers_of(fitted[name]), expected, name)
+        right = {k: v for k, v in expected.items() if (name, k) not in CORRECTED}
+        assert_same_numbers(program.numbers_of(fitted[name]), right, name)
     functions = program.numbers_of_functions(fitted)
     pyplot.close("all")
     assert_same_numbers(functions, released["functions"], "functions")

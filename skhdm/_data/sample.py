@@ -120,9 +120,10 @@ class Sample:
         """Return the same X with other columns as y."""
         return self._holding(replace(self.held, y=y))
 
-    def with_columns(self, x: Matrix) -> "Sample":
-        """Return the same weights and clusters on other columns, with no y."""
-        return self._holding(replace(self.held, x=x, y=self.held.y[:, :0]))
+    def with_columns(self, x: Matrix, y: Array | None = None) -> "Sample":
+        """Return the same weights and clusters on other columns, and y if any."""
+        y = self.held.y[:, :0] if y is None else y
+        return self._holding(replace(self.held, x=x, y=y))
 
     def with_precision(self, precision: Array) -> "Sample":
         """Return the sample with a model's own positive weights on top."""

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-# scikit-learn requires threadpoolctl, so it is always there.
 from threadpoolctl import ThreadpoolController
 
 _LEAST_BLOCKS_FOR_THREADS = 4
@@ -48,6 +47,30 @@ class _Loan:
 
 
 @contextmanager
+def _single_threaded() -> Iterator[int]:
+    """Limit BLAS to one thread, and undo only what is still our own doing.
+
+    Other code, on another thread, may set or lift a limit meanwhile.
+    """
+    libraries = _blas().lib_controllers
+    n_threads = min((library.get_num_threads() for library in libraries), default=1)
+    if n_threads == 1:
+        yield 1
+        return
+    counts = [1] * len(libraries)
+    try:
+        with _blas().limit(limits=1):
+            try:
+                yield n_threads
+            finally:
+                counts = [library.get_num_threads() for library in libraries]
+    finally:
+        for library, count in zip(libraries, counts, strict=True):
+            if count != 1:
+                library.set_num_threads(count)
+
+
+@contextmanager
 def borrow_blas_threads() -> Iterator[int]:
     """Limit BLAS to one thread, and yield how many it had.
 
@@ -62,10 +85,7 @@ def borrow_blas_threads() -> Iterator[int]:
         if before:
             yield before
         else:
-            _Loan.n_threads = min(
-                (lib["num_threads"] for lib in _blas().info()), default=1
-            )
-            with _blas().limit(limits=1):
+            with _single_threaded() as _Loan.n_threads:
                 yield _Loan.n_threads
     finally:
         _Loan.n_threads = before

@@ -65,6 +65,9 @@ class Table:
         False leaves the means in, and appends the column of ones.
     with_gram : bool
         False leaves all products to be computed on demand.
+    whole : Table or None
+        The table of a sample that these rows are a fold of. Its projection is used,
+        since a fold cannot learn the level of a group that it never sees.
 
     Attributes
     ----------
@@ -84,6 +87,7 @@ class Table:
         *,
         centred: bool = True,
         with_gram: bool = True,
+        whole: "Table | None" = None,
     ) -> None:
         self.rows = rows if centred else rows.with_ones()
         self.n, self.n_columns = rows.n, len(self.rows.means)
@@ -96,7 +100,9 @@ class Table:
         self.coding = Coding(centre, np.ones(self.n_columns))
         self._standardise(self._measure(), _CONSTANT_SPREAD * np.abs(centre))
         self.scale_before_absorbing = self.scale
-        if len(self.absorbed):
+        if len(self.absorbed) and whole is not None:
+            self._absorb_like(whole)
+        elif len(self.absorbed):
             self._absorb()
 
     def _measure(self) -> Array:
@@ -152,6 +158,14 @@ class Table:
             products = self._measure()
         least_scale = np.where(self.varies, np.sqrt(RANK_TOLERANCE) * scale, np.inf)
         self._standardise(products, least_scale)
+
+    def _absorb_like(self, whole: "Table") -> None:
+        self.absorbed_rank = int(whole.absorbed_rank * self.n / whole.n)
+        self.coding = replace(
+            self.coding, absorbed=self.absorbed, projection=whole.coding.projection
+        )
+        least_scale = np.sqrt(RANK_TOLERANCE) * whole.scale_before_absorbing
+        self._standardise(self._measure(), np.where(whole.varies, least_scale, np.inf))
 
     def sum(self, kernel: Callable[[Block], Any], **sizes: Any) -> Any:
         """Make one pass over the standardised rows; see :meth:`Rows.sum`."""

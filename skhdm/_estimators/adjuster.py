@@ -8,11 +8,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.feature_selection import SelectorMixin
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._composite import fit_clone
+from skhdm._composite import fit_clone, unwrap
 from skhdm._data.convert import is_dask, is_frame
 from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator
@@ -201,10 +200,14 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
 
     def _tests_own_columns(self) -> bool:
         own, tested = self._columns, self._adjusted.columns
-        fitted = getattr(self.estimator_, "best_estimator_", self.estimator_)
-        if hasattr(fitted, "steps") and len(fitted.steps) > 1:
-            steps = Pipeline(fitted.steps[:-1])
-            return list(steps.get_feature_names_out(own.names)) == own.names
+        names = own.names
+        if transformers := unwrap(self.estimator_)[0]:
+            try:
+                for transformer in transformers:
+                    names = list(transformer.get_feature_names_out(names))
+            except AttributeError:  # Nothing says what became of the columns.
+                return False
+            return names == own.names
         are_named = own.labels is not None and tested.labels is not None
         return own.names == tested.names if are_named else own.count == tested.count
 
@@ -225,7 +228,7 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
             self._check_new_rows(X)
         if is_dask(X):
             kept = self.get_support(indices=True).tolist()
-            return X.iloc[:, kept] if is_frame(X) else X[:, kept]
+            return X[list(X.columns[kept])] if is_frame(X) else X[:, kept]
         return super().transform(X)
 
     def summary(self) -> Summary:

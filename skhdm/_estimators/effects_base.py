@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._data.rows import Rows
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator
@@ -15,9 +14,10 @@ from skhdm._inference.covariance import check_cov_type
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
-from skhdm._messages import caution, listing
+from skhdm._messages import caution
 from skhdm._models.effects import Effects
 from skhdm._params import check_between, check_count, check_flags, draw_seed
+from skhdm._report.cautions import describe_failures, describe_thin_support
 from skhdm._report.summary import Summary
 from skhdm._report.tables import by_hypothesis, describe_rows, effects_table
 from skhdm._typing import Array, Data, Seed
@@ -25,9 +25,6 @@ from skhdm._workers import Workers
 
 Roles = dict[str, Array]
 
-_FEW_CLUSTERS = 20
-_FEW_EFFECTIVE_ROWS = 10
-_FEW_EFFECTIVE_CLUSTERS = 5
 _NO_VARIANCE = "its scores cancel within every cluster or leave no residual"
 _COVARIANCES = {
     ("robust", False): "heteroscedasticity-robust",
@@ -143,9 +140,11 @@ class EffectsEstimator(SupervisedEstimator):
             **effects.facts,
             "Covariance": f"{covariance}, {record.reference} reference",
         }
-        cautions = _describe_failures(names, failures) + effects.cautions
+        cautions = describe_failures(names, failures) + effects.cautions
         if self.cov_type != "nonrobust":
-            cautions += _describe_thin_support(names, ~failed, effects, rows)
+            cautions += describe_thin_support(
+                names, ~failed, effects, rows, self.cov_type
+            )
         for message in cautions:
             caution(message)
 
@@ -216,41 +215,3 @@ class EffectsEstimator(SupervisedEstimator):
         )
         note = f"Unadjusted p-values and pointwise {100 * level:g}% intervals."
         return Summary(self._title, self._facts, table, [note, *self._cautions])
-
-
-def _describe_failures(names: Array, failures: list[str | None]) -> list[str]:
-    by_cause: dict[str, list[str]] = {}
-    for name, cause in zip(names, failures, strict=True):
-        if cause:
-            by_cause.setdefault(cause, []).append(name)
-    sentences = [f"{listing(of, 40)}: {cause}." for cause, of in by_cause.items()]
-    return (
-        [f"NaN, and left out of the family: {' '.join(sentences)}"] if sentences else []
-    )
-
-
-def _describe_thin_support(
-    names: Array, is_estimated: Array, effects: Effects, rows: Rows
-) -> list[str]:
-    """Say where robust errors have too little to go on."""
-    cautions = []
-    # Normal data count for a third of their rows, which is no fault in a tiny sample.
-    few_rows = effects.effective_rows < min(_FEW_EFFECTIVE_ROWS, rows.n / 4)
-    if len(thin := names[is_estimated & few_rows]):
-        cautions.append(
-            f"The estimates for {listing(thin)} rest on a handful of rows, so their "
-            "robust standard errors may be far too small. Merge rare categories, or "
-            "at least use cov_type='HC3'."
-        )
-    few_clusters = effects.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
-    if rows.n_clusters and rows.n_clusters < _FEW_CLUSTERS:
-        cautions.append(
-            f"There are only {rows.n_clusters} clusters. With so few clusters, "
-            "standard errors are unreliable; cov_type='HC3' is the safer choice."
-        )
-    elif len(thin := names[is_estimated & few_clusters & ~few_rows]):
-        cautions.append(
-            f"The estimates for {listing(thin)} rest on a handful of clusters, so "
-            "their standard errors may be far too small; less so with cov_type='HC3'."
-        )
-    return cautions

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 
-from skhdm._composite import seeded
+from skhdm._composite import is_frozen, seeded
 from skhdm._data.columns import Columns
 from skhdm._data.sample import Sample
 from skhdm._estimators.rlasso import RLasso
@@ -24,15 +25,29 @@ def is_rigorous(learner: Any) -> bool:
 
 def check_learner(name: str, learner: Any, method: str = "predict") -> None:
     """Require None or an estimator with this method."""
-    needed = ("fit", "get_params", method)
-    is_estimator = all(hasattr(learner, attribute) for attribute in needed)
-    if learner is not None and (isinstance(learner, type) or not is_estimator):
+    if learner is None:
+        return
+    # An unfitted stack hides its methods, so the class is asked as well.
+    is_estimator = not isinstance(learner, type) and all(
+        hasattr(learner, member) or hasattr(type(learner), member)
+        for member in ("fit", "get_params", method)
+    )
+    if not is_estimator:
         raise TypeError(
             f"{name} must be an instance of a scikit-learn estimator with {method}; "
             f"got {learner!r}."
         )
-    if method == "predict" and hasattr(learner, "predict_proba"):
+    if method != "predict":
+        return
+    if hasattr(learner, "predict_proba") or (
+        hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
+    ):
         raise TypeError(f"{name} must be a regressor; got the classifier {learner!r}.")
+    if is_frozen(learner):
+        raise TypeError(
+            f"{name} cannot be frozen: it is fitted anew for each target, outcome or "
+            "arm, and one frozen model would stand for them all."
+        )
 
 
 def always_included(

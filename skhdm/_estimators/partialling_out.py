@@ -34,8 +34,8 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {targets}
     learner : regressor, default=None
         None means :class:`RLasso`, which is fast with any settings. Any other
-        regressor is given all other columns as an array, those of
-        ``always_include`` among them.
+        regressor is given the other columns as an array, after those of
+        ``always_include`` have been projected out.
     {always_include}
     {cv}
     {cov_type}
@@ -116,7 +116,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
         if effects.selected is None:
             fitted = learners.fit_outcomes(
-                learner, sample, model.features, sample.held.y
+                learner, sample, model.features, model.always, sample.held.y
             )
             self._store_function(fitted, sample)
         else:

@@ -195,10 +195,13 @@ class RLassoIV(Regressor, EffectsEstimator):
         coef = np.zeros((len(slopes), self.n_features_in_))
         coef[:, model.targets] = slopes
         if controls_fit.coef is None or controls_fit.intercept is None:
-            columns = np.union1d(model.controls, model.predictor.always)
             rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
             baseline = learners.fit_outcomes(
-                model.predictor.learner, sample, columns, rest
+                model.predictor.learner,
+                sample,
+                model.controls,
+                model.predictor.always,
+                rest,
             )
             targets_part = partial(
                 linear_values, coef[0] if len(coef) == 1 else coef, 0.0

@@ -1,12 +1,14 @@
 """Average and local effects of a binary treatment."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils import Tags
 
+from skhdm._composite import is_frozen
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
@@ -64,7 +66,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         The outcome models. None means :class:`RLasso`.
     classifier : classifier, default=None
         The propensity model, and with an instrument that of taking the treatment. It
-        needs ``predict_proba``. None means :class:`RLassoClassifier`.
+        needs ``predict_proba``. None means :class:`RLassoClassifier`. A frozen one
+        gives known propensities, from the controls as an array.
     {always_include}
     {cv}
     clip : float, default=0.01
@@ -169,10 +172,14 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         arms = read_binary(sample, assignment, role)
         folds = nuisance.folds_for(self.cv, prepared, sample, seed, arms)
         sample = sample.without_absent_rows()
-        regression, classification = (
-            Predictor(learner, roles["always_include"], folds, self._workers())
-            for learner in prepared
+        regression = Predictor(
+            prepared[0], roles["always_include"], folds, self._workers()
         )
+        propensity = uptake = replace(regression, learner=prepared[1], is_binary=True)
+        if is_frozen(classifier):  # It knows the propensity, and nothing else.
+            uptake = replace(
+                uptake, learner=nuisance.prepare_learner(RLassoClassifier(), sample)
+            )
         model = TreatmentModel(
             treatment=int(roles["treatment"][0]),
             assignment=assignment,
@@ -180,7 +187,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             on_treated=self.estimand == "att",
             clip=self.clip,
             regression=regression,
-            classification=classification,
+            propensity=propensity,
+            uptake=uptake,
         )
         fit = treatment_effects(sample, model, self.cov_type)
         models = [self._outcome_model(sample, model, fit, arm) for arm in (0, 1)]
@@ -204,9 +212,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     ) -> Callable[[Matrix], Array]:
         """Return an arm's predictor; the mean, if nothing could be estimated."""
         if not fit.by_arm:
-            return learners.fit_outcomes(
-                None, sample, model.controls[:0], sample.held.y
-            )
+            none = model.controls[:0]
+            return learners.fit_outcomes(None, sample, none, none, sample.held.y)
         if model.regression.is_lasso:
             lasso: Any = fit.by_arm[arm]
             return partial(
@@ -215,7 +222,12 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         rows = np.flatnonzero(
             read_binary(sample, model.assignment, "instrument") == arm
         )
-        columns = np.union1d(model.controls, model.regression.always)
+        predictor = model.regression
         return learners.fit_outcomes(
-            model.regression.learner, sample, columns, sample.held.y, rows
+            predictor.learner,
+            sample,
+            model.controls,
+            predictor.always,
+            sample.held.y,
+            rows,
         )

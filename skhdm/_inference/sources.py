@@ -85,14 +85,32 @@ def _read_statsmodels(result: Any) -> Source:
         df = float(getattr(result, "df_resid_inference", None) or result.df_resid)
     covariance = np.array(result.cov_params(), dtype=float)
     inference = Inference(np.array(names, dtype=object), estimates, covariance, df)
-    constant = getattr(getattr(model, "data", None), "const_idx", None)
-    is_intercept = np.isin(names, ["const", "Intercept"]) | (
-        np.arange(count) == constant
-    )
     facts = {"Model": f"statsmodels {type(model).__name__}"}
     if hasattr(result, "nobs"):
         facts["Rows"] = f"{result.nobs:,.0f}"
     cov_type = getattr(result, "cov_type", "the model's own")
     facts["Covariance"] = f"{cov_type}, {inference.reference} reference"
-    columns, family = Columns(count, labels), np.flatnonzero(~is_intercept)
+    columns, family = Columns(count, labels), _slopes(model, names)
     return Source(result, inference, columns, np.arange(count), family, facts, [])
+
+
+def _slopes(model: Any, names: list[str]) -> Array:
+    """Return the places of the coefficients on regressors that vary.
+
+    That leaves out intercepts, variances, thresholds and zero inflation.
+    """
+    exog = getattr(model, "exog", None)
+    is_slope = ~np.isin(names, ["const", "Intercept", "intercept", "sigma2"])
+    if exog is None or np.ndim(exog) != 2 or exog.shape[1] > len(names):
+        return np.flatnonzero(is_slope)
+    start = getattr(model, "k_inflate", 0) or getattr(model, "k_trend", 0)
+    places = start + np.arange(exog.shape[1])
+    given = getattr(getattr(model, "data", None), "orig_exog", None)
+    labels = [str(label) for label in getattr(given, "columns", [])]
+    if len(labels) == len(places) and all(names.count(label) == 1 for label in labels):
+        places = np.array([names.index(label) for label in labels], dtype=np.intp)
+    elif type(model).__name__ == "AutoReg":
+        places = np.arange(len(names) - len(places), len(names))
+    elif places.max(initial=0) >= len(names):
+        places -= start  # ARIMA holds its trend among the regressors.
+    return places[np.ptp(exog, axis=0) > 0]

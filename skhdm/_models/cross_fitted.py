@@ -3,7 +3,13 @@
 import numpy as np
 
 from skhdm._linalg import RANK_TOLERANCE
-from skhdm._models.effects import ALIASED_TARGET, EXACT_FIT, EXACT_SHARE, Effects
+from skhdm._models.effects import (
+    ALIASED_TARGET,
+    EXACT_FIT,
+    EXACT_SHARE,
+    NO_FREEDOM,
+    Effects,
+)
 from skhdm._models.folds import Folds
 from skhdm._models.predictions import Predictor
 from skhdm._models.row_scores import RowScore, collect_row_scores
@@ -30,10 +36,14 @@ def cross_fitted_partialling_out(
         e = r - effect * v
         if weights @ e**2 < EXACT_SHARE * totals[outcome]:
             return EXACT_FIT
-        return RowScore(effect, v, e, [v], n_coefficients=2, classical_loss=2)
+        rank = model.table.absorbed_rank
+        if sample.rows.n - rank - 2 < 1:
+            return NO_FREEDOM
+        return RowScore(effect, v, e, [v], rank + 2, rank + 2, robust_loss=rank)
 
     pairs = zip(model.pairs, model.causes, strict=True)
-    effects = collect_row_scores(sample, [c or regress(*p) for p, c in pairs], cov_type)
+    results = [cause or regress(*pair) for pair, cause in pairs]
+    effects = collect_row_scores(sample, results, cov_type, model.always)
     if predicted.supports is not None:
         effects.selected = model.mask(model.controls(predicted.supports))
     return effects

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._composite import seeded_splitter
 from skhdm._data.sample import Sample
 from skhdm._params import check_count
 from skhdm._typing import Array
@@ -36,7 +37,7 @@ def make_folds(
         routing = getattr(cv, "get_metadata_routing", None)
         wants_groups = routing is None or routing().consumes("split", ["groups"])
         groups = {"groups": clusters} if wants_groups and clusters is not None else {}
-        cv = cv.split(sample.held.x, labels, **groups)
+        cv = seeded_splitter(cv, seed).split(sample.held.x, labels, **groups)
     elif not pd.api.types.is_list_like(cv):
         raise TypeError(
             f"cv must be an int, a splitter or (train, test) pairs; got {cv!r}."

@@ -1,6 +1,7 @@
 """Fitting the user's own scikit-learn estimators."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from scipy import sparse
 from sklearn.dummy import DummyRegressor
 
-from skhdm._composite import final_step, fit_clone
-from skhdm._data.predict import linear_values
+from skhdm._composite import fit_clone, unwrap
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table
+from skhdm._models.features import Features, LinearPart, features_of, is_linear
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
+
+_CELLS_PER_PROBE = 2**22
 
 
 def user_weights(sample: Sample) -> Array | None:
@@ -21,14 +24,35 @@ def user_weights(sample: Sample) -> Array | None:
     return None if sample.rows.weight_type is None else sample.weights
 
 
-def features_of(x: Matrix, columns: Array, rows: Array | None = None) -> Matrix:
-    """Return a float64 copy of part of X, in a form that any learner takes."""
-    if not sparse.issparse(x):
-        part = x[:, columns] if rows is None else x[np.ix_(rows, columns)]
-        return part.astype(np.float64, copy=False)
-    part = (x if rows is None else x[rows])[:, columns]
-    # scikit-learn's compiled solvers take only 32-bit indices.
-    return sparse.csr_matrix((part.data, part.indices, part.indptr), shape=part.shape)
+def _trace(transformers: Sequence[Any], x: Matrix, used: Array) -> Array:
+    """Return the inputs behind some outputs of transformers, which may reorder them.
+
+    Names cannot tell, so each input in turn goes from its least value to its greatest.
+    """
+    is_sparse, width = sparse.issparse(x), x.shape[1]
+    low, high = (
+        np.ravel(v.toarray() if is_sparse else v)
+        for v in (x.min(axis=0), x.max(axis=0))
+    )
+    moves = []
+    for inputs in np.array_split(np.arange(width), 1 + width**2 // _CELLS_PER_PROBE):
+        probe: Matrix = np.tile(low, (1 + len(inputs), 1))
+        probe[1 + np.arange(len(inputs)), inputs] = high[inputs]
+        probe = sparse.csr_matrix(probe) if is_sparse else probe
+        for transformer in transformers:
+            probe = transformer.transform(probe)
+        probe = (probe.toarray() if sparse.issparse(probe) else np.asarray(probe))[
+            :, used
+        ]
+        moves.append(np.abs(probe[1:] - probe[0]) > 1e-12 * np.abs(probe).max(axis=0))
+    sources = np.vstack(moves)
+    if (sources.sum(axis=0) != 1).any():
+        raise TypeError(
+            "selector has a step that mixes columns, as PCA does, so its coefficients "
+            "select "
+            "none of X. Put that step before DoubleSelection, or use PartiallingOut."
+        )
+    return np.flatnonzero(sources.any(axis=1))
 
 
 def _select_one(
@@ -36,17 +60,22 @@ def _select_one(
 ) -> Array:
     if not len(columns):
         return columns
-    fitted = fit_clone(
-        selector, features_of(x, columns), response, sample_weight=weights
+    features = features_of(x, columns)
+    transformers, last = unwrap(
+        fit_clone(selector, features, response, sample_weight=weights)
     )
-    coef = getattr(final_step(fitted), "coef_", None)
-    if coef is None or np.size(coef) != len(columns):
+    coef: Any = getattr(last, "coef_", None)
+    width = (
+        getattr(last, "n_features_in_", np.size(coef)) if transformers else len(columns)
+    )
+    if coef is None or np.size(coef) != width:
         raise TypeError(
             f"selector must end with a coef_ for each column, and "
-            f"{type(final_step(fitted)).__name__} does not. For a learner without "
+            f"{type(last).__name__} does not. For a learner without "
             "coefficients, use PartiallingOut."
         )
-    return columns[np.flatnonzero(coef)]
+    used = np.flatnonzero(coef)
+    return columns[_trace(transformers, features, used) if transformers else used]
 
 
 def select(
@@ -57,43 +86,70 @@ def select(
     workers: Workers,
 ) -> list[Array]:
     """Return the selector's support for each (response, excluded column)."""
-    n_features = sample.rows.n_features
-    candidates = np.setdiff1d(np.flatnonzero(table.varies[:n_features]), table.absorbed)
-    if (projection := table.coding.projection) is not None:
-        if sparse.issparse(sample.held.x):
-            raise ValueError(
-                "always_include with a selector other than RLasso needs dense X, "
-                "because projecting those columns out fills in the zeros."
-            )
-        values = sample.column_values(np.arange(table.n_columns))
-        values -= table.coding.centre
-        values -= linear_values(projection.T, 0.0, values[:, table.absorbed])
-        sample = sample.with_columns(values)
-    step = partial(_select_one, selector, sample.held.x, user_weights(sample))
-    tasks = [
-        (
-            sample.column_values(np.array([response]))[:, 0],
-            candidates[candidates != out],
+    x, always = sample.held.x, table.absorbed
+    if len(always) and sparse.issparse(x):
+        raise ValueError(
+            "always_include with a selector other than RLasso needs dense X, "
+            "because projecting those columns out fills in the zeros."
         )
-        for response, out in problems
+    if not problems:
+        return []
+    varying = np.flatnonzero(table.varies[: sample.rows.n_features])
+    features = Features.fit(sample, varying, always, is_flexible=False)
+    responses, excluded = np.transpose(problems)
+    distinct, which = np.unique(responses, return_inverse=True)
+    values = sample.column_values(distinct)
+    values = LinearPart.fit(sample, always, values).remainder(values, x, False)
+    step = partial(_select_one, selector, features(x), user_weights(sample))
+    tasks = [
+        (values[:, place], np.flatnonzero(features.columns != out))
+        for place, out in zip(which, excluded, strict=True)
     ]
-    return workers.map(step, tasks, "Selections")
+    return [features.columns[used] for used in workers.map(step, tasks, "Selections")]
+
+
+@dataclass(frozen=True)
+class FittedLearners:
+    """Predicts each outcome with its own learner."""
+
+    fitted: Sequence[Any]
+    features: Features
+    linear_part: LinearPart
+
+    def __call__(self, x: Matrix) -> Array:
+        """Return the predictions; one outcome's stand alone."""
+        values = _predict_each(self.fitted, self.features(x)) + self.linear_part(x)
+        return values[:, 0] if len(self.fitted) == 1 else values
 
 
 def fit_outcomes(
-    learner: Any, sample: Sample, columns: Array, y: Array, rows: Array | None = None
+    learner: Any,
+    sample: Sample,
+    columns: Array,
+    always: Array,
+    y: Array,
+    rows: Array | None = None,
 ) -> Callable[[Matrix], Array]:
     """Fit a clone to each column of y, and return the function of X that predicts."""
     weights = user_weights(sample)
     if rows is not None:
-        y, weights = y[rows], None if weights is None else weights[rows]
-    features = features_of(sample.held.x, columns, rows)
-    learner = learner if len(columns) else DummyRegressor()
-    fitted = [fit_clone(learner, features, one, sample_weight=weights) for one in y.T]
-    return partial(_predict_outcomes, fitted, columns)
+        sample, y = sample.subset(rows), y[rows]
+        weights = None if weights is None else weights[rows]
+    features = Features.fit(sample, columns, always, not is_linear(learner))
+    linear_part, x = LinearPart.fit(sample, always, y), features(sample.held.x)
+    learner = learner if x.shape[1] else DummyRegressor()
+    fitted = [
+        fit_clone(learner, x, one, sample_weight=weights)
+        for one in linear_part.remainder(y, sample.held.x, not is_linear(learner)).T
+    ]
+    return FittedLearners(fitted, features, linear_part)
+
+
+def _predict_each(fitted: Sequence[Any], features: Matrix) -> Array:
+    return np.column_stack([learner.predict(features) for learner in fitted])
 
 
 def _predict_outcomes(fitted: Sequence[Any], columns: Array, x: Matrix) -> Array:
-    features = features_of(x, columns)
-    values = np.column_stack([learner.predict(features) for learner in fitted])
+    """Predict for the pickles of release 0.1.0, which name this function."""
+    values = _predict_each(fitted, features_of(x, columns))
     return values[:, 0] if len(fitted) == 1 else values

@@ -1,32 +1,38 @@
 """Nuisance predictions for rows in memory, in sample or out of fold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
-from sklearn.base import is_classifier
+from scipy import sparse
+from scipy.special import expit, logit
 
-from skhdm._composite import fit_clone
+from skhdm._composite import fit_clone, is_frozen
+from skhdm._data.convert import as_matrix
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._data.table import Table
-from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
+from skhdm._lasso.logistic import Logit, LogitSettings, fit_logistic_lasso, fit_logits
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
+from skhdm._messages import listing
+from skhdm._models.features import Features, LinearPart, features_of, is_linear
 from skhdm._models.folds import Folds
-from skhdm._models.learners import features_of, user_weights
+from skhdm._models.learners import user_weights
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
+
+# A forest's chance of exactly zero must not become an outlier in the log odds.
+_LEAST_CHANCE = 1e-3
 
 
 class Predictions(NamedTuple):
     """A column of predictions for each problem, and what lassos add to them.
 
     ``supports`` is the union over folds. ``coef`` and ``intercept`` are their mean.
-    ``n_unpenalised`` is the rank of the always-included columns in a linear fit.
+    ``n_unpenalised`` is the rank of the always-included columns in a regression.
     """
 
     values: Array
@@ -41,7 +47,7 @@ def join_folds(parts: Sequence[Any], folds: Folds) -> Predictions:
     order = np.argsort(np.concatenate([test for _, test in folds]))
     values = np.concatenate([part.values for part in parts])[order]
     if parts[0].supports is None:
-        return Predictions(values)
+        return Predictions(values, n_unpenalised=parts[0].n_unpenalised)
     by_problem = zip(*(part.supports for part in parts), strict=True)
     return Predictions(
         values,
@@ -54,6 +60,7 @@ def join_folds(parts: Sequence[Any], folds: Folds) -> Predictions:
 
 def _fit_and_predict(
     learner: Any,
+    is_binary: bool,
     x: Matrix,
     weights: Array | None,
     response: Array,
@@ -67,13 +74,19 @@ def _fit_and_predict(
     fitted = fit_clone(
         learner, features_of(x, columns, train), known, sample_weight=weights
     )
-    features = features_of(x, columns, test)
-    if is_classifier(fitted):
-        predicted = fitted.predict_proba(features)[:, -1]
-    else:
+    features, name = features_of(x, columns, test), type(learner).__name__
+    if not is_binary:
         predicted = np.ravel(fitted.predict(features))
+    elif not hasattr(fitted, "predict_proba"):
+        raise TypeError(f"classifier needs predict_proba, and this {name} has none.")
+    elif (classes := list(getattr(fitted, "classes_", [0, 1]))) != [0, 1]:
+        raise ValueError(
+            f"classifier must have the classes 0 and 1; it has {listing(classes)}."
+        )
+    else:
+        predicted = fitted.predict_proba(features)[:, -1]
     if not np.isfinite(predicted).all():
-        raise ValueError(f"{type(learner).__name__} predicted NaN or infinity.")
+        raise ValueError(f"{name} predicted NaN or infinity.")
     return predicted
 
 
@@ -81,13 +94,16 @@ def _fit_and_predict(
 class Predictor:
     """Predicts columns of [X, y] with a rigorous lasso or with the user's learner.
 
-    ``learner`` is the settings of a linear or logistic lasso, or an estimator.
+    ``learner`` is the settings of a linear or logistic lasso, or an estimator. With
+    ``is_binary`` it gives chances. The coefficients on ``always`` are never penalised,
+    and come from all folds together.
     """
 
     learner: Any
     always: Array
     folds: Folds | None
     workers: Workers
+    is_binary: bool = False
 
     @property
     def is_lasso(self) -> bool:
@@ -112,41 +128,113 @@ class Predictor:
             return Predictions(
                 np.empty((len(everything), 0)), [] if self.is_lasso else None
             )
-        folds = self.folds or [(everything, everything)]
+        if is_frozen(self.learner) and len(self.always):  # It knows X as it is.
+            as_given = replace(self, always=self.always[:0])
+            return as_given.predict(
+                sample, np.union1d(candidates, self.always), problems, training
+            )
+        known, rows, folds = (
+            sample,
+            everything,
+            self.folds or [(everything, everything)],
+        )
         if training is not None:
+            rows, table = np.flatnonzero(training), None
+            known = sample.subset(rows)
             folds = [(train[training[train]], test) for train, test in folds]
-        if not self.is_lasso:
-            return self._by_learner(sample, candidates, problems, folds)
-        if self.folds is None and training is None:
-            return self._by_lasso(sample, candidates, problems, sample.held.x, table)
-        parts = []
-        for train, test in folds:
-            x = sample.held.x if len(test) == len(everything) else sample.held.x[test]
-            parts.append(self._by_lasso(sample.subset(train), candidates, problems, x))
-        return join_folds(parts, folds)
+        if self.is_lasso and self.folds is None:
+            return self._by_lasso(known, candidates, problems, sample.held.x, table)
+        responses = np.array([response for response, _ in problems])
+        if self.is_lasso:
+            predicted = self._by_lasso_in_folds(
+                sample, known, candidates, problems, folds
+            )
+        else:
+            predicted = self._by_learner(
+                sample, known, rows, candidates, problems, folds
+            )
+        if not (self.is_binary and len(self.always)):
+            return predicted
+        chances = [
+            _with_always(known, self.always, response, column, rows, sample.held.x)
+            for response, column in zip(responses, predicted.values.T, strict=True)
+        ]
+        return predicted._replace(values=np.column_stack(chances))
 
     def _by_learner(
         self,
         sample: Sample,
+        known: Sample,
+        rows: Array,
         candidates: Array,
         problems: Sequence[tuple[int, int]],
         folds: Folds,
     ) -> Predictions:
-        columns = np.union1d(candidates, self.always)
-        responses = {r: sample.column_values(np.array([r]))[:, 0] for r, _ in problems}
+        x, is_flexible = sample.held.x, not is_linear(self.learner)
+        features = Features.fit(known, candidates, self.always, is_flexible)
+        responses, which = np.unique([r for r, _ in problems], return_inverse=True)
+        always = self.always[:0] if self.is_binary else self.always
+        linear_part = LinearPart.fit(known, always, known.column_values(responses))
+        remainders = linear_part.remainder(
+            sample.column_values(responses), x, is_flexible
+        )
         tasks = [
-            (responses[response], columns[columns != excluded], train, test)
-            for response, excluded in problems
+            (
+                remainders[:, place],
+                np.flatnonzero(features.origins != excluded),
+                train,
+                test,
+            )
+            for place, (_, excluded) in zip(which, problems, strict=True)
             for train, test in folds
         ]
         step = partial(
-            _fit_and_predict, self.learner, sample.held.x, user_weights(sample)
+            _fit_and_predict,
+            self.learner,
+            self.is_binary,
+            features(x),
+            user_weights(sample),
         )
-        values = np.empty((len(sample.held.y), len(problems)), order="F")
+        values = np.empty((x.shape[0], len(problems)), order="F")
         for index, predicted in enumerate(self.workers.map(step, tasks, "Learners")):
             problem, fold = divmod(index, len(folds))
             values[folds[fold][1], problem] = predicted
-        return Predictions(values)
+        if is_flexible and len(always):
+            # A curve in the other columns brings back some of what was projected out.
+            values -= LinearPart.fit(known, always, values[rows])(x)
+        values += linear_part(x)[:, which]
+        return Predictions(values, n_unpenalised=linear_part.rank)
+
+    def _by_lasso_in_folds(
+        self,
+        sample: Sample,
+        known: Sample,
+        candidates: Array,
+        problems: Sequence[tuple[int, int]],
+        folds: Folds,
+    ) -> Predictions:
+        whole, parts = None, []
+        if len(self.always):
+            whole = Table(
+                known.rows, self.always, centred=self._is_centred, with_gram=False
+            )
+        for train, test in folds:
+            x = (
+                sample.held.x
+                if len(test) == len(sample.held.y)
+                else sample.held.x[test]
+            )
+            part = self._by_lasso(
+                sample.subset(train), candidates, problems, x, whole=whole
+            )
+            parts.append(
+                part._replace(n_unpenalised=whole.absorbed_rank if whole else 0)
+            )
+        return join_folds(parts, folds)
+
+    @property
+    def _is_centred(self) -> bool:
+        return self.is_binary or self.learner.fit_intercept
 
     def _by_lasso(
         self,
@@ -155,19 +243,24 @@ class Predictor:
         problems: Sequence[tuple[int, int]],
         x: Matrix,
         table: Table | None = None,
+        whole: Table | None = None,
     ) -> Predictions:
-        settings, is_logistic = self.learner, isinstance(self.learner, LogitSettings)
-        if is_logistic:
-            table = Table(sample.rows, with_gram=False)
+        settings, always = self.learner, self.always
+        if self.is_binary:
+            absorbed, free = (always, always[:0]) if whole else (None, always)
+            table = Table(sample.rows, absorbed, with_gram=False, whole=whole)
+            candidates = np.setdiff1d(candidates, always)
             logits = [
-                fit_logistic_lasso(table, response, candidates, self.always, settings)
+                fit_logistic_lasso(table, response, candidates, free, settings)
                 for response, _ in problems
             ]
             supports = [lasso.support for lasso in logits]
             raw = [lasso.final.in_raw_units(table) for lasso in logits]
         else:
-            if table is None or not settings.fit_intercept:
-                table = Table(sample.rows, self.always, centred=settings.fit_intercept)
+            if table is None or not self._is_centred:
+                table = Table(
+                    sample.rows, always, centred=self._is_centred, whole=whole
+                )
             fits = RigorousLassos(table, candidates, settings, self.workers).fit(
                 problems
             )
@@ -177,5 +270,22 @@ class Predictor:
             ]
         coef, intercept = map(np.array, zip(*raw, strict=True))
         values = linear_values(coef, intercept, x)
-        values = expit(values) if is_logistic else values
+        values = expit(values) if self.is_binary else values
         return Predictions(values, supports, coef, intercept, table.absorbed_rank)
+
+
+def _with_always(
+    known: Sample, always: Array, response: int, chances: Array, rows: Array, x: Matrix
+) -> Array:
+    """Return the chances from a logit on a classifier's log odds and ``always``.
+
+    ``known`` holds ``rows`` of x, and ``chances`` has an entry for each row of x.
+    """
+    log_odds = logit(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))[:, None]
+    stack = sparse.hstack if sparse.issparse(x) else np.hstack
+    regressors = as_matrix(stack([x[:, always], log_odds]))
+    observed = known.column_values(np.array([response]))
+    table = Table(known.with_columns(regressors[rows], observed).rows, with_gram=False)
+    model = Logit(table, len(always) + 1, np.arange(len(always) + 1))
+    fit_logits(table, [model])
+    return expit(linear_values(*model.in_raw_units(table), regressors))

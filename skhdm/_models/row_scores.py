@@ -15,7 +15,7 @@ from skhdm._typing import Array
 class RowScore(NamedTuple):
     """An estimate whose influence is v e / sum(v^2).
 
-    ``design`` holds the regressors that define leverage. For the two counts, see
+    ``design`` holds the regressors that define leverage. For the three counts, see
     :class:`Score`.
     """
 
@@ -25,16 +25,28 @@ class RowScore(NamedTuple):
     design: Sequence[Array]
     n_coefficients: int
     classical_loss: int = 0
+    robust_loss: int = 0
 
 
 def collect_row_scores(
-    sample: Sample, results: Sequence[RowScore | str], cov_type: str
+    sample: Sample,
+    results: Sequence[RowScore | str],
+    cov_type: str,
+    always: Array | None = None,
 ) -> Effects:
-    """Add the covariance to estimates. Text stands for a failure, and is its cause."""
+    """Add the covariance to estimates. Text stands for a failure, and is its cause.
+
+    The columns ``always`` of X, with an intercept, add to every score's leverage.
+    """
     scores = [result for result in results if not isinstance(result, str)]
     distinct = {id(c): c for score in scores for c in (score.v, score.e, *score.design)}
     place = {key: index for index, key in enumerate(distinct)}
     columns = np.array([*distinct.values(), np.ones(len(sample.held.y))]).T
+    shared: list[int] = []
+    if always is not None and len(always) and cov_type == "HC3":
+        shared = list(range(len(distinct), len(distinct) + 1 + len(always)))
+        centred = sample.column_values(always) - sample.rows.means[always]
+        columns = np.hstack([columns, centred])
     table = Table(sample.with_columns(columns).rows, centred=False, with_gram=False)
 
     def standardise(result: RowScore) -> Estimate | str:
@@ -44,9 +56,9 @@ def collect_row_scores(
         score = Score(
             v=single(v),
             e=single(e),
-            design=np.array(design, dtype=np.intp),
+            design=np.array(design + shared, dtype=np.intp),
             n_coefficients=result.n_coefficients,
-            robust_loss=0,
+            robust_loss=result.robust_loss,
             classical_loss=result.classical_loss,
         )
         return Estimate(0.0, table.scale[e] / table.scale[v], score)

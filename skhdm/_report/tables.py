@@ -13,6 +13,8 @@ def describe_rows(rows: Rows) -> dict[str, str]:
     weights = rows.weight_type or "none"
     if rows.weight_type == "frequency":
         weights += f", adding up to {rows.n:,.0f}"
+        if rows.is_weight_type_guessed:
+            weights += "; for survey weights, set weight_type='sampling'"
     return {
         "Rows": f"{rows.n_rows:,}",
         "Clusters": f"{rows.n_clusters:,}" if rows.n_clusters else "none",

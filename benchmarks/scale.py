@@ -132,7 +132,7 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    from skhdm._data.distributed import OnDask
+    from skhdm._passes.dask_partitions import OnDask
 
     passes = []
     for name in "gather", "sum":

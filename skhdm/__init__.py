@@ -16,9 +16,10 @@ from skhdm._estimators.partialling_out import PartiallingOut
 from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._estimators.rlasso_iv import RLassoIV
+from skhdm._estimators.sup_score import sup_score_test
 from skhdm._estimators.treatment_effect import TreatmentEffect
 from skhdm._inference.classical import adjust_pvalues
-from skhdm._inference.sup_score import SupScoreResult, sup_score_test
+from skhdm._inference.sup_score import SupScoreResult
 from skhdm._report.comparison import compare_adjustments
 from skhdm._report.effects_display import EffectsDisplay
 from skhdm._report.pvalue_display import PValueDisplay

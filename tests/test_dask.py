@@ -19,7 +19,7 @@ from sklearn.linear_model import Lasso, Ridge
 
 import skhdm
 from skhdm import OLS, DoubleSelection, Holm, PartiallingOut, RLasso, sup_score_test
-from skhdm._data.distributed import OnDask
+from skhdm._passes.dask_partitions import OnDask
 from tests.helpers import assert_same_fit, confounded, draw_inputs, named, simulate
 
 CHUNKS = (0, 400, 1, 0, 850, 249)

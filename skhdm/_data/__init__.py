@@ -1,1 +1,1 @@
-"""Input checks, and the passes over rows: dense, sparse or on Dask."""
+"""Reading and checking what the user passed."""

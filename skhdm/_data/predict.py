@@ -41,6 +41,6 @@ def apply_to_rows(
     checked = partial(_on_checked_rows, function, names)
     if not is_dask(X):
         return checked(X)
-    from skhdm._data.distributed import map_rows
+    from skhdm._data.dask_inputs import map_rows
 
     return map_rows(X, checked, tail)

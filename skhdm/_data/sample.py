@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from skhdm._data.census import WEIGHT_TYPES
+from skhdm._data.checks import WEIGHT_TYPES, check_rows
 from skhdm._data.columns import Columns
 from skhdm._data.convert import is_dask, is_frame
-from skhdm._data.partition import Partition
-from skhdm._data.rows import InMemory, Partitions, Rows
+from skhdm._data.partitions import read_partition
 from skhdm._params import check_choice
+from skhdm._passes.partition import Partition
+from skhdm._passes.rows import InMemory, Partitions, Rows
 from skhdm._typing import Array, Data, Matrix
 
 
@@ -52,13 +53,13 @@ class Sample:
         outcome_names = name_outcomes(y)
         partitions: Partitions
         if is_dask(X):
-            from skhdm._data.distributed import read_partitions
+            from skhdm._data.dask_inputs import read_partitions
 
             partitions = read_partitions(X, y, weights, clusters)
         else:
             others = (v.compute() if is_dask(v) else v for v in (y, weights, clusters))
-            partitions = InMemory(Partition.read(X, *others))
-        rows = Rows.read(
+            partitions = InMemory(read_partition(X, *others))
+        rows = check_rows(
             partitions,
             None if weights is None else weight_type,
             columns.count,
@@ -139,5 +140,5 @@ class Sample:
         return self if is_whole else self.subset(self.held.present)
 
     def _holding(self, part: Partition) -> "Sample":
-        rows = Rows.read(InMemory(part), self.rows.weight_type, part.x.shape[1])
+        rows = check_rows(InMemory(part), self.rows.weight_type, part.x.shape[1])
         return replace(self, rows=rows)

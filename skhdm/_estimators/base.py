@@ -15,9 +15,9 @@ from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional, is_dask
 from skhdm._data.predict import apply_to_rows, linear_values
 from skhdm._data.sample import Sample
-from skhdm._data.summing import borrow_blas_threads
 from skhdm._docs import document
 from skhdm._messages import collect_cautions, listing
+from skhdm._passes.summing import borrow_blas_threads
 from skhdm._typing import Array, Data, Matrix
 
 _SMALL_ALGEBRA = 512

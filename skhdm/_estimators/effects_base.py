@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._covariance.sandwich import check_cov_type
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator
-from skhdm._inference.covariance import check_cov_type
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source

@@ -3,12 +3,12 @@
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.effects import Effects, collect
 from skhdm._models.least_squares import JointRegression
+from skhdm._passes.table import Table
 from skhdm._typing import ColumnSpec, Data
 
 

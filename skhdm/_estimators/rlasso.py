@@ -7,10 +7,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skhdm._data.convert import is_dask
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor, per_outcome
-from skhdm._inference.sup_score import sup_score_test
+from skhdm._estimators.sup_score import sup_score_test
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import NO_COLUMN, Lasso, RigorousLassos
 from skhdm._messages import caution
@@ -23,6 +22,7 @@ from skhdm._params import (
     check_penalty_level,
     draw_seed,
 )
+from skhdm._passes.table import Table
 from skhdm._report.lasso import (
     coefficient_table,
     describe_r_squared,

@@ -6,7 +6,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._docs import document
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
@@ -14,6 +13,7 @@ from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
 from skhdm._models.effects import as_mask
 from skhdm._params import check_flags, check_penalty_level
+from skhdm._passes.table import Table
 from skhdm._report.lasso import coefficient_table
 from skhdm._report.summary import Summary, format_number
 from skhdm._report.tables import describe_rows

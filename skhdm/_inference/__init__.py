@@ -1,1 +1,1 @@
-"""Covariances, and everything that follows from an Inference record."""
+"""From the record of estimates on: intervals and adjustments. No rows."""

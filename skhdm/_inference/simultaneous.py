@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from skhdm._inference import gaussian
+from skhdm._covariance import gaussian
 from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
 from skhdm._linalg import submatrix

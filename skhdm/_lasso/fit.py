@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skhdm._data.table import Table, residual_of
 from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._passes.table import Table, residual_of
 from skhdm._typing import Array
 
 

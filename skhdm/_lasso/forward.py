@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._data.table import Table
 from skhdm._lasso.working_set import largest
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 # A column with a smaller share of its variance left has too few digits to be judged.

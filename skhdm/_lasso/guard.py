@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from skhdm._data.table import Table
-from skhdm._inference.scores import score_spreads
+from skhdm._covariance.scores import score_spreads
 from skhdm._lasso.fit import make_fit
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._messages import counted
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 # The share of a target's variance that is spent on columns that are only noise.

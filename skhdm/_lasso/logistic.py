@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
-from skhdm._data.blocks import Block
-from skhdm._data.table import Table
 from skhdm._lasso import runaway
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._lasso.solver import excess_gradient, solve_lasso
 from skhdm._lasso.working_set import largest
 from skhdm._linalg import factorize
+from skhdm._passes.blocks import Block
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 _MOST_STEPS = 200

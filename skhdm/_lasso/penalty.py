@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skhdm._data.table import Table
-from skhdm._inference.scores import score_spreads
+from skhdm._covariance.scores import score_spreads
 from skhdm._lasso.fit import Fit
 from skhdm._lasso.simulation import Simulation
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 _LASSOS_PER_PASS = 256

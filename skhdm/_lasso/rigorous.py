@@ -7,13 +7,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skhdm._data.table import Table
-from skhdm._inference.scores import score_spreads
+from skhdm._covariance.scores import score_spreads
 from skhdm._lasso import runaway
 from skhdm._lasso.fit import Fit, make_fit
 from skhdm._lasso.penalty import LassoSettings, Penalty, Schedule, bonferroni_quantile
 from skhdm._lasso.working_set import NOTHING, Solution, Task, largest, solve_all
 from skhdm._messages import caution
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 from skhdm._workers import Workers
 

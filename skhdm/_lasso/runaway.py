@@ -7,9 +7,9 @@ the next round's penalty, until the fit interpolates.
 import numpy as np
 from scipy.special import betaln
 
-from skhdm._data.table import Table
 from skhdm._lasso.fit import Fit, make_fit
 from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._passes.table import Table
 
 _FEW_COLUMNS = 5
 # Runaways on pure noise end above 2.5, and hdm's examples stay below 1.

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from skhdm._data.summing import sum_on_threads
-from skhdm._data.table import Table
-from skhdm._inference import gaussian
-from skhdm._inference.scores import multiplier_draws, score_covariances
+from skhdm._covariance import gaussian
+from skhdm._covariance.scores import multiplier_draws, score_covariances
 from skhdm._lasso.fit import Fit
+from skhdm._passes.summing import sum_on_threads
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 _CELLS_PER_PASS = 2**22

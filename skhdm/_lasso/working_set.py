@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._data.table import Table, residual_of
 from skhdm._lasso.solver import excess_gradient, solve_lasso
+from skhdm._passes.table import Table, residual_of
 from skhdm._typing import Array
 from skhdm._workers import Workers
 

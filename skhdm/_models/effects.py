@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skhdm._data.table import Table
-from skhdm._inference.covariance import Score, estimate_spread
+from skhdm._covariance.sandwich import Score, estimate_spread
 from skhdm._messages import listing
 from skhdm._models.identification import find_aliased
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 CONSTANT_TARGET = "the target is constant, or absorbed by always_include"

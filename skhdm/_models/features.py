@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
+from skhdm._passes.table import Table
 from skhdm._typing import Array, Matrix
 
 _MOST_FILLED_CELLS = 200_000_000

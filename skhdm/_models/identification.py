@@ -14,9 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from skhdm._data.blocks import Block, Combinations
-from skhdm._data.table import Table, single
 from skhdm._lasso.fit import make_fit
+from skhdm._passes.blocks import Block, Combinations
+from skhdm._passes.table import Table, single
 from skhdm._typing import Array
 
 _FEW_GROUPS = 7

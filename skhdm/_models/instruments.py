@@ -6,7 +6,6 @@ import numpy as np
 
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._lasso.rigorous import NO_COLUMN
 from skhdm._models.effects import (
     EXACT_SHARE,
@@ -14,6 +13,7 @@ from skhdm._models.effects import (
 from skhdm._models.folds import Folds
 from skhdm._models.least_squares import JointRegression
 from skhdm._models.predictions import Predictions, Predictor, join_folds
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 

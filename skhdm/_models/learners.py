@@ -11,8 +11,8 @@ from sklearn.dummy import DummyRegressor
 
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._models.features import Features, LinearPart, features_of, is_linear
+from skhdm._passes.table import Table
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
 

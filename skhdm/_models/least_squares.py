@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skhdm._data.table import Table, residual_of
-from skhdm._inference.covariance import Score
+from skhdm._covariance.sandwich import Score
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._messages import caution, listing
 from skhdm._models.effects import (
@@ -15,6 +14,7 @@ from skhdm._models.effects import (
     hypotheses,
     screen,
 )
+from skhdm._passes.table import Table, residual_of
 from skhdm._typing import Array
 
 _FEW_DIGITS_LEFT = 1e-10

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.special import expit
 
+from skhdm._covariance.leverage import without_own_cluster, without_own_row
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
-from skhdm._inference.leverage import without_own_cluster, without_own_row
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.logistic import (
     Logit,
@@ -28,6 +27,7 @@ from skhdm._models.effects import (
     screen,
 )
 from skhdm._models.row_scores import RowScore, collect_row_scores
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 from skhdm._workers import Workers
 

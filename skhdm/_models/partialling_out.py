@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from skhdm._data.table import Table
 from skhdm._lasso.fit import Fit
 from skhdm._models.effects import Effects, Estimate, collect
 from skhdm._models.least_squares import regress_on_target
 from skhdm._models.selection import TargetModel
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 

@@ -13,7 +13,6 @@ from skhdm._composite import fit_clone, is_frozen
 from skhdm._data.convert import as_matrix
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._lasso.logistic import Logit, LogitSettings, fit_logistic_lasso, fit_logits
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
@@ -21,6 +20,7 @@ from skhdm._messages import listing
 from skhdm._models.features import Features, LinearPart, features_of, is_linear
 from skhdm._models.folds import Folds
 from skhdm._models.learners import user_weights
+from skhdm._passes.table import Table
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skhdm._covariance.sandwich import Score
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table, single
-from skhdm._inference.covariance import Score
 from skhdm._models.effects import EXACT_FIT, Effects, Estimate, collect
+from skhdm._passes.table import Table, single
 from skhdm._typing import Array
 
 

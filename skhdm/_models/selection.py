@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import NO_COLUMN, RigorousLassos
 from skhdm._models.effects import (
@@ -18,6 +17,7 @@ from skhdm._models.effects import (
 from skhdm._models.least_squares import (
     JointRegression,
 )
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 from skhdm._workers import Workers
 

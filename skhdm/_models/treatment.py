@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table
 from skhdm._lasso.rigorous import NO_COLUMN
 from skhdm._messages import counted, listing
 from skhdm._models.effects import (
@@ -21,6 +20,7 @@ from skhdm._models.effects import (
 from skhdm._models.identification import find_aliased
 from skhdm._models.predictions import Predictions, Predictor
 from skhdm._models.row_scores import RowScore, collect_row_scores
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 NO_COMPLIERS = "the instrument does not move the treatment"

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skhdm._covariance.sandwich import Score, cluster_factor
+from skhdm._covariance.scores import score_spreads
 from skhdm._data.sample import Sample
-from skhdm._data.table import Table, single
-from skhdm._inference.covariance import Score, cluster_factor
-from skhdm._inference.scores import score_spreads
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._models.effects import (
     EXACT_FIT,
@@ -22,6 +21,7 @@ from skhdm._models.effects import (
 )
 from skhdm._models.identification import find_aliased
 from skhdm._models.instruments import InstrumentModel, Residuals
+from skhdm._passes.table import Table, single
 from skhdm._typing import Array
 
 NO_INSTRUMENT = "no instrument was selected"

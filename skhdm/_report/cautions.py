@@ -1,8 +1,8 @@
 """What a fit says of the estimates that it could not make, or cannot vouch for."""
 
-from skhdm._data.rows import Rows
 from skhdm._messages import listing
 from skhdm._models.effects import Effects
+from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
 _FEW_CLUSTERS = 20

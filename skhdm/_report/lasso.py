@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import as_columns
-from skhdm._data.table import Table
 from skhdm._lasso.fit import Fit
+from skhdm._passes.table import Table
 from skhdm._report.summary import format_number
 from skhdm._typing import Array, Data
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from skhdm._data.rows import Rows
 from skhdm._inference.record import Inference
+from skhdm._passes.rows import Rows
 
 
 def describe_rows(rows: Rows) -> dict[str, str]:

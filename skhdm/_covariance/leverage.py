@@ -5,9 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from skhdm._data.blocks import Block, Combinations
-from skhdm._data.table import Table
 from skhdm._linalg import factorize, submatrix
+from skhdm._passes.blocks import Block, Combinations
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 # One minus a leverage below this is rounding: the fit passes through the row.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from skhdm._data.blocks import ALL, Block, Coding, Combinations
-from skhdm._data.rows import Rows
 from skhdm._linalg import RANK_TOLERANCE, Factor, factorize, submatrix
+from skhdm._passes.blocks import ALL, Block, Coding, Combinations
+from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
 # A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.

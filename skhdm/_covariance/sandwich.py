@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from skhdm._data.blocks import Block, Combinations, close_clusters
-from skhdm._data.summing import add_all
-from skhdm._data.table import Table
-from skhdm._inference.gaussian import correlation_of
-from skhdm._inference.leverage import Leverage, without_own_row
+from skhdm._covariance.gaussian import correlation_of
+from skhdm._covariance.leverage import Leverage, without_own_row
 from skhdm._linalg import square_root_rows
 from skhdm._params import check_choice
+from skhdm._passes.blocks import Block, Combinations, close_clusters
+from skhdm._passes.summing import add_all
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 _CANCELLED = 1e-14

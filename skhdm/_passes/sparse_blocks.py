@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skhdm._data.blocks import ALL, Block, Coding, DenseBlock
-from skhdm._data.partition import ArrangedPartition, Span
-from skhdm._data.summing import sum_on_threads
+from skhdm._passes.blocks import ALL, Block, Coding, DenseBlock
+from skhdm._passes.partition import ArrangedPartition, Span
+from skhdm._passes.summing import sum_on_threads
 from skhdm._typing import Array, Matrix
 
 _BAND = 128

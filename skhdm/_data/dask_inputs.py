@@ -1,8 +1,7 @@
-"""Rows on Dask workers. Imported only once a Dask collection has been passed."""
+"""Reading Dask collections. Imported only once one has been passed."""
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -13,81 +12,14 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import check_alignment, is_dask
-from skhdm._data.partition import Partition, concatenate
-from skhdm._data.rows import sum_in_turn
-from skhdm._data.summing import add_all
+from skhdm._data.partitions import read_partition
 from skhdm._messages import listing
+from skhdm._passes.dask_partitions import OnDask, delay_each
 from skhdm._typing import Array, Data
 
-_TERMS_PER_SUM = 8
-# Each cluster left in pieces costs a block of sums in every pass.
-_MOST_SPLIT_CLUSTERS = 256
 _UNORDERED_STEP = re.compile(
     "diskshuffle|p2pshuffle|hashjoin|hash-join|shuffle-(p2p|transfer)"
 )
-
-
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
-
-
-def _once(value: Any) -> Any:
-    """Put a value in the graph once, however many tasks use it."""
-    return dask.delayed(value, traverse=False, pure=False)
-
-
-def _tasks(function: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
-    shared = _once(function)
-    return [dask.delayed(_call, pure=False)(shared, part) for part in parts]
-
-
-def _split(labels: pd.Index, homes: Array, count: int, part: Partition) -> list:
-    """Cut a partition by the rows' new homes; a home of -1 means to stay."""
-    rows = part.present
-    assert part.clusters is not None
-    home = homes[labels.get_indexer(part.clusters[rows])]
-    home[home < 0] = part.number
-    return [part.take(rows[home == number]) for number in range(count)]
-
-
-@dataclass(frozen=True)
-class OnDask:
-    """Delayed partitions. Each pass recomputes them, unless the user persisted X."""
-
-    parts: Sequence[Any]
-
-    def map(self, change: Callable[[Any], Any]) -> "OnDask":
-        """Change each partition lazily."""
-        return OnDask(_tasks(change, self.parts))
-
-    def gather(self, report: Callable[[Any], Any]) -> Sequence[Any]:
-        """Bring back a small result from each partition."""
-        return dask.compute(*_tasks(report, self.parts))
-
-    def sum(self, term: Callable[..., Any]) -> Any:
-        """Add up in a fixed tree, so that the order of arrival changes nothing."""
-        terms = _tasks(partial(term, summer=sum_in_turn), self.parts)
-        while len(terms) > 1:
-            terms = [
-                dask.delayed(add_all, pure=False)(terms[start : start + _TERMS_PER_SUM])
-                for start in range(0, len(terms), _TERMS_PER_SUM)
-            ]
-        return terms[0].compute()
-
-    def unite(self, clusters: pd.DataFrame) -> tuple["OnDask", Array]:
-        """Move the rows of small split clusters between workers, if there are many."""
-        sizes, count = clusters["sum"].to_numpy(), len(self.parts)
-        is_split = clusters["size"].to_numpy() > 1
-        if is_split.sum() <= max(_MOST_SPLIT_CLUSTERS, count):
-            return self, is_split
-        moves = is_split & (sizes < sizes.sum() / count / 2)
-        homes = np.where(moves, np.cumsum(moves) % count, -1)
-        pieces = _tasks(partial(_split, clusters.index, homes, count), self.parts)
-        united = [
-            dask.delayed(concatenate, pure=False)(home, *(cut[home] for cut in pieces))
-            for home in range(count)
-        ]
-        return OnDask(dask.persist(*united)), is_split & ~moves
 
 
 def _pieces(collection: Data) -> list[Any]:
@@ -98,7 +30,7 @@ def _pieces(collection: Data) -> list[Any]:
         return list(collection.to_delayed(optimize_graph=False).ravel())
     pieces = collection.to_delayed(optimize_graph=False)
     if collection.ndim == 2:
-        return _tasks(partial(_in_order, list(collection.columns)), pieces)
+        return delay_each(partial(_in_order, list(collection.columns)), pieces)
     return pieces
 
 
@@ -145,7 +77,7 @@ def _known_lengths(collection: Data) -> tuple[int, ...] | None:
 
 def _lengths(collection: Data) -> tuple[int, ...]:
     return _known_lengths(collection) or dask.compute(
-        *_tasks(_length, _pieces(collection))
+        *delay_each(_length, _pieces(collection))
     )
 
 
@@ -193,7 +125,7 @@ def _is_cut_like(X: Data, values: Data) -> bool:
     return X.divisions == values.divisions
 
 
-def _read_partition(
+def _read_matched(
     X: Data,
     y: Data,
     weights: Data,
@@ -222,7 +154,7 @@ def _read_partition(
                 f"{number}. Take both from one Dask DataFrame, or pass {role} as an "
                 "array if the rows do match by position."
             )
-    return Partition.read(X, y, weights, clusters, number)
+    return read_partition(X, y, weights, clusters, number)
 
 
 def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
@@ -239,7 +171,7 @@ def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
         else:
             lengths = lengths or _lengths(X)
             inputs.append(_recut(role, values, lengths))
-    read = dask.delayed(_read_partition, pure=False)
+    read = dask.delayed(_read_matched, pure=False)
     paired = enumerate(zip(*inputs, strict=True))
     return OnDask(
         [read(*pieces, number, frozenset(unpaired)) for number, pieces in paired]
@@ -248,7 +180,7 @@ def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
 
 def map_rows(X: Data, function: Callable[[Data], Array], tail: tuple[int, ...]) -> Data:
     """Return a lazy array whose blocks are a function of the partitions of X."""
-    results = _tasks(function, _pieces(X))
+    results = delay_each(function, _pieces(X))
     lengths = _known_lengths(X) or [np.nan] * len(results)
     return da.concatenate(
         [

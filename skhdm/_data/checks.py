@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
-from skhdm._data.partition import Partition
 from skhdm._messages import caution, counted
+from skhdm._passes.partition import ArrangedPartition, Layout, Partition
+from skhdm._passes.rows import Partitions, Rows
+from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
 
 WEIGHT_TYPES = ("auto", "frequency", "sampling")
@@ -151,3 +154,45 @@ def count_clusters(censuses: Sequence[Census]) -> pd.DataFrame | None:
         )
     totals = {"sum": np.bincount(codes, labels.to_numpy()), "size": np.bincount(codes)}
     return pd.DataFrame(totals, index=unique)
+
+
+def check_rows(
+    partitions: Partitions,
+    weight_type: str | None,
+    n_features: int,
+    names: dict[str, Sequence[str]] | None = None,
+) -> Rows:
+    """Check and count the rows. ``weight_type`` is None without weights."""
+    counts = partitions.gather(take_census)
+    check_values(counts, names or {}, least_rows=3)
+    is_guessed = weight_type == "auto"
+    if weight_type is not None:
+        weight_type = read_weight_type(counts, weight_type)
+    is_frequency = weight_type == "frequency"
+    n_rows = sum(count.n_rows for count in counts)
+    user_weight = sum(count.user_weight for count in counts)
+    n = user_weight if is_frequency else n_rows
+    kish = user_weight / sum(c.user_weight_squared for c in counts) * user_weight
+    total = sum(count.total_weight for count in counts)
+    clusters = count_clusters(counts)
+    labels, is_split = None, np.zeros(0, dtype=bool)
+    if clusters is not None:
+        labels = clusters.index
+        partitions, is_split = partitions.unite(clusters)
+    layout = Layout(is_frequency, n / total, labels, is_split)
+    stored = [count.n_stored for count in counts if count.n_stored is not None]
+    return Rows(
+        partitions=partitions,
+        layout=layout,
+        arranged=partitions.map(partial(ArrangedPartition, layout=layout)),
+        n=n,
+        n_rows=n_rows,
+        n_effective=n if is_frequency else kish,
+        n_features=n_features,
+        n_clusters=None if clusters is None else len(clusters),
+        weight_type=weight_type,
+        is_weight_type_guessed=is_guessed,
+        means=add_all(count.column_sums for count in counts) / total,
+        typical=max(counts, key=lambda count: count.n_rows).typical,
+        stored_per_row=sum(stored) / n_rows if stored else None,
+    )

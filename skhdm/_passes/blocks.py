@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from skhdm._data.partition import ArrangedPartition, Span
-from skhdm._data.summing import add_all
+from skhdm._passes.partition import ArrangedPartition, Span
+from skhdm._passes.summing import add_all
 from skhdm._typing import Array
 
 ALL = slice(None)

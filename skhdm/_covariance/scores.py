@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from skhdm._data.blocks import Block, Combinations, close_clusters
-from skhdm._data.table import Table
-from skhdm._inference import gaussian
+from skhdm._covariance import gaussian
+from skhdm._passes.blocks import Block, Combinations, close_clusters
+from skhdm._passes.table import Table
 from skhdm._typing import Array
 
 

@@ -1,0 +1,1 @@
+"""Sums of scores: loadings, the sandwich and leverage."""

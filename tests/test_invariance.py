@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from skhdm import DoubleSelection, RomanoWolf, sup_score_test
-from skhdm._data import rows
+from skhdm._passes import rows
 from tests.helpers import (
     EVERY_MODEL,
     assert_same_fit,

@@ -7,7 +7,7 @@ import numpy as np
 
 from skhdm._linalg import factorize, submatrix
 from skhdm._passes.blocks import Block, Combinations
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 # One minus a leverage below this is rounding: the fit passes through the row.
@@ -57,7 +57,7 @@ class Leverage:
     pays only for the few that are its own.
     """
 
-    def __init__(self, table: Table, designs: Sequence[Array]) -> None:
+    def __init__(self, table: GramTable, designs: Sequence[Array]) -> None:
         users: dict[bytes, list[int]] = {}
         for index, design in enumerate(designs):
             users.setdefault(np.sort(design).tobytes(), []).append(index)

@@ -10,9 +10,9 @@ from skhdm._covariance.gaussian import correlation_of
 from skhdm._covariance.leverage import Leverage, without_own_row
 from skhdm._linalg import square_root_rows
 from skhdm._params import check_choice
-from skhdm._passes.blocks import Block, Combinations, close_clusters
+from skhdm._passes.blocks import Block, Combination, Combinations, close_clusters
 from skhdm._passes.summing import add_all
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 _CANCELLED = 1e-14
@@ -33,8 +33,8 @@ class Score:
 
     Attributes
     ----------
-    v, e : tuple of ndarray
-        Columns and coefficients of the target's residual, and of the outcome's.
+    v, e : Combination
+        The target's residual, and the outcome's.
     design : ndarray
         The regressors that define leverage, besides the absorbed columns.
     n_coefficients : int
@@ -43,8 +43,8 @@ class Score:
         The degrees of freedom that the robust and the classical variance give up.
     """
 
-    v: tuple[Array, Array]
-    e: tuple[Array, Array]
+    v: Combination
+    e: Combination
     design: Array
     n_coefficients: int
     robust_loss: int
@@ -52,7 +52,7 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Spread:
+class Sandwich:
     """The covariance, and what the same pass learnt about each hypothesis.
 
     Attributes
@@ -110,11 +110,11 @@ def _block_sums(
     if leverage is not None and block.cluster_size:
         rows = block.weigh_by_root(np.hstack([leverage.regressors(block), v, e]))
         whole = partial(_jackknife_meat, leverage, rows, block.cluster_size)
-        return totals, block.file(whole, lambda: rows.T @ rows)
+        return totals, block.keyed_by_cluster(whole, lambda: rows.T @ rows)
     if leverage is not None:
         e = without_own_row(e, leverage.of_rows(block, v_of.count))
     sums = block.sum_units(block.weigh_in_unit(v * e)), block.sum_units(mass)
-    return totals, block.file(lambda: _meat(*sums), lambda: np.array(sums))
+    return totals, block.keyed_by_cluster(lambda: _meat(*sums), lambda: np.array(sums))
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
@@ -122,7 +122,9 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def estimate_spread(table: Table, scores: Sequence[Score], cov_type: str) -> Spread:
+def estimate_sandwich(
+    table: GramTable, scores: Sequence[Score], cov_type: str
+) -> Sandwich:
     """Return the covariance of all the hypotheses together."""
     n, n_clusters, count = table.n, table.rows.n_clusters, len(scores)
     leverage = None
@@ -136,16 +138,16 @@ def estimate_spread(table: Table, scores: Sequence[Score], cov_type: str) -> Spr
         leverage,
     )
     width = max(2 * count, len(leverage.columns) if leverage else 0)
-    totals, filed = table.sum(kernel, width=width, output=count**2, by_cluster=True)
+    totals, keyed = table.sum(kernel, width=width, output=count**2, by_cluster=True)
     vv, ee, ve, concentration = totals
     effective_clusters = np.full(count, np.inf)
     if cov_type == "nonrobust":
-        v_gram, e_gram = add_all(filed.values())
+        v_gram, e_gram = add_all(keyed.values())
         covariance = correlation_of(v_gram) * correlation_of(e_gram)
         losses = np.array([score.classical_loss for score in scores])
         scale = np.sqrt(_ratio(ee, (n - losses) * vv))
     else:
-        covariance, masses = close_clusters(filed, partial(_finish_cluster, leverage))
+        covariance, masses = close_clusters(keyed, partial(_finish_cluster, leverage))
         scale = _ratio(np.sqrt(_correction(n, n_clusters, scores, cov_type)), vv)
         # Scores can cancel in every cluster, and what is left then is only rounding.
         scale[covariance.diagonal() < _CANCELLED * vv * ee / n] = 0
@@ -154,7 +156,7 @@ def estimate_spread(table: Table, scores: Sequence[Score], cov_type: str) -> Spr
     covariance *= scale
     covariance *= scale[:, None]
     effective_rows = _ratio(vv**2, concentration)
-    return Spread(
+    return Sandwich(
         covariance, _ratio(ve, vv), ee / n, effective_rows, effective_clusters
     )
 

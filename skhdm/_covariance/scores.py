@@ -7,32 +7,32 @@ import numpy as np
 
 from skhdm._covariance import gaussian
 from skhdm._passes.blocks import Block, Combinations, close_clusters
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 
 def _squared_scores(residuals: Combinations | None, block: Block) -> dict:
     values = block.combine(residuals) if residuals else np.ones((block.n_rows, 1))
-    return block.file(
+    return block.keyed_by_cluster(
         lambda: block.squared_scores(values), lambda: block.cross(block.weigh(values))
     )
 
 
-def score_spreads(
-    table: Table, residuals: Combinations | None, by_cluster: bool = True
+def score_loadings(
+    table: GramTable, residuals: Combinations | None, by_cluster: bool = True
 ) -> Array:
     """Return the root mean square of the scores, by residual and column.
 
     Residuals of None are ones, which measures how far each column is clustered.
     """
     count = residuals.count if residuals else 1
-    filed = table.sum(
+    keyed = table.sum(
         partial(_squared_scores, residuals),
         width=count,
         output=count * table.n_columns,
         by_cluster=by_cluster,
     )
-    return np.sqrt(np.maximum(close_clusters(filed, np.square), 0) / table.n)
+    return np.sqrt(np.maximum(close_clusters(keyed, np.square), 0) / table.n)
 
 
 def _score_grams(
@@ -40,24 +40,24 @@ def _score_grams(
 ) -> dict:
     values = block.combine(residuals)
     groups = np.split(values, residuals.count // size, axis=1)
-    return block.file(
+    return block.keyed_by_cluster(
         lambda: np.stack([block.score_gram(group, columns) for group in groups]),
         lambda: block.cross(block.weigh(values))[:, columns].reshape(len(groups), -1),
     )
 
 
 def score_covariances(
-    table: Table, residuals: Combinations, columns: Array, group_size: int = 1
+    table: GramTable, residuals: Combinations, columns: Array, group_size: int = 1
 ) -> Array:
     """Return the mean products of the scores, for each group of adjacent residuals."""
     size = group_size * len(columns)
-    filed = table.sum(
+    keyed = table.sum(
         partial(_score_grams, residuals, columns, group_size),
         width=size if table.rows.stored_per_row is None else residuals.count,
         output=size**2,
         by_cluster=True,
     )
-    total = close_clusters(filed, lambda sums: sums[:, :, None] * sums[:, None, :])
+    total = close_clusters(keyed, lambda sums: sums[:, :, None] * sums[:, None, :])
     return total / table.n
 
 
@@ -82,21 +82,21 @@ def _multiplied_scores(
 
 
 def multiplier_draws(
-    table: Table,
+    table: GramTable,
     residuals: Combinations | None,
     columns: Array,
-    spreads: Array,
+    loadings: Array,
     n_draws: int,
     seed: int,
 ) -> Iterator[Array]:
     """Yield absolute studentised draws without forming the scores' covariance.
 
     This is for wide tables. Each batch has a row for each residual and column, as
-    ``spreads`` has an entry. Residuals of None stand for homoscedastic errors.
+    ``loadings`` has an entry. Residuals of None stand for homoscedastic errors.
     """
     count = 1 if residuals is None else residuals.count
     stacked = (np.arange(count)[:, None] * table.n_columns + columns).ravel()
-    scale = np.sqrt(table.n) * np.where(spreads > 0, spreads, np.inf)
+    scale = np.sqrt(table.n) * np.where(loadings > 0, loadings, np.inf)
     n_clusters = table.rows.n_clusters
     size = max(count * table.n_columns, n_clusters or 0)
     for number, batch in enumerate(gaussian.batch_sizes(n_draws, size)):

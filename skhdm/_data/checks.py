@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
 from skhdm._messages import caution, counted
-from skhdm._passes.partition import ArrangedPartition, Layout, Partition
+from skhdm._passes.partition import Partition, SortedPartition, WholeSample
 from skhdm._passes.rows import Partitions, Rows
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
@@ -21,7 +21,7 @@ _ROWS_GLANCED_AT = 15
 
 
 @dataclass(frozen=True)
-class Census:
+class Totals:
     """Totals of one partition. Rows of weight zero count only as missing values."""
 
     missing: dict[str, tuple[Array, int]]
@@ -37,7 +37,7 @@ class Census:
     cluster_sizes: pd.Series | None
 
 
-def take_census(part: Partition) -> Census:
+def count_partition(part: Partition) -> Totals:
     """Count one partition."""
     present = part.present
     ones = np.ones(len(part.y))
@@ -55,7 +55,7 @@ def take_census(part: Partition) -> Census:
     if part.clusters is not None:
         missing["clusters"] = find_missing_labels(part.clusters)
         sizes = pd.Series(part.clusters[present]).value_counts(sort=False)
-    return Census(
+    return Totals(
         missing=missing,
         n_rows=len(present),
         n_negative=int(np.count_nonzero(user < 0)),
@@ -97,17 +97,19 @@ def _weighted_sums(x: Array, weights: Array) -> Array:
 
 
 def check_values(
-    censuses: Sequence[Census], names: dict[str, Sequence[str]], least_rows: int
+    all_totals: Sequence[Totals], names: dict[str, Sequence[str]], least_rows: int
 ) -> None:
     """Refuse missing values, impossible weights and too few rows."""
     for role in "X", "y", "sample_weight", "clusters":
-        found = [census.missing[role] for census in censuses if role in census.missing]
+        found = [
+            totals.missing[role] for totals in all_totals if role in totals.missing
+        ]
         if found:
             by_column, counts = zip(*found, strict=True)
             reject_missing(role, names.get(role, ()), np.sum(by_column, 0), sum(counts))
-    if n_negative := sum(census.n_negative for census in censuses):
+    if n_negative := sum(totals.n_negative for totals in all_totals):
         raise ValueError(f"sample_weight is negative in {counted(n_negative, 'row')}.")
-    n_rows = sum(census.n_rows for census in censuses)
+    n_rows = sum(totals.n_rows for totals in all_totals)
     if n_rows == 0:
         raise ValueError("There are no rows, or every sample_weight is zero.")
     if n_rows < least_rows:
@@ -117,9 +119,9 @@ def check_values(
         )
 
 
-def read_weight_type(censuses: Sequence[Census], weight_type: str) -> str:
+def read_weight_type(all_totals: Sequence[Totals], weight_type: str) -> str:
     """Settle whether the weights are frequencies or sampling weights."""
-    n_fractional = sum(census.n_fractional for census in censuses)
+    n_fractional = sum(totals.n_fractional for totals in all_totals)
     if weight_type == "frequency" and n_fractional:
         raise ValueError(
             "weight_type='frequency' needs whole numbers, but sample_weight has "
@@ -129,7 +131,7 @@ def read_weight_type(censuses: Sequence[Census], weight_type: str) -> str:
         return weight_type
     if n_fractional:
         return "sampling"
-    mean = sum(c.user_weight for c in censuses) / sum(c.n_rows for c in censuses)
+    mean = sum(c.user_weight for c in all_totals) / sum(c.n_rows for c in all_totals)
     if mean > _SURVEY_SIZED_WEIGHT:
         caution(
             f"sample_weight holds whole numbers that average {mean:,.0f}, and they are "
@@ -140,9 +142,9 @@ def read_weight_type(censuses: Sequence[Census], weight_type: str) -> str:
     return "frequency"
 
 
-def count_clusters(censuses: Sequence[Census]) -> pd.DataFrame | None:
+def count_clusters(all_totals: Sequence[Totals]) -> pd.DataFrame | None:
     """Return each cluster's number of rows (``sum``) and of partitions (``size``)."""
-    sizes = [c.cluster_sizes for c in censuses if c.n_rows]
+    sizes = [c.cluster_sizes for c in all_totals if c.n_rows]
     if sizes[0] is None:
         return None
     labels = pd.concat(sizes)
@@ -163,7 +165,7 @@ def check_rows(
     names: dict[str, Sequence[str]] | None = None,
 ) -> Rows:
     """Check and count the rows. ``weight_type`` is None without weights."""
-    counts = partitions.gather(take_census)
+    counts = partitions.gather(count_partition)
     check_values(counts, names or {}, least_rows=3)
     is_guessed = weight_type == "auto"
     if weight_type is not None:
@@ -179,12 +181,14 @@ def check_rows(
     if clusters is not None:
         labels = clusters.index
         partitions, is_split = partitions.unite(clusters)
-    layout = Layout(is_frequency, n / total, labels, is_split)
+    whole_sample = WholeSample(is_frequency, n / total, labels, is_split)
     stored = [count.n_stored for count in counts if count.n_stored is not None]
     return Rows(
         partitions=partitions,
-        layout=layout,
-        arranged=partitions.map(partial(ArrangedPartition, layout=layout)),
+        whole_sample=whole_sample,
+        sorted_partitions=partitions.map(
+            partial(SortedPartition, whole_sample=whole_sample)
+        ),
         n=n,
         n_rows=n_rows,
         n_effective=n if is_frequency else kish,

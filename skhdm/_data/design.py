@@ -29,7 +29,7 @@ def _replacer(replacements: dict[str, str]) -> Callable[[str], str]:
     return lambda text: pattern.sub(lambda match: replacements[match[0]], text)
 
 
-class Design:
+class FormulaCoding:
     """A formula with the kinds and the coding of the first table that it builds.
 
     formulaic sees only safe names, and results get the user's back.
@@ -192,3 +192,6 @@ class Design:
                 f"The design has {n_rows:,} rows and about {width:,} columns, "
                 f"past the limit of 2 billion dense cells. {cause}Use sparse=True."
             )
+
+
+Design = FormulaCoding  # Its name in the pickles of release 0.1.0.

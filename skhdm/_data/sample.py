@@ -91,13 +91,15 @@ class Sample:
         total = self.held.total_weights
         if total is None:
             return np.ones(len(self.held.y))
-        return total * self.rows.layout.weight_scale
+        return total * self.rows.whole_sample.weight_scale
 
     @property
     def copies(self) -> Array:
         """How many rows each row stands for: its frequency weight, or else one."""
         return (
-            self.weights if self.rows.layout.is_frequency else np.ones(len(self.held.y))
+            self.weights
+            if self.rows.whole_sample.is_frequency
+            else np.ones(len(self.held.y))
         )
 
     def column_values(self, positions: Array) -> Array:
@@ -111,10 +113,10 @@ class Sample:
 
     def clusters_by_size(self) -> list[Array]:
         """Return row positions, in an array of shape (clusters, size) for each size."""
-        assert isinstance(self.rows.arranged, InMemory)
-        arranged, n_rows = self.rows.arranged.part, self.rows.n_rows
-        order = np.arange(n_rows) if arranged.order is None else arranged.order
-        spans = arranged.spans(n_rows, by_cluster=True)
+        assert isinstance(self.rows.sorted_partitions, InMemory)
+        source, n_rows = self.rows.sorted_partitions.part, self.rows.n_rows
+        order = np.arange(n_rows) if source.order is None else source.order
+        spans = source.spans(n_rows, by_cluster=True)
         return [order[span.rows].reshape(-1, span.cluster_size) for span in spans]
 
     def with_outcomes(self, y: Array) -> "Sample":

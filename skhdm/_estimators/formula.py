@@ -15,7 +15,7 @@ from skhdm._data.convert import (
     is_dask,
     is_frame,
 )
-from skhdm._data.design import Design
+from skhdm._data.design import FormulaCoding
 from skhdm._estimators.base import Estimator
 from skhdm._params import check_flags
 from skhdm._typing import Array, Data, Matrix
@@ -109,7 +109,7 @@ class Formula(TransformerMixin, Estimator):
         with self._fitting(X) as X:
             check_flags(sparse=self.sparse)
             frame = self._as_frame(X)
-            self._design = Design(self.formula, frame, self.sparse)
+            self._design = FormulaCoding(self.formula, frame, self.sparse)
             values = self._design.build(frame)
             names = np.array(self._design.column_names, dtype=object)
             spread = values.max(axis=0) - values.min(axis=0)

@@ -8,7 +8,7 @@ from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.effects import Effects, collect
 from skhdm._models.least_squares import JointRegression
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import ColumnSpec, Data
 
 
@@ -59,7 +59,7 @@ class OLS(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets)
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        table = Table(sample.rows)
+        table = GramTable(sample.rows)
         regression = JointRegression(table, np.arange(self.n_features_in_))
         regression.warn_if_imprecise(sample.names)
         results = [

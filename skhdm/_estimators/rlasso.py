@@ -22,7 +22,7 @@ from skhdm._params import (
     check_penalty_level,
     draw_seed,
 )
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._report.lasso import (
     coefficient_table,
     describe_r_squared,
@@ -197,7 +197,7 @@ class RLasso(Regressor):
             sample = Sample.read(
                 X, y, sample_weight, clusters, self.weight_type, columns
             )
-            table = Table(sample.rows, always, centred=self.fit_intercept)
+            table = GramTable(sample.rows, always, centred=self.fit_intercept)
             lassos = RigorousLassos(
                 table, np.arange(columns.count), settings, Workers()
             )
@@ -231,7 +231,7 @@ class RLasso(Regressor):
         self.sigma_ = per_outcome((units * [fit.sigma for fit in fits]).tolist())
         self.n_iter_ = per_outcome([lasso.n_iter for lasso in results])
 
-    def _describe(self, sample: Sample, table: Table, results: list[Lasso]) -> None:
+    def _describe(self, sample: Sample, table: GramTable, results: list[Lasso]) -> None:
         """Keep what the summary needs, since the rows are not kept."""
         rows = sample.rows
         counts = np.atleast_2d(self.support_).sum(axis=1)

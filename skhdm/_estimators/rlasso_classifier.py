@@ -13,7 +13,7 @@ from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
 from skhdm._models.effects import as_mask
 from skhdm._params import check_flags, check_penalty_level
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._report.lasso import coefficient_table
 from skhdm._report.summary import Summary, format_number
 from skhdm._report.tables import describe_rows
@@ -122,7 +122,7 @@ class RLassoClassifier(BinaryClassifier):
             sample = Sample.read(
                 X, y, sample_weight, clusters, self.weight_type, columns
             )
-            table, outcome = Table(sample.rows, with_gram=False), columns.count
+            table, outcome = GramTable(sample.rows, with_gram=False), columns.count
             if not table.varies[outcome]:
                 raise ValueError(
                     "y has only one class among the rows with positive weight."

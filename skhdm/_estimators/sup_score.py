@@ -10,7 +10,7 @@ from skhdm._inference.sup_score import SupScoreResult
 from skhdm._messages import listing, warn
 from skhdm._models.sup_score import largest_scores
 from skhdm._params import check_count, check_flags, draw_seed
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Data, Seed
 
 
@@ -62,7 +62,7 @@ def sup_score_test(
     check_count("n_resamples", n_resamples)
     seed, X = draw_seed(random_state), as_two_dimensional(X)
     sample = Sample.read(X, y, sample_weight, clusters, weight_type, Columns.of(X))
-    table = Table(sample.rows)
+    table = GramTable(sample.rows)
     columns = np.flatnonzero(table.varies[: sample.rows.n_features])
     varies = table.varies[sample.outcomes]
     if not varies.all():

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from skhdm._linalg import RANK_TOLERANCE, factorize
-from skhdm._passes.table import Table, residual_of
+from skhdm._passes.blocks import Combination
+from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 
 
@@ -25,7 +26,7 @@ class Fit:
         return self.response, self.support.tobytes(), self.coef.tobytes()
 
     @cached_property
-    def residual(self) -> tuple[Array, Array]:
+    def residual(self) -> Combination:
         """The residual, as columns and their coefficients."""
         return residual_of(self.response, self.support, self.coef)
 
@@ -36,7 +37,7 @@ class Fit:
 
 
 def make_fit(
-    table: Table, response: int, support: Array, coef: Array | None = None
+    table: GramTable, response: int, support: Array, coef: Array | None = None
 ) -> Fit:
     """Return the fit with these coefficients, or else with those of least squares."""
     columns = np.concatenate([support, [response]])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._lasso.working_set import largest
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 # A column with a smaller share of its variance left has too few digits to be judged.
@@ -51,7 +51,7 @@ class Path(NamedTuple):
 class _GramRows:
     """Whole rows of the Gram matrix, kept once a pass has computed them."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: GramTable) -> None:
         self.table = table
         self._rows: dict[int, Array] = {}
 
@@ -159,7 +159,11 @@ class _Batch:
 
 
 def select_forward(
-    table: Table, candidates: Array, searches: Sequence[Search], n: float, budget: float
+    table: GramTable,
+    candidates: Array,
+    searches: Sequence[Search],
+    n: float,
+    budget: float,
 ) -> list[Path]:
     """Add to each search its most urgent column, while one exceeds its bound.
 

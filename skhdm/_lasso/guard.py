@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from skhdm._covariance.scores import score_spreads
+from skhdm._covariance.scores import score_loadings
 from skhdm._lasso.fit import make_fit
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._messages import counted
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 # The share of a target's variance that is spent on columns that are only noise.
@@ -46,7 +46,7 @@ class Guard:
     """
 
     def __init__(
-        self, table: Table, worth: float = 1, rows_per_control: float = 3
+        self, table: GramTable, worth: float = 1, rows_per_control: float = 3
     ) -> None:
         self.table = table
         varying = np.flatnonzero(table.varies[: table.rows.n_features])
@@ -147,7 +147,7 @@ class Guard:
             batch = table.combinations(
                 residuals[start : start + 2 * _HYPOTHESES_PER_PASS]
             )
-            clustered = score_spreads(table, batch)
-            plain = score_spreads(table, batch, by_cluster=False)
+            clustered = score_loadings(table, batch)
+            plain = score_loadings(table, batch, by_cluster=False)
             ratios.append(clustered / np.where(plain > 1e-7, plain, np.inf))
         return np.maximum(np.vstack(ratios) ** 2, 1).reshape(len(pairs), 2, -1)

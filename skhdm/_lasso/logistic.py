@@ -13,7 +13,7 @@ from skhdm._lasso.solver import excess_gradient, solve_lasso
 from skhdm._lasso.working_set import largest
 from skhdm._linalg import factorize
 from skhdm._passes.blocks import Block
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 _MOST_STEPS = 200
@@ -55,7 +55,7 @@ class Logit:
 
     def __init__(
         self,
-        table: Table,
+        table: GramTable,
         outcome: int,
         free: Array,
         penalty: Array | None = None,
@@ -151,7 +151,7 @@ class Logit:
             self.coef = np.pad(self.coef, (0, len(new)))
             self._accepted = np.pad(self._accepted, (0, len(new)))
 
-    def in_raw_units(self, table: Table) -> tuple[Array, float]:
+    def in_raw_units(self, table: GramTable) -> tuple[Array, float]:
         """Return the coefficients on X and the intercept."""
         coef, intercept = table.in_raw_units(None, self.columns, self.coef[1:])
         return coef, intercept + float(self.coef[0])
@@ -180,7 +180,7 @@ def _likelihood_sums(
     return tuple(sums)
 
 
-def fit_logits(table: Table, logits: Sequence[Logit]) -> None:
+def fit_logits(table: GramTable, logits: Sequence[Logit]) -> None:
     """Advance all the regressions together, one pass for each step."""
     for _ in range(_MOST_STEPS):
         active = [model for model in logits if not model.is_done]
@@ -234,13 +234,13 @@ class LogisticLasso:
         return self.penalised if self.final.separates else self.final
 
 
-def penalised_columns(table: Table, candidates: Array, always: Array) -> Array:
+def penalised_columns(table: GramTable, candidates: Array, always: Array) -> Array:
     """Return the candidates that count in the penalty level."""
     return np.setdiff1d(candidates[table.varies[candidates]], always)
 
 
 def fit_logistic_lasso(
-    table: Table,
+    table: GramTable,
     outcome: int,
     candidates: Array,
     always: Array,
@@ -269,7 +269,7 @@ def fit_logistic_lasso(
 
 
 def _fit_at_level(
-    table: Table,
+    table: GramTable,
     outcome: int,
     candidates: Array,
     always: Array,

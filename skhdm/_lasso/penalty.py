@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skhdm._covariance.scores import score_spreads
+from skhdm._covariance.scores import score_loadings
 from skhdm._lasso.fit import Fit
 from skhdm._lasso.simulation import Simulation
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 _LASSOS_PER_PASS = 256
@@ -65,7 +65,7 @@ class LassoSettings:
         return [first] if first.first < 1 else [first, first._replace(prunes=True)]
 
 
-def default_gamma(table: Table) -> float:
+def default_gamma(table: GramTable) -> float:
     """Return the chance allowed for noise to exceed the penalty."""
     return 0.1 / float(np.log(table.rows.n_units))
 
@@ -79,7 +79,7 @@ class Penalty:
     """Penalties for lassos on the same candidate columns, from their residuals."""
 
     def __init__(
-        self, table: Table, candidates: Array, settings: LassoSettings
+        self, table: GramTable, candidates: Array, settings: LassoSettings
     ) -> None:
         self.table, self.candidates, self.settings = table, candidates, settings
         self.gamma = settings.gamma or default_gamma(table)
@@ -103,7 +103,7 @@ class Penalty:
         for start in range(0, len(new), _LASSOS_PER_PASS):
             batch = new[start : start + _LASSOS_PER_PASS]
             residuals = self.table.combinations([fit.residual for fit in batch])
-            spreads = score_spreads(self.table, residuals)
+            spreads = score_loadings(self.table, residuals)
             self._loadings.update(zip((fit.key for fit in batch), spreads, strict=True))
         return [self._loadings[fit.key] for fit in fits]
 

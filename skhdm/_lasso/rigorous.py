@@ -7,13 +7,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skhdm._covariance.scores import score_spreads
+from skhdm._covariance.scores import score_loadings
 from skhdm._lasso import runaway
 from skhdm._lasso.fit import Fit, make_fit
 from skhdm._lasso.penalty import LassoSettings, Penalty, Schedule, bonferroni_quantile
 from skhdm._lasso.working_set import NOTHING, Solution, Task, largest, solve_all
 from skhdm._messages import caution
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
@@ -63,7 +63,11 @@ class RigorousLassos:
     """Rigorous lassos on one table and one set of candidate columns."""
 
     def __init__(
-        self, table: Table, candidates: Array, settings: LassoSettings, workers: Workers
+        self,
+        table: GramTable,
+        candidates: Array,
+        settings: LassoSettings,
+        workers: Workers,
     ) -> None:
         self.table, self.settings, self.workers = table, settings, workers
         candidates = np.setdiff1d(candidates, table.absorbed)
@@ -125,7 +129,7 @@ class RigorousLassos:
     @cached_property
     def _rows_spanned(self) -> Array:
         """One for a column of independent rows, and the size for one of clusters."""
-        return score_spreads(self.table, None)[0] ** 2
+        return score_loadings(self.table, None)[0] ** 2
 
     def _prune(self, lasso: Lasso, fit: Fit) -> Fit:
         return runaway.prune(self.table, fit, lasso.effective_rows, self._bound)

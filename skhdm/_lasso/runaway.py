@@ -9,7 +9,7 @@ from scipy.special import betaln
 
 from skhdm._lasso.fit import Fit, make_fit
 from skhdm._linalg import RANK_TOLERANCE, factorize
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 
 _FEW_COLUMNS = 5
 # Runaways on pure noise end above 2.5, and hdm's examples stay below 1.
@@ -35,7 +35,7 @@ def is_saturated(size: float, n: float) -> bool:
     return 2 * size >= n
 
 
-def prune(table: Table, fit: Fit, n: float, bound: float) -> Fit:
+def prune(table: GramTable, fit: Fit, n: float, bound: float) -> Fit:
     """Return least squares on the columns that gain more than noise can.
 
     Columns leave one by one, the weakest first. Of the sets on that path, the result

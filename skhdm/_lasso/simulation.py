@@ -8,7 +8,7 @@ from skhdm._covariance import gaussian
 from skhdm._covariance.scores import multiplier_draws, score_covariances
 from skhdm._lasso.fit import Fit
 from skhdm._passes.summing import sum_on_threads
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 _CELLS_PER_PASS = 2**22
@@ -23,7 +23,7 @@ class Simulation:
 
     def __init__(
         self,
-        table: Table,
+        table: GramTable,
         columns: Array,
         homoscedastic: bool,
         gamma: float,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._lasso.solver import excess_gradient, solve_lasso
-from skhdm._passes.table import Table, residual_of
+from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
@@ -43,12 +43,12 @@ def largest(values: Array, count: int) -> Array:
 
 
 def _solve_known(
-    gram: Array, known: Array, place: Array, barrier: Array, *fields: object
+    gram: Array, known: Array, place: Array, exclusions: Array, *fields: object
 ) -> Solution:
     task = Task._make(fields)
     support, coef = task.start
     stays = support != task.excluded
-    penalty = task.level * task.loadings[known] + barrier
+    penalty = task.level * task.loadings[known] + exclusions
     if task.excluded >= 0 and place[task.excluded] >= 0:
         penalty[place[task.excluded]] = np.inf
     products = gram[place[task.response]]
@@ -60,7 +60,7 @@ def _solve_known(
 
 
 def solve_all(
-    table: Table, candidates: Array, tasks: Sequence[Task], workers: Workers
+    table: GramTable, candidates: Array, tasks: Sequence[Task], workers: Workers
 ) -> list[Solution]:
     """Solve each lasso to its optimality conditions on all the candidates."""
     if len(tasks) > _LASSOS_PER_BATCH:
@@ -70,14 +70,14 @@ def solve_all(
             for half in (head, tail)
             for s in solve_all(table, candidates, half, workers)
         ]
-    barrier = np.full(table.n_columns, np.inf)
-    barrier[candidates] = 0
+    exclusions = np.full(table.n_columns, np.inf)
+    exclusions[candidates] = 0
     solutions = [task.start for task in tasks]
     pending = list(range(len(tasks)))
     while pending:
         known = table.known
         step = partial(
-            _solve_known, table.known_gram, known, table.place, barrier[known]
+            _solve_known, table.known_gram, known, table.place, exclusions[known]
         )
         started = [tasks[index]._replace(start=solutions[index]) for index in pending]
         for index, solution in zip(pending, workers.map(step, started), strict=True):
@@ -85,7 +85,7 @@ def solve_all(
         if table.is_complete:
             break
         entering = _find_violations(
-            table, barrier, started, [solutions[index] for index in pending]
+            table, exclusions, started, [solutions[index] for index in pending]
         )
         table.learn(np.concatenate(entering))
         pending = [i for i, new in zip(pending, entering, strict=True) if len(new)]
@@ -93,7 +93,10 @@ def solve_all(
 
 
 def _find_violations(
-    table: Table, barrier: Array, tasks: Sequence[Task], solutions: Sequence[Solution]
+    table: GramTable,
+    exclusions: Array,
+    tasks: Sequence[Task],
+    solutions: Sequence[Solution],
 ) -> list[Array]:
     """Return, for each lasso, the unknown columns that most want to enter."""
     residuals = [
@@ -101,10 +104,10 @@ def _find_violations(
         for task, solution in zip(tasks, solutions, strict=True)
     ]
     gradients = table.products(table.combinations(residuals))
-    barrier = np.where(table.place >= 0, np.inf, barrier)
+    exclusions = np.where(table.place >= 0, np.inf, exclusions)
     entering = []
     for task, solution, gradient in zip(tasks, solutions, gradients, strict=True):
-        excess = excess_gradient(gradient, task.level * task.loadings + barrier)
+        excess = excess_gradient(gradient, task.level * task.loadings + exclusions)
         if task.excluded >= 0:
             excess[task.excluded] = 0
         violating = np.flatnonzero(excess > 0)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skhdm._covariance.sandwich import Score, estimate_spread
+from skhdm._covariance.sandwich import Score, estimate_sandwich
 from skhdm._messages import listing
 from skhdm._models.identification import find_aliased
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 CONSTANT_TARGET = "the target is constant, or absorbed by always_include"
@@ -82,7 +82,9 @@ class Estimate:
     score: Score
 
 
-def collect(table: Table, results: Sequence[Estimate | str], cov_type: str) -> Effects:
+def collect(
+    table: GramTable, results: Sequence[Estimate | str], cov_type: str
+) -> Effects:
     """Add the covariance to estimates. Text stands for a failure, and is its cause."""
     count = len(results)
     effects = Effects(
@@ -97,20 +99,20 @@ def collect(table: Table, results: Sequence[Estimate | str], cov_type: str) -> E
     }
     if not found:
         return effects
-    spread = estimate_spread(
+    sandwich = estimate_sandwich(
         table, [result.score for result in found.values()], cov_type
     )
     places, units = np.array(list(found)), np.ones(count)
     units[places] = [result.unit for result in found.values()]
     effects.estimates[places] = [result.value for result in found.values()]
-    effects.estimates[places] += spread.refinement
+    effects.estimates[places] += sandwich.refinement
     if len(places) == count:
-        effects.covariance = spread.covariance
+        effects.covariance = sandwich.covariance
     else:
-        effects.covariance[np.ix_(places, places)] = spread.covariance
-    effects.effective_rows[places] = spread.effective_rows
-    effects.effective_clusters[places] = spread.effective_clusters
-    for place in places[spread.residual_share < EXACT_SHARE]:
+        effects.covariance[np.ix_(places, places)] = sandwich.covariance
+    effects.effective_rows[places] = sandwich.effective_rows
+    effects.effective_clusters[places] = sandwich.effective_clusters
+    for place in places[sandwich.residual_share < EXACT_SHARE]:
         effects.failures[place] = EXACT_FIT
     effects.rescale(units)
     return effects
@@ -122,7 +124,7 @@ def hypotheses(targets: Array, outcomes: Array) -> list[tuple[int, int]]:
 
 
 def screen(
-    table: Table, pairs: Sequence[tuple[int, int]], aliased: Array | None = None
+    table: GramTable, pairs: Sequence[tuple[int, int]], aliased: Array | None = None
 ) -> list[str | None]:
     """Return, for each hypothesis, what rules it out before any fit."""
     if aliased is None:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 
 _MOST_FILLED_CELLS = 200_000_000
@@ -55,9 +55,12 @@ class LinearPart:
         if not len(always):
             return cls(always, np.zeros((count, 0)), np.zeros(count), np.ones(count), 0)
         rows = sample.with_columns(sample.held.x[:, always], values).rows
-        table = Table(rows, np.arange(len(always)), with_gram=False)
-        assert table.coding.projection is not None
-        coef, centre = table.coding.projection[:, len(always) :].T, table.coding.centre
+        table = GramTable(rows, np.arange(len(always)), with_gram=False)
+        assert table.standardisation.projection is not None
+        coef, centre = (
+            table.standardisation.projection[:, len(always) :].T,
+            table.standardisation.centre,
+        )
         intercept = centre[len(always) :] - coef @ centre[: len(always)]
         return cls(
             always, coef, intercept, table.scale[len(always) :], table.absorbed_rank

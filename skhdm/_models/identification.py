@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from skhdm._lasso.fit import make_fit
 from skhdm._passes.blocks import Block, Combinations
-from skhdm._passes.table import Table, single
+from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
 _FEW_GROUPS = 7
@@ -25,7 +25,7 @@ _FEW_DUMMIES, _MOST_DUMMIES = 300, 6000
 _TARGETS_PER_PASS = 128
 
 
-def find_aliased(table: Table, columns: Array, targets: Array) -> Array:
+def find_aliased(table: GramTable, columns: Array, targets: Array) -> Array:
     """Mark the table's columns that are targets, and that ``columns`` span."""
     free = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
     aliased = np.zeros(table.n_columns, dtype=bool)
@@ -64,7 +64,7 @@ def _some_values(mixture: Combinations, limit: int, block: Block) -> dict:
     return {block.key: _distinct(block.combine(mixture)[:, 0])[:limit]}
 
 
-def _outnumber_rows(table: Table, columns: Array, n_spare: int) -> bool:
+def _outnumber_rows(table: GramTable, columns: Array, n_spare: int) -> bool:
     """Tell whether columns depend on each other only for want of distinct rows."""
     rank = len(columns) - n_spare
     if n_spare < 2 or rank < _FEW_GROUPS:
@@ -74,7 +74,7 @@ def _outnumber_rows(table: Table, columns: Array, n_spare: int) -> bool:
     mixture = Combinations(
         columns, np.random.default_rng(0).normal(size=(len(columns), 1))
     )
-    unprojected = replace(table.coding, projection=None)
+    unprojected = replace(table.standardisation, projection=None)
     found = table.rows.sum(partial(_some_values, mixture, most + 1), unprojected)
     return len(_distinct(np.concatenate(list(found.values())))) <= most
 
@@ -84,15 +84,15 @@ def _first_two_powers(targets: Combinations, block: Block) -> Array:
     return block.cross(block.weigh(np.hstack([values, values**2 - 1])))
 
 
-def _spanned_by_dummies(table: Table, columns: Array, targets: Array) -> Array:
+def _spanned_by_dummies(table: GramTable, columns: Array, targets: Array) -> Array:
     """Mark the targets that absorbed columns and exclusive dummies span."""
     columns = columns[~np.isnan(table.rows.typical[columns])]
     if not (len(targets) and len(columns)):
         return np.zeros(len(targets), dtype=bool)
-    raw = Table(table.rows, with_gram=False) if len(table.absorbed) else table
+    raw = GramTable(table.rows, with_gram=False) if len(table.absorbed) else table
     width = table.rows.n_features
-    typical = np.nan_to_num(table.rows.typical - raw.coding.centre[:width])
-    typical *= raw.coding.inverse_scale[:width]
+    typical = np.nan_to_num(table.rows.typical - raw.standardisation.centre[:width])
+    typical *= raw.standardisation.inverse_scale[:width]
     columns = columns[np.abs(typical[columns]) > 1e-6]
     # A standardised dummy has two values whose product is -1. Its mark is the rarer.
     marks = np.where(
@@ -123,7 +123,7 @@ def _spanned_by_dummies(table: Table, columns: Array, targets: Array) -> Array:
     return np.array(spanned)
 
 
-def _exclusive(table: Table, dummies: Array, marks: Array) -> Array:
+def _exclusive(table: GramTable, dummies: Array, marks: Array) -> Array:
     """Pick dummies that share no row, the rarest first."""
     order = np.argsort(-np.abs(marks).round(6), kind="stable")[:_MOST_DUMMIES]
     dummies, marks = dummies[order], marks[order]

@@ -13,7 +13,7 @@ from skhdm._models.effects import (
 from skhdm._models.folds import Folds
 from skhdm._models.least_squares import JointRegression
 from skhdm._models.predictions import Predictions, Predictor, join_folds
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 
@@ -47,7 +47,7 @@ class InstrumentModel:
     select_instruments: bool
     predictor: Predictor
 
-    def residualise(self, sample: Sample, table: Table) -> Residuals:
+    def residualise(self, sample: Sample, table: GramTable) -> Residuals:
         """Reduce any of the four variants to 2SLS without controls."""
         y, d = sample.held.y, sample.column_values(self.targets)
         observed, chosen = np.concatenate([sample.outcomes, self.targets]), None
@@ -76,19 +76,19 @@ class InstrumentModel:
         return Residuals(y, d, z, fit, chosen)
 
     def _first_stage(
-        self, sample: Sample, predictor: Predictor, table: Table
+        self, sample: Sample, predictor: Predictor, table: GramTable
     ) -> Predictions:
         candidates = np.union1d(self.instruments, self.controls)
         return predictor.predict(sample, candidates, _alone(self.targets), table=table)
 
     def _on_controls(
-        self, sample: Sample, responses: Array, table: Table | None = None
+        self, sample: Sample, responses: Array, table: GramTable | None = None
     ) -> Predictions:
         if self.select_controls:
             return self.predictor.predict(
                 sample, self.controls, _alone(responses), table=table
             )
-        table = table or Table(sample.rows, self.predictor.always)
+        table = table or GramTable(sample.rows, self.predictor.always)
         regression = JointRegression(table, self.controls)
         regression.warn_if_imprecise(sample.names)
         coef, intercept = map(
@@ -98,7 +98,7 @@ class InstrumentModel:
         return Predictions(values, [], coef, intercept, regression.n_coefficients - 1)
 
     def _select_both(
-        self, sample: Sample, table: Table
+        self, sample: Sample, table: GramTable
     ) -> tuple[Predictions, Predictions]:
         """Fit the targets, then predict outcomes and those fits from the controls."""
 

@@ -12,7 +12,7 @@ from sklearn.dummy import DummyRegressor
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.sample import Sample
 from skhdm._models.features import Features, LinearPart, features_of, is_linear
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
 
@@ -81,7 +81,7 @@ def _select_one(
 def select(
     selector: Any,
     sample: Sample,
-    table: Table,
+    table: GramTable,
     problems: Sequence[tuple[int, int]],
     workers: Workers,
 ) -> list[Array]:

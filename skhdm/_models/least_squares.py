@@ -14,7 +14,8 @@ from skhdm._models.effects import (
     hypotheses,
     screen,
 )
-from skhdm._passes.table import Table, residual_of
+from skhdm._passes.blocks import Combination
+from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 
 _FEW_DIGITS_LEFT = 1e-10
@@ -26,7 +27,7 @@ def is_spanned(share: float, coef: Array) -> bool:
 
 
 def regress_on_target(
-    table: Table, target: int, outcome: int, controls: Array
+    table: GramTable, target: int, outcome: int, controls: Array
 ) -> Estimate | str:
     """Regress the outcome on an intercept, the target and the controls."""
     gram = table.gram(np.concatenate([controls, [target, outcome]]))
@@ -55,7 +56,7 @@ def regress_on_target(
 class JointRegression:
     """Least squares of any outcome on an intercept and one set of columns."""
 
-    def __init__(self, table: Table, columns: Array) -> None:
+    def __init__(self, table: GramTable, columns: Array) -> None:
         self.table = table
         self.columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
         if not table.is_complete and len(self.columns) >= table.n:
@@ -107,7 +108,9 @@ class JointRegression:
                 results.append(cause)
                 continue
             place = np.searchsorted(columns, target)
-            score = Score((columns, row / row[place]), residual, columns, k, k, k)
+            score = Score(
+                Combination(columns, row / row[place]), residual, columns, k, k, k
+            )
             unit = table.scale[outcome] / table.scale[target]
             results.append(Estimate(coef[place], unit, score))
         return results

@@ -27,7 +27,7 @@ from skhdm._models.effects import (
     screen,
 )
 from skhdm._models.row_scores import RowScore, collect_row_scores
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
@@ -50,9 +50,9 @@ def logistic_double_selection(
     workers: Workers,
 ) -> tuple[Effects, tuple[Array, float]]:
     """Return the effects on the log odds, and a predictor of the log odds."""
-    table, features = Table(sample.rows), np.arange(sample.rows.n_features)
+    table, features = GramTable(sample.rows), np.arange(sample.rows.n_features)
     outcome = int(sample.outcomes[0])
-    absorbing = Table(sample.rows, always) if len(always) else table
+    absorbing = GramTable(sample.rows, always) if len(always) else table
     causes = screen(absorbing, hypotheses(targets, sample.outcomes))
 
     p, n = max(len(penalised_columns(table, features, always)), 1), sample.rows.n_units
@@ -113,7 +113,7 @@ def _select(
     # Weighted least squares on this response is a Newton step, so its partial
     # t-statistics are the logit's score statistics.
     working = log_odds + (y - expit(log_odds)) / variances
-    table = Table(
+    table = GramTable(
         sample.with_outcomes(working[:, None]).with_precision(variances).rows, always
     )
     share = sample.rows.means[-1]
@@ -135,13 +135,15 @@ def _select(
 
 
 def _scores(
-    sample: Sample, table: Table, model: Logit, targets: list[int], cov_type: str
+    sample: Sample, table: GramTable, model: Logit, targets: list[int], cov_type: str
 ) -> list[RowScore | str]:
     """Write each target's influence as in the last Newton step's regression."""
     columns, weights = model.columns, sample.weights
     design = np.ones((len(weights), 1 + len(columns)), order="F")
-    design[:, 1:] = sample.column_values(columns) - table.coding.centre[columns]
-    design[:, 1:] *= table.coding.inverse_scale[columns]
+    design[:, 1:] = (
+        sample.column_values(columns) - table.standardisation.centre[columns]
+    )
+    design[:, 1:] *= table.standardisation.inverse_scale[columns]
     log_odds = design @ model.coef
     root = np.sqrt(_variances(log_odds))
     design *= root[:, None]

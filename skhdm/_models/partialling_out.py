@@ -8,7 +8,8 @@ from skhdm._lasso.fit import Fit
 from skhdm._models.effects import Effects, Estimate, collect
 from skhdm._models.least_squares import regress_on_target
 from skhdm._models.selection import TargetModel
-from skhdm._passes.table import Table
+from skhdm._passes.blocks import Combination
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 
@@ -30,7 +31,7 @@ def partialling_out(model: TargetModel, cov_type: str) -> Effects:
 
 
 def _regress_residuals(
-    table: Table, of_target: Fit, of_outcome: Fit, controls: Array
+    table: GramTable, of_target: Fit, of_outcome: Fit, controls: Array
 ) -> Estimate | str:
     target, outcome = of_target.response, of_outcome.response
     # The plain regression finds what two separate lassos can hide: a target that the
@@ -45,7 +46,9 @@ def _regress_residuals(
     score = replace(
         plain.score,
         v=of_target.residual,
-        e=(np.concatenate([r_columns, v_columns]), np.concatenate([r, -effect * v])),
+        e=Combination(
+            np.concatenate([r_columns, v_columns]), np.concatenate([r, -effect * v])
+        ),
         # hdm charges nothing for selected controls, but unpenalised ones can be many.
         robust_loss=table.absorbed_rank,
         classical_loss=table.absorbed_rank + 2,

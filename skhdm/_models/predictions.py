@@ -20,7 +20,7 @@ from skhdm._messages import listing
 from skhdm._models.features import Features, LinearPart, features_of, is_linear
 from skhdm._models.folds import Folds
 from skhdm._models.learners import user_weights
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
 
@@ -116,7 +116,7 @@ class Predictor:
         candidates: Array,
         problems: Sequence[tuple[int, int]],
         training: Array | None = None,
-        table: Table | None = None,
+        table: GramTable | None = None,
     ) -> Predictions:
         """Predict each (response, excluded column) from the other candidates.
 
@@ -215,7 +215,7 @@ class Predictor:
     ) -> Predictions:
         whole, parts = None, []
         if len(self.always):
-            whole = Table(
+            whole = GramTable(
                 known.rows, self.always, centred=self._is_centred, with_gram=False
             )
         for train, test in folds:
@@ -242,13 +242,13 @@ class Predictor:
         candidates: Array,
         problems: Sequence[tuple[int, int]],
         x: Matrix,
-        table: Table | None = None,
-        whole: Table | None = None,
+        table: GramTable | None = None,
+        whole: GramTable | None = None,
     ) -> Predictions:
         settings, always = self.learner, self.always
         if self.is_binary:
             absorbed, free = (always, always[:0]) if whole else (None, always)
-            table = Table(sample.rows, absorbed, with_gram=False, whole=whole)
+            table = GramTable(sample.rows, absorbed, with_gram=False, whole=whole)
             candidates = np.setdiff1d(candidates, always)
             logits = [
                 fit_logistic_lasso(table, response, candidates, free, settings)
@@ -258,7 +258,7 @@ class Predictor:
             raw = [lasso.final.in_raw_units(table) for lasso in logits]
         else:
             if table is None or not self._is_centred:
-                table = Table(
+                table = GramTable(
                     sample.rows, always, centred=self._is_centred, whole=whole
                 )
             fits = RigorousLassos(table, candidates, settings, self.workers).fit(
@@ -285,7 +285,9 @@ def _with_always(
     stack = sparse.hstack if sparse.issparse(x) else np.hstack
     regressors = as_matrix(stack([x[:, always], log_odds]))
     observed = known.column_values(np.array([response]))
-    table = Table(known.with_columns(regressors[rows], observed).rows, with_gram=False)
+    table = GramTable(
+        known.with_columns(regressors[rows], observed).rows, with_gram=False
+    )
     model = Logit(table, len(always) + 1, np.arange(len(always) + 1))
     fit_logits(table, [model])
     return expit(linear_values(*model.in_raw_units(table), regressors))

@@ -8,7 +8,7 @@ import numpy as np
 from skhdm._covariance.sandwich import Score
 from skhdm._data.sample import Sample
 from skhdm._models.effects import EXACT_FIT, Effects, Estimate, collect
-from skhdm._passes.table import Table, single
+from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
 
@@ -47,7 +47,7 @@ def collect_row_scores(
         shared = list(range(len(distinct), len(distinct) + 1 + len(always)))
         centred = sample.column_values(always) - sample.rows.means[always]
         columns = np.hstack([columns, centred])
-    table = Table(sample.with_columns(columns).rows, centred=False, with_gram=False)
+    table = GramTable(sample.with_columns(columns).rows, centred=False, with_gram=False)
 
     def standardise(result: RowScore) -> Estimate | str:
         v, e, *design = (place[id(c)] for c in (result.v, result.e, *result.design))

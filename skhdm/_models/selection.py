@@ -17,7 +17,7 @@ from skhdm._models.effects import (
 from skhdm._models.least_squares import (
     JointRegression,
 )
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
@@ -39,7 +39,7 @@ class TargetModel:
         self.sample, self.targets, self.always = sample, targets, always
         self.learner, self.workers = learner, workers
         self.features = np.arange(sample.rows.n_features)
-        self.table = Table(sample.rows, always)
+        self.table = GramTable(sample.rows, always)
         self.pairs = hypotheses(targets, sample.outcomes)
         self.causes = screen(self.table, self.pairs)
         self.viable = viable = [
@@ -56,7 +56,7 @@ class TargetModel:
         """Return the lassos on every column that is not always included."""
         table = self.table
         if not settings.fit_intercept:
-            table = Table(self.sample.rows, self.always, centred=False)
+            table = GramTable(self.sample.rows, self.always, centred=False)
         return RigorousLassos(table, self.features, settings, self.workers)
 
     def controls(self, supports: Sequence[Array]) -> list[Array]:

@@ -20,7 +20,7 @@ from skhdm._models.effects import (
 from skhdm._models.identification import find_aliased
 from skhdm._models.predictions import Predictions, Predictor
 from skhdm._models.row_scores import RowScore, collect_row_scores
-from skhdm._passes.table import Table
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 NO_COMPLIERS = "the instrument does not move the treatment"
@@ -83,7 +83,7 @@ def _check_arms(sample: Sample, model: TreatmentModel, z: Array) -> None:
 
 
 def _find_gap_in_overlap(
-    sample: Sample, model: TreatmentModel, z: Array, table: Table
+    sample: Sample, model: TreatmentModel, z: Array, table: GramTable
 ) -> str | None:
     """Say if an arm cannot learn the always-included columns for the other's rows."""
     always = table.absorbed
@@ -93,7 +93,7 @@ def _find_gap_in_overlap(
     # The treated arm's model cancels from the effect on the treated.
     for arm in (0,) if model.on_treated else (0, 1):
         rows = only_always.subset(np.flatnonzero(z == arm)).rows
-        in_arm = Table(rows, np.arange(len(always)), with_gram=False)
+        in_arm = GramTable(rows, np.arange(len(always)), with_gram=False)
         if in_arm.absorbed_rank < table.absorbed_rank:
             lost = [
                 sample.names[c] for c in always[table.varies[always] & ~in_arm.varies]
@@ -114,7 +114,7 @@ def treatment_effects(
     d = read_binary(sample, model.treatment, "treatment")
     z = read_binary(sample, model.assignment, "instrument")
     always, controls, weights = model.regression.always, model.controls, sample.weights
-    table = Table(sample.rows, always)
+    table = GramTable(sample.rows, always)
     causes: list[str | None] = [None] * len(sample.outcomes)
     for column in dict.fromkeys([model.treatment, model.assignment]):
         aliased = find_aliased(table, np.append(controls, column), np.array([column]))

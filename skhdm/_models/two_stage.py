@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skhdm._covariance.sandwich import Score, cluster_factor
-from skhdm._covariance.scores import score_spreads
+from skhdm._covariance.scores import score_loadings
 from skhdm._data.sample import Sample
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._models.effects import (
@@ -21,7 +21,7 @@ from skhdm._models.effects import (
 )
 from skhdm._models.identification import find_aliased
 from skhdm._models.instruments import InstrumentModel, Residuals
-from skhdm._passes.table import Table, single
+from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
 NO_INSTRUMENT = "no instrument was selected"
@@ -108,12 +108,14 @@ class TwoStages:
         )
         if cov_type == "nonrobust":
             return sample.weights @ errors**2 / sample.rows.n
-        table = Table(
+        table = GramTable(
             sample.with_columns(np.hstack([self.basis, errors])).rows, with_gram=False
         )
         columns = list(range(count, table.n_columns))
-        spreads = score_spreads(table, table.combinations([single(c) for c in columns]))
-        return np.mean(spreads[:, :count] ** 2, axis=1) * table.scale[columns] ** 2
+        loadings = score_loadings(
+            table, table.combinations([single(c) for c in columns])
+        )
+        return np.mean(loadings[:, :count] ** 2, axis=1) * table.scale[columns] ** 2
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,7 @@ def two_stage_least_squares(
 ) -> TwoStageFit:
     """Return the effect of each target on each outcome."""
     targets, always = model.targets, model.predictor.always
-    table = Table(sample.rows, always)
+    table = GramTable(sample.rows, always)
     aliased = find_aliased(table, np.union1d(targets, model.controls), targets)
     causes = screen(table, hypotheses(targets, sample.outcomes), aliased)
     residuals = model.residualise(sample, table)
@@ -152,7 +154,7 @@ def two_stage_least_squares(
 
     needs_controls = len(controls) > 0 and cov_type == "HC3"
     holder = sample.with_outcomes if needs_controls else sample.with_columns
-    scores = Table(holder(np.hstack([stages.v, stages.e])).rows, with_gram=False)
+    scores = GramTable(holder(np.hstack([stages.v, stages.e])).rows, with_gram=False)
     first = sample.rows.n_features * needs_controls
     of_v, of_e = np.split(np.arange(first, scores.n_columns), [len(targets)])
     design = np.concatenate([controls, of_v]) if needs_controls else of_v

@@ -7,11 +7,11 @@ themselves: the scale goes on the coefficients and the results, which are smalle
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skhdm._passes.partition import ArrangedPartition, Span
+from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array
 
@@ -19,6 +19,13 @@ ALL = slice(None)
 _CELLS_PER_BATCH = 2**17
 # Up to this size, products of pairs of rows are cheaper than sums by cluster.
 _SMALL_CLUSTER = 4
+
+
+class Combination(NamedTuple):
+    """A linear combination of standardised columns, such as a residual."""
+
+    columns: Array
+    coef: Array
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Combinations:
 
 
 @dataclass(frozen=True)
-class Coding:
+class Standardisation:
     """From raw to standardised columns: centre, subtract ``projection``, scale.
 
     ``projection`` has a row for each of ``absorbed`` and a column for each column.
@@ -53,10 +60,12 @@ class Coding:
 class Block(ABC):
     """A few rows. A *unit* is a cluster, or a row where there are no clusters."""
 
-    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
+    def __init__(
+        self, source: SortedPartition, span: Span, standardisation: Standardisation
+    ) -> None:
         rows = span.rows if source.order is None else source.order[span.rows]
         self._x, self._y = source.part.x[rows], source.part.y[rows]
-        self._coding = coding
+        self._standardisation = standardisation
         self.n_rows = len(self._y)
         self.cluster_size, self.open_cluster = span.cluster_size, span.open_cluster
         self.key = source.part.number, span.rows.start
@@ -95,8 +104,10 @@ class Block(ABC):
         """Add up the rows of each unit."""
         return self.by_cluster(values).sum(axis=1) if self.cluster_size > 1 else values
 
-    def file(self, whole: Callable[[], Any], piece: Callable[[], Any]) -> dict:
-        """File the result of whole units, or the sums of a piece of a cluster."""
+    def keyed_by_cluster(
+        self, whole: Callable[[], Any], piece: Callable[[], Any]
+    ) -> dict:
+        """Key whole units' result by None, or a piece's sums by its cluster."""
         return {self.open_cluster: whole() if self.open_cluster is None else piece()}
 
     def raw(self, outcome: int) -> Array:
@@ -105,17 +116,17 @@ class Block(ABC):
 
     def columns(self, columns: Any) -> Array:
         """Return standardised columns as a dense array."""
-        return self._take(columns) * self._coding.inverse_scale[columns]
+        return self._take(columns) * self._standardisation.inverse_scale[columns]
 
     def combine(self, combinations: Combinations) -> Array:
         """Return the combinations' values, of shape (n_rows, count)."""
-        scale = self._coding.inverse_scale[combinations.columns, None]
+        scale = self._standardisation.inverse_scale[combinations.columns, None]
         return self._times(combinations.columns, combinations.coef * scale)
 
     def cross(self, values: Array) -> Array:
         """Return values'Z."""
         product = self._cross(values)
-        product *= self._coding.inverse_scale
+        product *= self._standardisation.inverse_scale
         return product
 
     def gram(self, left: Any, right: Any) -> Array:
@@ -125,12 +136,12 @@ class Block(ABC):
     def squares(self) -> Array:
         """Return each column's weighted sum of squares, in a block without clusters."""
         root = self.weigh_by_root(np.ones((self.n_rows, 1)))
-        return self._squared_scores(root)[0] * self._coding.inverse_scale**2
+        return self._squared_scores(root)[0] * self._standardisation.inverse_scale**2
 
     def squared_scores(self, residuals: Array) -> Array:
         """Return the sum over units of (the unit's sum of e_l z_j) squared, by l, j."""
         squares = self._squared_scores(self.weigh_in_unit(residuals))
-        squares *= self._coding.inverse_scale**2
+        squares *= self._standardisation.inverse_scale**2
         return squares
 
     def score_gram(self, residuals: Array, columns: Array) -> Array:
@@ -140,8 +151,8 @@ class Block(ABC):
         return self._scaled(product, stacked, stacked)
 
     def _scaled(self, product: Array, left: Any, right: Any) -> Array:
-        product *= self._coding.inverse_scale[left, None]
-        product *= self._coding.inverse_scale[right]
+        product *= self._standardisation.inverse_scale[left, None]
+        product *= self._standardisation.inverse_scale[right]
         return product
 
     @abstractmethod
@@ -163,9 +174,9 @@ class Block(ABC):
     def _score_gram(self, residuals: Array, columns: Array) -> Array: ...
 
 
-def close_clusters(filed: dict, finish: Callable[[Any], Any]) -> Any:
-    """Total what :meth:`Block.file` filed, finishing the clusters that were open."""
-    return add_all(sums if key is None else finish(sums) for key, sums in filed.items())
+def close_clusters(keyed: dict, finish: Callable[[Any], Any]) -> Any:
+    """Total what :meth:`Block.keyed_by_cluster` gave, finishing the open clusters."""
+    return add_all(sums if key is None else finish(sums) for key, sums in keyed.items())
 
 
 def _subtract(values: Array, centre: Array, out: Array) -> None:
@@ -190,19 +201,26 @@ class DenseBlock(Block):
         return self._cache
 
     def _centre(self) -> Array:
-        x, coding = self._x, self._coding
+        x, standardisation = self._x, self._standardisation
         n_features = x.shape[1]
         order: Any = "F" if x.strides[0] < x.strides[1] else "C"
-        centred = np.empty((self.n_rows, len(coding.centre)), order=order)
-        _subtract(x, coding.centre[:n_features], centred[:, :n_features])
-        np.subtract(self._y, coding.centre[n_features:], out=centred[:, n_features:])
-        if coding.projection is not None:
-            rest = np.delete(np.arange(len(coding.centre)), coding.absorbed)
-            centred[:, rest] -= centred[:, coding.absorbed] @ coding.projection[:, rest]
+        centred = np.empty((self.n_rows, len(standardisation.centre)), order=order)
+        _subtract(x, standardisation.centre[:n_features], centred[:, :n_features])
+        np.subtract(
+            self._y, standardisation.centre[n_features:], out=centred[:, n_features:]
+        )
+        if standardisation.projection is not None:
+            rest = np.delete(
+                np.arange(len(standardisation.centre)), standardisation.absorbed
+            )
+            centred[:, rest] -= (
+                centred[:, standardisation.absorbed]
+                @ standardisation.projection[:, rest]
+            )
         return centred
 
     def _take(self, columns: Any) -> Array:
-        if isinstance(columns, slice) or self._coding.projection is not None:
+        if isinstance(columns, slice) or self._standardisation.projection is not None:
             return self._centred[:, columns]
         n_features = self._x.shape[1]
         taken = self._x[:, np.minimum(columns, n_features - 1)].astype(
@@ -210,7 +228,7 @@ class DenseBlock(Block):
         )
         in_y = columns >= n_features
         taken[:, in_y] = self._y[:, columns[in_y] - n_features]
-        taken -= self._coding.centre[columns]
+        taken -= self._standardisation.centre[columns]
         return taken
 
     def _times(self, columns: Any, coef: Array) -> Array:

@@ -61,7 +61,7 @@ def concatenate(number: int, *parts: Partition) -> Partition:
 
 
 @dataclass(frozen=True)
-class Layout:
+class WholeSample:
     """What a partition must know of the whole sample.
 
     ``is_split`` marks the clusters that have rows in several partitions.
@@ -85,7 +85,7 @@ class Span(NamedTuple):
     open_cluster: int | None = None
 
 
-class ArrangedPartition:
+class SortedPartition:
     """A partition with final weights, and its rows in the order of the passes.
 
     Attributes
@@ -101,19 +101,19 @@ class ArrangedPartition:
         Each row's cluster.
     """
 
-    def __init__(self, part: Partition, layout: Layout) -> None:
+    def __init__(self, part: Partition, whole_sample: WholeSample) -> None:
         self.part = part
         order = part.present
         self.codes = self.weights = self.copy_weights = None
-        if layout.cluster_labels is not None and part.clusters is not None:
-            codes = layout.cluster_labels.get_indexer(part.clusters[order])
-            sizes = np.where(layout.is_split[codes], 0, np.bincount(codes)[codes])
+        if whole_sample.cluster_labels is not None and part.clusters is not None:
+            codes = whole_sample.cluster_labels.get_indexer(part.clusters[order])
+            sizes = np.where(whole_sample.is_split[codes], 0, np.bincount(codes)[codes])
             by_cluster = np.lexsort((codes, sizes))
             order, self.codes = order[by_cluster], codes[by_cluster]
             self._sizes = sizes[by_cluster]
         if (total := part.total_weights) is not None:
-            self.weights = self.copy_weights = total[order] * layout.weight_scale
-            if layout.is_frequency and part.weights is not None:
+            self.weights = self.copy_weights = total[order] * whole_sample.weight_scale
+            if whole_sample.is_frequency and part.weights is not None:
                 self.copy_weights = self.weights / part.weights[order]
         self.n_rows = len(order)
         is_unchanged = self.n_rows == len(part.y) and np.all(order[1:] > order[:-1])

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._passes.blocks import Block, Coding, DenseBlock
-from skhdm._passes.partition import ArrangedPartition, Layout, Partition, Span
+from skhdm._passes.blocks import Block, DenseBlock, Standardisation
+from skhdm._passes.partition import Partition, SortedPartition, Span, WholeSample
 from skhdm._passes.sparse_blocks import ProjectedSparseBlock, SparseBlock
 from skhdm._passes.summing import add_all, sum_on_threads
 from skhdm._typing import Array
@@ -64,24 +64,28 @@ def sum_in_turn(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:
     return add_all(map(term, items))
 
 
-def _make_block(source: ArrangedPartition, span: Span, coding: Coding) -> Block:
+def _make_block(
+    source: SortedPartition, span: Span, standardisation: Standardisation
+) -> Block:
     """Return the kind of block that suits the rows."""
     if not sparse.issparse(source.part.x):
-        return DenseBlock(source, span, coding)
-    kind = SparseBlock if coding.projection is None else ProjectedSparseBlock
-    return kind(source, span, coding)
+        return DenseBlock(source, span, standardisation)
+    kind = SparseBlock if standardisation.projection is None else ProjectedSparseBlock
+    return kind(source, span, standardisation)
 
 
 def _sum_partition(
     kernel: Callable[[Block], Any],
-    coding: Coding,
+    standardisation: Standardisation,
     n_rows: int,
     by_cluster: bool,
-    source: ArrangedPartition,
+    source: SortedPartition,
     summer: Callable,
 ) -> Any:
     spans = source.spans(n_rows, by_cluster)
-    return summer(lambda span: kernel(_make_block(source, span, coding)), spans)
+    return summer(
+        lambda span: kernel(_make_block(source, span, standardisation)), spans
+    )
 
 
 def _append_ones(part: Partition) -> Partition:
@@ -108,8 +112,8 @@ class Rows:
     """
 
     partitions: Partitions
-    layout: Layout
-    arranged: Partitions
+    whole_sample: WholeSample
+    sorted_partitions: Partitions
     n: float
     n_rows: int
     n_effective: float
@@ -129,14 +133,21 @@ class Rows:
     def with_ones(self) -> "Rows":
         """Return these rows with a last column of ones."""
         partitions = self.partitions.map(_append_ones)
-        arranged = partitions.map(partial(ArrangedPartition, layout=self.layout))
+        sorted_partitions = partitions.map(
+            partial(SortedPartition, whole_sample=self.whole_sample)
+        )
         means = np.append(self.means, 1.0)
-        return replace(self, partitions=partitions, arranged=arranged, means=means)
+        return replace(
+            self,
+            partitions=partitions,
+            sorted_partitions=sorted_partitions,
+            means=means,
+        )
 
     def sum(
         self,
         kernel: Callable[[Block], Any],
-        coding: Coding,
+        standardisation: Standardisation,
         *,
         width: int = 0,
         output: int = 0,
@@ -149,13 +160,13 @@ class Rows:
         numbers, and may not read all columns. These set the size of blocks, so that
         adding up is never the larger cost.
         """
-        is_projected = coding.projection is not None
+        is_projected = standardisation.projection is not None
         if is_projected or (self.stored_per_row is None and reads_all):
             width = max(width, len(self.means))
         width += int(self.stored_per_row or 0) + 1
         # Each sparse operation has a high fixed cost.
         cells = _CELLS_PER_BLOCK * (1 if self.stored_per_row is None else 4)
         n_rows = max(_LEAST_ROWS_PER_BLOCK, max(cells, output) // width)
-        return self.arranged.sum(
-            partial(_sum_partition, kernel, coding, n_rows, by_cluster)
+        return self.sorted_partitions.sum(
+            partial(_sum_partition, kernel, standardisation, n_rows, by_cluster)
         )

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skhdm._passes.blocks import ALL, Block, Coding, DenseBlock
-from skhdm._passes.partition import ArrangedPartition, Span
+from skhdm._passes.blocks import ALL, Block, DenseBlock, Standardisation
+from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import sum_on_threads
 from skhdm._typing import Array, Matrix
 
@@ -16,16 +16,18 @@ _BAND = 128
 class SparseBlock(Block):
     """A block that stands for ``matrix - offset``, so that zeros stay zeros."""
 
-    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
-        super().__init__(source, span, coding)
+    def __init__(
+        self, source: SortedPartition, span: Span, standardisation: Standardisation
+    ) -> None:
+        super().__init__(source, span, standardisation)
         matrix = sparse.hstack([self._x, sparse.csr_array(self._y)], format="csr")
         # Mostly filled columns are centred outright. Only they can have a mean far
         # above their spread, which would cancel every digit of an implicit centring.
         n_stored = np.bincount(matrix.indices, minlength=matrix.shape[1])
-        shift = np.where(2 * n_stored > self.n_rows, coding.centre, 0)
+        shift = np.where(2 * n_stored > self.n_rows, standardisation.centre, 0)
         ones = sparse.csr_array(np.ones((self.n_rows, 1)))
         self._matrix = matrix - ones @ sparse.csr_array(shift[None])
-        self._offset = coding.centre - shift
+        self._offset = standardisation.centre - shift
 
     def _pick(self, columns: Any) -> Matrix:
         return self._matrix if isinstance(columns, slice) else self._matrix[:, columns]
@@ -101,13 +103,17 @@ def _product_of_differences(first: tuple, second: tuple) -> Array:
 class ProjectedSparseBlock(DenseBlock):
     """A few sparse rows whose zeros a projection fills in."""
 
-    def __init__(self, source: ArrangedPartition, span: Span, coding: Coding) -> None:
-        super().__init__(source, span, coding)
-        self._plain = SparseBlock(source, span, coding)
+    def __init__(
+        self, source: SortedPartition, span: Span, standardisation: Standardisation
+    ) -> None:
+        super().__init__(source, span, standardisation)
+        self._plain = SparseBlock(source, span, standardisation)
 
     def _centre(self) -> Array:
-        coding = self._coding
-        assert coding.projection is not None
+        standardisation = self._standardisation
+        assert standardisation.projection is not None
         projected = self._plain._take(ALL)
-        projected -= self._plain._times(coding.absorbed, coding.projection)
+        projected -= self._plain._times(
+            standardisation.absorbed, standardisation.projection
+        )
         return projected

@@ -36,7 +36,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Loan:
+class _BlasThreads:
     """BLAS's threads while one caller has borrowed them.
 
     The limit is process-wide, so only one thread at a time may set and restore it.
@@ -77,19 +77,19 @@ def borrow_blas_threads() -> Iterator[int]:
     Hold this around small products between passes too: after each one, BLAS's
     threads would spin for a while on the cores that the next pass needs.
     """
-    if not _Loan.lock.acquire(blocking=False):
+    if not _BlasThreads.lock.acquire(blocking=False):
         yield 1
         return
-    before = _Loan.n_threads
+    before = _BlasThreads.n_threads
     try:
         if before:
             yield before
         else:
-            with _single_threaded() as _Loan.n_threads:
-                yield _Loan.n_threads
+            with _single_threaded() as _BlasThreads.n_threads:
+                yield _BlasThreads.n_threads
     finally:
-        _Loan.n_threads = before
-        _Loan.lock.release()
+        _BlasThreads.n_threads = before
+        _BlasThreads.lock.release()
 
 
 def sum_on_threads(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skhdm._linalg import RANK_TOLERANCE, Factor, factorize, submatrix
-from skhdm._passes.blocks import ALL, Block, Coding, Combinations
+from skhdm._passes.blocks import ALL, Block, Combination, Combinations, Standardisation
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
@@ -17,14 +17,16 @@ _CONSTANT_SPREAD = 1e-14
 _SAFE_SHARE = 1e-3
 
 
-def single(column: int) -> tuple[Array, Array]:
+def single(column: int) -> Combination:
     """Return the combination that is one column."""
-    return np.array([column]), np.ones(1)
+    return Combination(np.array([column]), np.ones(1))
 
 
-def residual_of(response: int, columns: Array, coef: Array) -> tuple[Array, Array]:
-    """Return ``response - columns @ coef`` as columns and coefficients."""
-    return np.concatenate([columns, [response]]), np.concatenate([-coef, [1.0]])
+def residual_of(response: int, columns: Array, coef: Array) -> Combination:
+    """Return ``response - columns @ coef``."""
+    return Combination(
+        np.concatenate([columns, [response]]), np.concatenate([-coef, [1.0]])
+    )
 
 
 def _moments(complete: bool, block: Block) -> tuple[Array, Array]:
@@ -52,7 +54,7 @@ def _affords_complete_gram(n: float, n_columns: int) -> bool:
     return n_columns <= max(512, min(n, 2000), min(n / 4, 6000))
 
 
-class Table:
+class GramTable:
     """Columns with mean zero and mean square one, known through sums over rows.
 
     Parameters
@@ -65,7 +67,7 @@ class Table:
         False leaves the means in, and appends the column of ones.
     with_gram : bool
         False leaves all products to be computed on demand.
-    whole : Table or None
+    whole : GramTable or None
         The table of a sample that these rows are a fold of. Its projection is used,
         since a fold cannot learn the level of a group that it never sees.
 
@@ -87,7 +89,7 @@ class Table:
         *,
         centred: bool = True,
         with_gram: bool = True,
-        whole: "Table | None" = None,
+        whole: "GramTable | None" = None,
     ) -> None:
         self.rows = rows if centred else rows.with_ones()
         self.n, self.n_columns = rows.n, len(self.rows.means)
@@ -97,7 +99,7 @@ class Table:
         self.absorbed_rank = 0
         self._largest_factor = np.arange(0), factorize(np.empty((0, 0)))
         centre = self.rows.means * centred
-        self.coding = Coding(centre, np.ones(self.n_columns))
+        self.standardisation = Standardisation(centre, np.ones(self.n_columns))
         self._standardise(self._measure(), _CONSTANT_SPREAD * np.abs(centre))
         self.scale_before_absorbing = self.scale
         if len(self.absorbed) and whole is not None:
@@ -107,7 +109,9 @@ class Table:
 
     def _measure(self) -> Array:
         """Return the mean products of the unscaled columns, or only their squares."""
-        self.coding = replace(self.coding, inverse_scale=np.ones(self.n_columns))
+        self.standardisation = replace(
+            self.standardisation, inverse_scale=np.ones(self.n_columns)
+        )
         output = self.n_columns ** (1 + self.is_complete)
         sums, products = self.sum(partial(_moments, self.is_complete), output=output)
         products /= self.n
@@ -116,9 +120,11 @@ class Table:
                 "X or y holds numbers too large to square, above about 1e150. "
                 "Rescale them."
             )
-        if self.ones is None and self.coding.projection is None:
+        if self.ones is None and self.standardisation.projection is None:
             drift = sums / self.n  # What rounding left of the means.
-            self.coding = replace(self.coding, centre=self.coding.centre + drift)
+            self.standardisation = replace(
+                self.standardisation, centre=self.standardisation.centre + drift
+            )
             products -= np.outer(drift, drift) if self.is_complete else drift**2
         return products
 
@@ -128,7 +134,7 @@ class Table:
         self.varies = scale > least_scale
         self.scale = scale * self.varies
         inverse = np.divide(1, scale, out=np.zeros_like(scale), where=self.varies)
-        self.coding = replace(self.coding, inverse_scale=inverse)
+        self.standardisation = replace(self.standardisation, inverse_scale=inverse)
         self.known = np.arange(self.n_columns if self.is_complete else 0)
         self.known_gram = np.empty((0, 0))
         if self.is_complete:
@@ -145,8 +151,12 @@ class Table:
         self.absorbed_rank = factor.rank
         coef = factor.solve_shortest(with_absorbed)
         coef[:, absorbed] = 0
-        projection = coef * np.outer(self.coding.inverse_scale[absorbed], scale)
-        self.coding = replace(self.coding, absorbed=absorbed, projection=projection)
+        projection = coef * np.outer(
+            self.standardisation.inverse_scale[absorbed], scale
+        )
+        self.standardisation = replace(
+            self.standardisation, absorbed=absorbed, projection=projection
+        )
         shares = 1 - np.einsum("aj,aj->j", coef, with_absorbed)
         # Subtracting from the Gram matrix saves a pass, unless it cancels most digits.
         if self.is_complete and shares.min() > _SAFE_SHARE:
@@ -159,17 +169,19 @@ class Table:
         least_scale = np.where(self.varies, np.sqrt(RANK_TOLERANCE) * scale, np.inf)
         self._standardise(products, least_scale)
 
-    def _absorb_like(self, whole: "Table") -> None:
+    def _absorb_like(self, whole: "GramTable") -> None:
         self.absorbed_rank = int(whole.absorbed_rank * self.n / whole.n)
-        self.coding = replace(
-            self.coding, absorbed=self.absorbed, projection=whole.coding.projection
+        self.standardisation = replace(
+            self.standardisation,
+            absorbed=self.absorbed,
+            projection=whole.standardisation.projection,
         )
         least_scale = np.sqrt(RANK_TOLERANCE) * whole.scale_before_absorbing
         self._standardise(self._measure(), np.where(whole.varies, least_scale, np.inf))
 
     def sum(self, kernel: Callable[[Block], Any], **sizes: Any) -> Any:
         """Make one pass over the standardised rows; see :meth:`Rows.sum`."""
-        return self.rows.sum(kernel, self.coding, **sizes)
+        return self.rows.sum(kernel, self.standardisation, **sizes)
 
     def learn(self, columns: Array) -> None:
         """Make the products among these columns known, in at most one pass."""
@@ -215,8 +227,8 @@ class Table:
         kernel = partial(_products, combinations)
         return self.sum(kernel, width=count, output=count * self.n_columns) / self.n
 
-    def combinations(self, terms: Sequence[tuple[Array, Array]]) -> Combinations:
-        """Gather (columns, coefficients) pairs, to be computed in one product."""
+    def combinations(self, terms: Sequence[Combination]) -> Combinations:
+        """Gather combinations, to be computed in one product."""
         columns = np.concatenate([columns for columns, _ in terms])
         which = np.repeat(np.arange(len(terms)), [len(term[0]) for term in terms])
         used, place = np.unique(columns, return_inverse=True)
@@ -235,15 +247,15 @@ class Table:
         The absorbed columns get theirs back. A response of None stands for a
         quantity that is in its own units already, such as log odds.
         """
-        coding = self.coding
+        standardisation = self.standardisation
         raw = np.zeros(self.n_columns)
-        raw[columns] = coef * coding.inverse_scale[columns]
+        raw[columns] = coef * standardisation.inverse_scale[columns]
         if response is not None:
             raw *= self.scale[response]
             raw[response] = -1
-        if coding.projection is not None:
-            raw[self.absorbed] -= coding.projection @ raw
-        intercept = -float(raw @ coding.centre)
+        if standardisation.projection is not None:
+            raw[self.absorbed] -= standardisation.projection @ raw
+        intercept = -float(raw @ standardisation.centre)
         if response is not None:
             raw[response] = 0
         return raw[: self.rows.n_features], intercept + 0.0

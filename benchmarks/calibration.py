@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 
 from benchmarks.common import publish, repeat
-from benchmarks.designs import FAMILY_DESIGNS, MODELS, Generator, Study
+from benchmarks.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS, Generator, Study
 from skhdm import (
     OLS,
     DoubleSelection,
@@ -46,20 +46,20 @@ def family_trial(
     study, row = design(rng), {}
     draws: dict[str, Any] = {"n_resamples": _DRAWS, "random_state": rng}
     variants = {"HC3": ("HC3", study.given), "robust": ("robust", study.given)}
-    if "clusters" in study.given:
+    if list(study.given) == ["clusters"]:
         variants["HC3, clusters ignored"] = "HC3", {}
     targets, is_null = slice(len(study.truth) // study.y.shape[1]), study.truth == 0
     for name in [only] if only else variants:
         cov_type, given = variants[name]
-        model = DoubleSelection(targets, cov_type=cov_type).fit(
-            study.X, study.y, **given
-        )
+        model = DoubleSelection(
+            targets, cov_type=cov_type, missing_outcomes="drop"
+        ).fit(study.X, study.y, **given)
         rejected = RomanoWolf.from_estimator(model, alpha=ALPHA, **draws).rejected_
         joint = model.conf_int(1 - ALPHA, joint=True, **draws)
         row[name, "FWER"] = rejected[is_null].any()
         row[name, "Joint coverage"] = _covers(joint, study.truth)
         row[name, "Power"] = rejected[~is_null].mean()
-        if name != "robust":
+        if name != "robust" and study.noise is not None:
             test = sup_score_test(study.X, study.noise, **given, **draws)
             row[name, "Sup-score size"] = test.pvalue <= ALPHA
     return row
@@ -143,9 +143,9 @@ def wide(run: Callable, count: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def families(run: Callable, count: int) -> pd.DataFrame:
+def families(run: Callable, count: int, designs: dict = FAMILY_DESIGNS) -> pd.DataFrame:
     rows = []
-    for name, design in FAMILY_DESIGNS.items():
+    for name, design in designs.items():
         means = run(partial(family_trial, design), count).mean()
         for variant in dict.fromkeys(variant for variant, _ in means.index):
             rates = {
@@ -153,6 +153,10 @@ def families(run: Callable, count: int) -> pd.DataFrame:
             }
             rows.append({"Design": name, "Covariance": variant, **rates})
     return pd.DataFrame(rows).fillna("")
+
+
+def panels(run: Callable, count: int) -> pd.DataFrame:
+    return families(run, count, PANEL_DESIGNS)
 
 
 def causes(run: Callable, count: int) -> pd.DataFrame:
@@ -189,7 +193,8 @@ def interactions(run: Callable, count: int) -> pd.DataFrame:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (families, causes, models, interactions, wide)
+        part.__name__: part
+        for part in (families, panels, causes, models, interactions, wide)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repetitions", type=int, default=2000)

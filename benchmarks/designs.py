@@ -83,6 +83,63 @@ def cluster_trial(rng: Generator) -> Study:
     return Study(X, y, np.array([0.3]), given={"clusters": cluster})
 
 
+def short_panel(rng: Generator) -> Study:
+    """Follow 250 units for two periods. Their levels move both X and y."""
+    study, unit = paper_design(rng, p=30, n_targets=20), np.arange(500) // 2
+    level = rng.normal(size=(250, 1))[unit]
+    coef = make_toeplitz_regression(1, 30, return_coef=True, random_state=0)[2]
+    study.X, study.y = study.X + level, study.y + level * (coef.sum() + 5)
+    given = {"clusters": unit, "fixed_effects": np.c_[unit, np.arange(500) % 2]}
+    return Study(study.X, study.y, study.truth, given=given)
+
+
+def two_way_panel(rng: Generator, n_units: int = 50, n_periods: int = 30) -> Study:
+    """Let units and periods each have factors, which fixed effects do not remove."""
+    ways = np.column_stack(np.divmod(np.arange(n_units * n_periods), n_periods))
+    unit, period = ways.T
+    of_period, of_unit = (
+        rng.normal(size=n_periods)[period],
+        rng.normal(size=n_units)[unit],
+    )
+
+    def draw(p: int, correlation: float) -> np.ndarray:
+        rows = partial(correlated_rows, rng, p=p, correlation=correlation, n_clusters=0)
+        by_unit = rows(n_units)[unit] * of_period[:, None]
+        return rows(len(ways)) + 0.5 * (
+            by_unit + rows(n_periods)[period] * of_unit[:, None]
+        )
+
+    X, coef = draw(30, 0.5), np.pad([0.5, 0.3, 0.2], (0, 27))
+    y = X @ coef[:, None] + draw(1, 0)
+    return Study(X, y, coef[:10], given={"clusters": ways, "fixed_effects": ways})
+
+
+def attrition(rng: Generator) -> Study:
+    """Give two arms to 120 classes in 30 schools; four outcomes lose pupils."""
+    n, group = 1200, np.arange(1200) // 10
+    arm = np.concatenate([rng.permutation([0, 0, 1, 2]) for _ in range(30)])[group]
+    X = np.column_stack([arm == 1, arm == 2, correlated_rows(rng, n, 20, 0.5, 0)])
+    noise = (
+        correlated_rows(rng, n, 4, 0.7, 0)
+        + 0.4 * correlated_rows(rng, 120, 4, 0.7, 0)[group]
+    )
+    y = (
+        np.outer(X[:, 0], [0.6, 0.6, 0, 0])
+        + X[:, [2]]
+        + rng.normal(size=(30, 1))[group // 4]
+        + noise
+    )
+    y[special.ndtr(X[:, [3]]) < [0, 0.15, 0.3, 0.45]] = np.nan
+    truth = np.array([0.6, 0, 0.6, 0, 0, 0, 0, 0])
+    return Study(X, y, truth, given={"clusters": group, "fixed_effects": group // 4})
+
+
+PANEL_DESIGNS = {
+    "Short panel": short_panel,
+    "Two-way clustered panel": two_way_panel,
+    "Experiment with attrition": attrition,
+}
+
 FAMILY_DESIGNS = {
     "Paper, n = 200": partial(paper_design, n=200),
     "Paper, n = 500": paper_design,

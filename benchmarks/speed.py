@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import peers, scale, workloads
+from benchmarks import panels, peers, scale, workloads
 from benchmarks.common import publish
 from benchmarks.measure import Timing, in_new_process, in_turns, timed
 
@@ -142,7 +142,14 @@ def guard(timeout: float) -> pd.DataFrame:
     )
 
 
+def fixed_effects(timeout: float) -> pd.DataFrame:
+    return pd.DataFrame(
+        [in_new_process(panels.race, *case) for case in panels.CASES]
+    ).fillna("")
+
+
 SUITES = {
+    "fixed_effects": fixed_effects,
     "guard": guard,
     "peers": double_selection,
     "models": models,

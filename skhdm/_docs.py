@@ -14,8 +14,17 @@ X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
 sample_weight : array-like of shape (n_samples,), default=None
     Frequency or sampling weights, as ``weight_type`` says.""",
     "clusters": """
-clusters : array-like of shape (n_samples,), default=None
-    A label for each row. Rows that share one may be dependent.""",
+clusters : array-like of shape (n_samples,) or (n_samples, 2), default=None
+    A label for each row, or two. Rows that share one may be dependent.""",
+    "fixed_effects": """
+fixed_effects : array-like of shape (n_samples,) or (n_samples, n_sets), default=None
+    Labels whose levels are absorbed, as if their dummies were always included.
+    ``predict`` leaves them out. The logistic models and :class:`TreatmentEffect`
+    refuse them.""",
+    "missing_outcomes": """
+missing_outcomes : {"raise", "drop"}, default="raise"
+    ``"drop"`` estimates each outcome on the rows where it is not NaN, and the summary
+    counts them.""",
     "weight_type": """
 weight_type : {"auto", "frequency", "sampling"}, default="auto"
     Frequency weights stand for repeated rows. Sampling weights, as in surveys,
@@ -38,7 +47,7 @@ targets : column spec, default=None
     has no other role.""",
     "always_include": """
 always_include : column spec, default=None
-    Controls that are never penalised, such as fixed effects.""",
+    Controls that are never penalised.""",
     "guard": """
 guard : bool, default=False
     Add the controls that the selection missed, by forward selection. On real tables

@@ -135,3 +135,29 @@ def confounded(n=300):
 
 def dummies(labels, reference=0):
     return pd.get_dummies(labels).drop(columns=reference).add_prefix("g")
+
+
+def panel(n=900, seed=0):
+    """An unbalanced panel with singletons, in two groups of firms that share no worker.
+
+    Returns X, y and the labels. Column 0 is a treatment, and column 1 its instrument.
+    """
+    rng = np.random.default_rng(seed)
+    worker = rng.integers(0, n // 4, n)
+    firm = 12 * (worker % 2) + (worker + rng.integers(0, 4, n)) // 2 % 12
+    labels = pd.DataFrame(
+        {"worker": worker, "firm": firm, "year": rng.integers(0, 21, n)}
+    )
+    labels["region"] = worker % 30
+
+    def levels():
+        return sum(
+            rng.normal(size=n)[labels[name]] for name in ("worker", "firm", "year")
+        )
+
+    shared, X = levels(), rng.normal(size=(n, 8))
+    X[:, 2::3] = X[:, 2::3] > 0.4
+    X[:, 3] += 0.5 * shared
+    X[:, 0] += X[:, 1] + X[:, 3] + shared
+    noise = rng.normal(size=n) * (0.7 + 0.4 * np.abs(X[:, 4]))
+    return X, X[:, 0] + X[:, 3] - X[:, 5] + shared + levels() + noise, labels

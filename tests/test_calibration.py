@@ -11,7 +11,7 @@ import pytest
 from benchmarks import paper_simulation
 from benchmarks.calibration import family_trial, model_trial
 from benchmarks.common import repeat
-from benchmarks.designs import FAMILY_DESIGNS, MODELS
+from benchmarks.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS
 
 
 def margin(rate, count):
@@ -24,6 +24,13 @@ def test_family_wise_error_and_joint_coverage(name):
     assert rates["HC3", "FWER"] <= 0.1 + margin(0.1, 100)
     assert rates["HC3", "Joint coverage"] >= 0.9 - margin(0.1, 100)
     assert rates["HC3", "Sup-score size"] <= 0.1 + margin(0.1, 100)
+    assert rates["HC3", "Power"] > 0.5
+
+
+@pytest.mark.parametrize("name", PANEL_DESIGNS)
+def test_family_wise_error_in_panels(name):
+    rates = repeat(partial(family_trial, PANEL_DESIGNS[name], only="HC3"), 30).mean()
+    assert rates["HC3", "FWER"] <= 0.1 + margin(0.1, 30)
     assert rates["HC3", "Power"] > 0.5
 
 

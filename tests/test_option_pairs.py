@@ -36,6 +36,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 N, N_GROUPS, N_OWN = 2400, 24, 8
 GROUP = np.arange(N) % N_GROUPS
+BOTH = np.column_stack([GROUP, np.arange(N) // 80])
 FORMS = {
     "array": lambda X: X.to_numpy(),
     "float32": lambda X: X.to_numpy(np.float32),
@@ -74,8 +75,9 @@ VALUES = {
 INPUTS = {
     "form": list(FORMS),
     "weights": ["none", "frequency", "sampling", "some zero"],
-    "clusters": ["none", "groups", "small"],
-    "outcomes": [1, 2],
+    "clusters": ["none", "groups", "small", "two-way"],
+    "fixed_effects": ["none", "groups", "two sets"],
+    "outcomes": [1, 2, "with gaps"],
     "cov_type": ["robust", "HC3", "nonrobust"],
 }
 SELECTING = INPUTS | {
@@ -100,17 +102,29 @@ OPTIONS = {
         "clip": [0.01, 0.001],
     },
 }
+ABSORBED, CLUSTERED = INPUTS["fixed_effects"][1:], INPUTS["clusters"][1:]
 DASK = {"form": ["dask array", "dask frame"]}
 # The estimators, the settings that clash, and what the error says.
 REFUSALS = [
     (
         OPTIONS,
-        {"cov_type": ["nonrobust"], "clusters": ["groups", "small"]},
+        {"cov_type": ["nonrobust"], "clusters": CLUSTERED},
         "ignore clusters",
     ),
+    (
+        [LogisticDoubleSelection, TreatmentEffect],
+        {"fixed_effects": ABSORBED},
+        "always_include",
+    ),
+    (
+        [DoubleSelection],
+        {"form": ["sparse"], "selector": OTHER_LEARNERS, "fixed_effects": ABSORBED},
+        "needs dense X",
+    ),
+    (OPTIONS, {"cv": ["groups"], "clusters": ["two-way"]}, "splits a cluster"),
     ([TreatmentEffect], {"cov_type": ["nonrobust"]}, "cov_type"),
     ([LogisticDoubleSelection, RLassoIV, TreatmentEffect], DASK, "in memory"),
-    ([LogisticDoubleSelection], {"outcomes": [2]}, "1d array"),
+    ([LogisticDoubleSelection], {"outcomes": [2, "with gaps"]}, "1d array"),
     ([DoubleSelection], DASK | {"selector": OTHER_LEARNERS}, "in memory"),
     ([DoubleSelection], {"selector": ["ensemble"]}, "coef_"),
     (
@@ -124,7 +138,7 @@ REFUSALS = [
     ),
     ([PartiallingOut], DASK | {"learner": OTHER_LEARNERS}, "in memory"),
     ([PartiallingOut], DASK | {"cv": ["int", "rows", "groups"]}, "in memory"),
-    (OPTIONS, {"cv": ["rows"], "clusters": ["groups", "small"]}, "splits a cluster"),
+    (OPTIONS, {"cv": ["rows"], "clusters": CLUSTERED}, "splits a cluster"),
     (OPTIONS, {"cv": ["groups"], "clusters": ["none"]}, "groups"),
 ]
 
@@ -169,7 +183,7 @@ def covering(kind):
 def study(kind, with_group_effects):
     """Column 0 has the effect 1, column 1 is its instrument and column 2 confounds.
 
-    The groups' levels confound too where their dummies are always included.
+    The groups' levels confound too where they are absorbed or always included.
     """
     rng = np.random.default_rng(0)
     X = rng.normal(size=(N, N_OWN))
@@ -185,23 +199,37 @@ def study(kind, with_group_effects):
 
 def fit(kind, settings):
     options, rng = dict(settings), np.random.default_rng(1)
-    X, y = study(kind, options.get("always_include", "dummies") == "dummies")
-    y = y[:, 0] if options.pop("outcomes") == 1 else y
+    sets = {"none": None, "groups": GROUP, "two sets": BOTH}[
+        options.pop("fixed_effects")
+    ]
+    has_levels = (
+        options.get("always_include", "dummies") == "dummies" or sets is not None
+    )
+    (X, y), outcomes = study(kind, has_levels), options.pop("outcomes")
+    y = y[:, 0] if outcomes == 1 else y
+    if outcomes == "with gaps" and kind is not LogisticDoubleSelection:
+        y, options["missing_outcomes"] = (
+            np.where(rng.random((N, 2)) < 0.1, np.nan, y),
+            "drop",
+        )
     weights = {
         "none": None,
         "frequency": rng.integers(1, 3, N),
         "sampling": rng.uniform(0.5, 2, N),
         "some zero": rng.uniform(0.5, 2, N) * (rng.random(N) > 0.1),
     }[options.pop("weights")]
-    clusters = {"none": None, "groups": GROUP, "small": np.arange(N) // 3}[
-        options.pop("clusters")
-    ]
+    clusters = {
+        "none": None,
+        "groups": GROUP,
+        "small": np.arange(N) // 3,
+        "two-way": BOTH,
+    }[options.pop("clusters")]
     X = FORMS[options.pop("form")](X)
     options = {k: VALUES[k][v] if k in VALUES else v for k, v in options.items()}
     model = kind(0, 1, **options) if kind is RLassoIV else kind(0, **options)
     if "cv" in options:
         model.set_params(random_state=0)
-    return model.fit(X, y, sample_weight=weights, clusters=clusters)
+    return model.fit(X, y, sample_weight=weights, clusters=clusters, fixed_effects=sets)
 
 
 def label(value):

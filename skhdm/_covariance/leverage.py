@@ -70,15 +70,20 @@ class Leverage:
         explained = factor.solve(gram[:split, split:])
         rest_gram = gram[split:, split:] - gram[split:, :split] @ explained
 
-        # From [1, shared, rest] to a basis of the first two and the rest's residuals.
-        n_ones = int(table.ones is None)
-        self._n_shared = n_ones + factor.rank
-        change = np.zeros((self._n_shared + len(rest), 1 + len(self.columns)))
-        change[:n_ones, 0] = 1
-        change[n_ones : self._n_shared, 1 + factor.kept] = factor.whitener()
-        change[self._n_shared :, 1:] = np.hstack([-explained.T, np.eye(len(rest))])
-        self._change = change / np.sqrt(table.n)
-        self._combinations = Combinations(self.columns, self._change[:, 1:].T)
+        # From [shared, rest] to a basis of the first and the rest's residuals.
+        self._n_shared, self._n = factor.rank, table.n
+        change = np.zeros((factor.rank + len(rest), len(self.columns)))
+        change[: factor.rank, factor.kept] = factor.whitener()
+        change[factor.rank :] = np.hstack([-explained.T, np.eye(len(rest))])
+        self._change = Combinations(self.columns, change.T / np.sqrt(table.n))
+        rows, self._levels = table.rows, None
+        self._n_constants = int(table.ones is None)
+        if rows.fixed_effects is not None:
+            self._levels = rows.fixed_effects.basis(
+                rows.nested_sets if rows.n_clusters else None
+            )
+            self._n_constants = self._levels.whitener.shape[1]
+        self.width = self._n_constants + len(change)
         self._own = []
         for design, indices in zip(distinct, users.values(), strict=True):
             places = np.flatnonzero(np.isin(rest, design))
@@ -87,9 +92,15 @@ class Leverage:
                 (indices, self._n_shared + places[own.kept], own.whitener())
             )
 
+    def _constants(self, block: Block) -> Array:
+        """Return a basis of the intercept, or of the fixed effects."""
+        if self._levels is not None:
+            return self._levels.columns(block.levels)
+        return np.full((block.n_rows, self._n_constants), self._n**-0.5)
+
     def regressors(self, block: Block) -> Array:
-        """Return a column of ones and every column that some regression uses."""
-        return np.hstack([np.ones((block.n_rows, 1)), block.columns(self.columns)])
+        """Return the constants, the shared basis and the other columns' residuals."""
+        return np.hstack([self._constants(block), block.combine(self._change)])
 
     def _bases(self, changed: Array) -> tuple[Array, Iterator[tuple[list, Array]]]:
         """Return the shared basis and each regression's own, both transposed."""
@@ -98,13 +109,14 @@ class Leverage:
 
     def of_rows(self, block: Block, count: int) -> Array:
         """Return each row's leverage, with a column for each hypothesis."""
-        changed = block.combine(self._combinations).T  # Sparse rows stay sparse.
-        changed += self._change[:, :1]
-        shared, own = self._bases(changed)
+        shared, own = self._bases(block.combine(self._change).T)
         leverages = np.empty((count, block.n_rows))
         for users, basis in own:
             leverages[users] = np.einsum("ki,ki->i", basis, basis)
-        leverages += np.einsum("ki,ki->i", shared, shared)
+        for basis in shared, self._constants(block).T:
+            leverages += np.einsum("ki,ki->i", basis, basis)
+        if self._levels is not None:
+            leverages += self._levels.first_leverages(block.levels)
         if block.copy_weights is not None:
             leverages *= block.copy_weights
         return leverages.T
@@ -116,10 +128,13 @@ class Leverage:
         """
         n_clusters = len(v) // size
         v, e = (values.reshape(n_clusters, size, -1) for values in (v, e))
-        shared, own = self._bases(self._change @ regressors.T)
+        constants, changed = np.vsplit(
+            np.ascontiguousarray(regressors.T), [self._n_constants]
+        )
+        shared, own = self._bases(changed)
         scores = np.empty((n_clusters, v.shape[2]))
         for users, basis in own:
-            stacked = np.vstack([shared, basis]).T
+            stacked = np.vstack([constants, shared, basis]).T
             stacked = stacked.reshape(n_clusters, size, stacked.shape[1])
             left_out = without_own_cluster(e[:, :, users], stacked)
             scores[:, users] = np.sum(v[:, :, users] * left_out, axis=1)

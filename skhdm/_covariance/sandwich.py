@@ -1,21 +1,25 @@
 """The covariance of estimates whose influence is v e / sum(v^2), in one pass."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from skhdm._covariance.gaussian import correlation_of
+from skhdm._covariance.gaussian import correlation_of, standard_deviations
+from skhdm._covariance.influence import Influence
 from skhdm._covariance.leverage import Leverage, without_own_row
 from skhdm._linalg import square_root_rows
 from skhdm._params import check_choice
-from skhdm._passes.blocks import Block, Combination, Combinations, close_clusters
+from skhdm._passes.blocks import Block, Combination, Combinations
+from skhdm._passes.rows import Rows
 from skhdm._passes.summing import add_all
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 _CANCELLED = 1e-14
+_NEGLIGIBLE_EIGENVALUE = 1e-10
 
 
 def check_cov_type(cov_type: str, is_clustered: bool) -> None:
@@ -41,6 +45,8 @@ class Score:
         The k of CR1.
     robust_loss, classical_loss : int
         The degrees of freedom that the robust and the classical variance give up.
+    e_by_clustering : tuple of Combination
+        Takes the place of ``e`` in each part of the covariance, if it is given.
     """
 
     v: Combination
@@ -49,6 +55,7 @@ class Score:
     n_coefficients: int
     robust_loss: int
     classical_loss: int
+    e_by_clustering: tuple[Combination, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,10 @@ class Sandwich:
         The mean square of e.
     effective_rows, effective_clusters : ndarray
         How many equal contributors would make sum(v^2) as concentrated as it is.
+    influence : list of Influence
+        One for each part of the covariance, where the rows have ``row_ids``.
+    was_clipped : bool
+        Whether two-way clusters gave negative eigenvalues, which were set to zero.
     """
 
     covariance: Array
@@ -70,26 +81,32 @@ class Sandwich:
     residual_share: Array
     effective_rows: Array
     effective_clusters: Array
+    influence: list[Influence]
+    was_clipped: bool = False
 
 
-def _meat(scores: Array, masses: Array) -> tuple[Array, Array]:
-    return scores.T @ scores, np.einsum("gk,gk->k", masses, masses)
-
-
-def _jackknife_meat(leverage: Leverage, rows: Array, size: int) -> tuple[Array, Array]:
-    """``rows`` holds the regressors, v and e side by side."""
-    regressors, residuals = np.hsplit(rows, [1 + len(leverage.columns)])
+def _jackknife(leverage: Leverage, rows: Array, size: int) -> tuple[Array, Array]:
+    """Return the clusters' scores and sums of v², from the regressors, v and e."""
+    regressors, residuals = np.hsplit(rows, [leverage.width])
     v, e = np.hsplit(residuals, 2)
     masses = np.square(v).reshape(-1, size, v.shape[1]).sum(axis=1)
-    return _meat(leverage.jackknife(regressors, v, e, size), masses)
+    return leverage.jackknife(regressors, v, e, size), masses
 
 
-def _finish_cluster(leverage: Leverage | None, sums: Array) -> tuple[Array, Array]:
+def _meat(scores: Array, masses: Array, units: Array | None) -> tuple:
+    """Return the meat, the masses' squares and, given ``units``, the scores."""
+    kept = None if units is None else {int(units[0]): (units, scores)}
+    return scores.T @ scores, np.einsum("gk,gk->k", masses, masses), kept
+
+
+def _finish_cluster(
+    leverage: Leverage | None, sums: Array, units: Array | None
+) -> tuple:
     if leverage is None:
-        return _meat(*sums)
+        return _meat(sums[0], sums[1], units)
     # Any rows with the cluster's Gram matrix give the cluster's jackknife.
     rows = square_root_rows(sums)
-    return _jackknife_meat(leverage, rows, len(rows))
+    return _meat(*_jackknife(leverage, rows, len(rows)), units)
 
 
 def _block_sums(
@@ -105,16 +122,26 @@ def _block_sums(
     copy_mass = mass if block.weights is None else v * v * block.copy_weights[:, None]
     pairs = (weighted_v, v), (weighted_e, e), (weighted_v, e), (mass, copy_mass)
     totals = np.array([np.einsum("ik,ik->k", *pair) for pair in pairs])
+    units = block.row_ids
+    if units is not None and block.cluster_size:
+        units = block.codes[:: block.cluster_size]
     if is_classical:
-        return totals, {None: (weighted_v.T @ v, weighted_e.T @ e)}
+        kept = None
+        if units is not None:
+            kept = {int(units[0]): (units, block.weigh_by_root(np.hstack([v, e])))}
+        return totals, {None: (weighted_v.T @ v, weighted_e.T @ e, kept)}
     if leverage is not None and block.cluster_size:
         rows = block.weigh_by_root(np.hstack([leverage.regressors(block), v, e]))
-        whole = partial(_jackknife_meat, leverage, rows, block.cluster_size)
-        return totals, block.keyed_by_cluster(whole, lambda: rows.T @ rows)
+        return totals, block.keyed_by_cluster(
+            lambda: _meat(*_jackknife(leverage, rows, block.cluster_size), units),
+            lambda: rows.T @ rows,
+        )
     if leverage is not None:
         e = without_own_row(e, leverage.of_rows(block, v_of.count))
     sums = block.sum_units(block.weigh_in_unit(v * e)), block.sum_units(mass)
-    return totals, block.keyed_by_cluster(lambda: _meat(*sums), lambda: np.array(sums))
+    return totals, block.keyed_by_cluster(
+        lambda: _meat(*sums, units), lambda: np.array(sums)
+    )
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
@@ -126,54 +153,133 @@ def estimate_sandwich(
     table: GramTable, scores: Sequence[Score], cov_type: str
 ) -> Sandwich:
     """Return the covariance of all the hypotheses together."""
-    n, n_clusters, count = table.n, table.rows.n_clusters, len(scores)
+    parts = [
+        _one_way(view, scores, cov_type, table.rows) for view in table.by_clustering()
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    first, second, both = parts
+    covariance = first.covariance + second.covariance
+    scale = standard_deviations(covariance)
+    covariance -= both.covariance
+    return replace(
+        first,
+        covariance=covariance,
+        was_clipped=_clip_eigenvalues(covariance, scale),
+        effective_clusters=np.minimum(
+            first.effective_clusters, second.effective_clusters
+        ),
+        influence=[
+            *first.influence,
+            *second.influence,
+            *(replace(i, sign=-1) for i in both.influence),
+        ],
+    )
+
+
+def _clip_eigenvalues(covariance: Array, scale: Array) -> bool:
+    """Set negative eigenvalues to zero in place, in the units of ``scale``."""
+    places = np.flatnonzero(scale > 0)
+    block, units = np.ix_(places, places), np.outer(scale[places], scale[places])
+    values, vectors = np.linalg.eigh(covariance[block] / units)
+    if is_needed := values.min(initial=0) < -_NEGLIGIBLE_EIGENVALUE:
+        root = vectors[:, values > _NEGLIGIBLE_EIGENVALUE]
+        root *= np.sqrt(values[values > _NEGLIGIBLE_EIGENVALUE])
+        covariance[block] = root @ root.T * units
+    return bool(is_needed)
+
+
+def _one_way(
+    table: GramTable, scores: Sequence[Score], cov_type: str, whole: Rows
+) -> Sandwich:
+    """Return one part of the covariance. ``whole`` has all the ways of clustering."""
+    rows, n, count = table.rows, table.n, len(scores)
     leverage = None
     if cov_type == "HC3":
         leverage = Leverage(table, [score.design for score in scores])
+    residuals = [
+        s.e_by_clustering[rows.clustering] if s.e_by_clustering else s.e for s in scores
+    ]
     kernel = partial(
         _block_sums,
         table.combinations([score.v for score in scores]),
-        table.combinations([score.e for score in scores]),
+        table.combinations(residuals),
         cov_type == "nonrobust",
         leverage,
     )
-    width = max(2 * count, len(leverage.columns) if leverage else 0)
+    width = max(2 * count, leverage.width if leverage else 0)
     totals, keyed = table.sum(kernel, width=width, output=count**2, by_cluster=True)
     vv, ee, ve, concentration = totals
     effective_clusters = np.full(count, np.inf)
     if cov_type == "nonrobust":
-        v_gram, e_gram = add_all(keyed.values())
+        v_gram, e_gram, kept = keyed[None]
         covariance = correlation_of(v_gram) * correlation_of(e_gram)
         losses = np.array([score.classical_loss for score in scores])
         scale = np.sqrt(_ratio(ee, (n - losses) * vv))
+        influence = [
+            Influence(
+                units,
+                values[:, :count] * _ratio(scale, np.sqrt(vv)),
+                1,
+                values[:, count:],
+            )
+            for units, values in _gather_units(kept, rows)
+        ]
     else:
-        covariance, masses = close_clusters(keyed, partial(_finish_cluster, leverage))
-        scale = _ratio(np.sqrt(_correction(n, n_clusters, scores, cov_type)), vv)
+        covariance, masses, kept = add_all(
+            sums
+            if code is None
+            else _finish_cluster(
+                leverage, sums, np.array([code]) if rows.has_row_ids else None
+            )
+            for code, sums in keyed.items()
+        )
+        scale = _ratio(np.sqrt(_correction(rows, whole, scores, cov_type)), vv)
         # Scores can cancel in every cluster, and what is left then is only rounding.
         scale[covariance.diagonal() < _CANCELLED * vv * ee / n] = 0
-        if n_clusters:
+        influence = [
+            Influence(units, values * scale)
+            for units, values in _gather_units(kept, rows)
+        ]
+        if rows.n_clusters:
             effective_clusters = _ratio(vv**2, masses)
     covariance *= scale
     covariance *= scale[:, None]
     effective_rows = _ratio(vv**2, concentration)
     return Sandwich(
-        covariance, _ratio(ve, vv), ee / n, effective_rows, effective_clusters
+        covariance,
+        _ratio(ve, vv),
+        ee / n,
+        effective_rows,
+        effective_clusters,
+        influence,
     )
 
 
+def _gather_units(kept: dict | None, rows: Rows) -> list[tuple[pd.Index, Array]]:
+    """Join what the blocks kept, if anything, under the units' own labels."""
+    if kept is None:
+        return []
+    units, values = map(np.concatenate, zip(*kept.values(), strict=True))
+    labels = rows.whole_sample.cluster_labels
+    return [(pd.Index(units) if labels is None else labels[units], values)]
+
+
 def _correction(
-    n: float, n_clusters: int | None, scores: Sequence[Score], cov_type: str
+    rows: Rows, whole: Rows, scores: Sequence[Score], cov_type: str
 ) -> Array:
     """Return the small-sample factor on each hypothesis's robust variance."""
-    ones = np.ones(len(scores))
+    n, n_clusters, ones = rows.n, rows.n_clusters, np.ones(len(scores))
     if cov_type == "HC3":
         return ones * ((n_clusters - 1) / n_clusters if n_clusters else 1)
     if not n_clusters:
         return _ratio(n * ones, n - np.array([score.robust_loss for score in scores]))
-    n_coefficients = np.array([score.n_coefficients for score in scores])
-    return cluster_factor(n, n_clusters, n_coefficients)
+    return cluster_factor(whole, np.array([score.n_coefficients for score in scores]))
 
 
-def cluster_factor(n: float, n_clusters: int, n_coefficients: Array) -> Array:
-    """Return the small-sample factor of CR1."""
-    return _ratio(np.array(n_clusters / (n_clusters - 1) * (n - 1)), n - n_coefficients)
+def cluster_factor(rows: Rows, n_coefficients: Array) -> Array:
+    """Return the factor of CR1, where fixed effects nested in the clusters are free."""
+    assert rows.n_clusters
+    n_free = rows.fixed_effects.rank_of(rows.nested_sets) if rows.fixed_effects else 0
+    factor = rows.n_clusters / (rows.n_clusters - 1) * (rows.n - 1)
+    return _ratio(np.array(factor), rows.n - n_coefficients + n_free)

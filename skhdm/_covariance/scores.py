@@ -7,6 +7,7 @@ import numpy as np
 
 from skhdm._covariance import gaussian
 from skhdm._passes.blocks import Block, Combinations, close_clusters
+from skhdm._passes.summing import add_all
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -25,6 +26,11 @@ def score_loadings(
 
     Residuals of None are ones, which measures how far each column is clustered.
     """
+    if table.rows.two_way and by_cluster:
+        first, second, both = (
+            score_loadings(view, residuals) ** 2 for view in table.by_clustering()
+        )
+        return np.sqrt(np.maximum(first + second - both, np.maximum(first, second)))
     count = residuals.count if residuals else 1
     keyed = table.sum(
         partial(_squared_scores, residuals),
@@ -49,7 +55,15 @@ def _score_grams(
 def score_covariances(
     table: GramTable, residuals: Combinations, columns: Array, group_size: int = 1
 ) -> Array:
-    """Return the mean products of the scores, for each group of adjacent residuals."""
+    """Return the mean products of the scores, for each group of adjacent residuals.
+
+    They serve for their correlations, so two-way clusters give the sum of both ways.
+    """
+    if table.rows.two_way:
+        views = table.by_clustering()[:2]
+        return add_all(
+            score_covariances(v, residuals, columns, group_size) for v in views
+        )
     size = group_size * len(columns)
     keyed = table.sum(
         partial(_score_grams, residuals, columns, group_size),
@@ -63,7 +77,7 @@ def score_covariances(
 
 def _multiplied_scores(
     residuals: Combinations | None,
-    seed: tuple[int, int],
+    seed: tuple[int, ...],
     n_draws: int,
     n_clusters: int | None,
     block: Block,
@@ -96,12 +110,22 @@ def multiplier_draws(
     """
     count = 1 if residuals is None else residuals.count
     stacked = (np.arange(count)[:, None] * table.n_columns + columns).ravel()
+    views = table.by_clustering()[: 1 if residuals is None else 2]
+    if len(views) > 1:
+        loadings = np.hypot(*(score_loadings(view, residuals) for view in views))
+        loadings = loadings[:, columns].ravel()
     scale = np.sqrt(table.n) * np.where(loadings > 0, loadings, np.inf)
-    n_clusters = table.rows.n_clusters
-    size = max(count * table.n_columns, n_clusters or 0)
+    size = max(count * table.n_columns, *(view.rows.n_clusters or 0 for view in views))
     for number, batch in enumerate(gaussian.batch_sizes(n_draws, size)):
-        kernel = partial(
-            _multiplied_scores, residuals, (seed, number), batch, n_clusters
+        seeds = (seed, number), (seed, number, 1)
+        sums = add_all(
+            view.sum(
+                partial(
+                    _multiplied_scores, residuals, own, batch, view.rows.n_clusters
+                ),
+                width=batch,
+                output=batch * table.n_columns,
+            )
+            for view, own in zip(views, seeds, strict=False)
         )
-        sums = table.sum(kernel, width=batch, output=batch * table.n_columns)
         yield np.abs(sums[:, stacked].T) / scale[:, None]

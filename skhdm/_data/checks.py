@@ -1,7 +1,7 @@
 """The first pass: missing values, weights, clusters and means."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,14 @@ from scipy import sparse
 
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
 from skhdm._messages import caution, counted
-from skhdm._passes.partition import Partition, SortedPartition, WholeSample
-from skhdm._passes.rows import Partitions, Rows
+from skhdm._passes.fixed_effects import FixedEffects
+from skhdm._passes.partition import Partition, Partitions, SortedPartition, WholeSample
+from skhdm._passes.rows import Rows
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
 
 WEIGHT_TYPES = ("auto", "frequency", "sampling")
+LEAST_ROWS = 3
 _SURVEY_SIZED_WEIGHT = 10
 _ROWS_GLANCED_AT = 15
 
@@ -35,6 +37,7 @@ class Totals:
     typical: Array
     n_stored: int | None
     cluster_sizes: pd.Series | None
+    has_row_ids: bool
 
 
 def count_partition(part: Partition) -> Totals:
@@ -67,6 +70,7 @@ def count_partition(part: Partition) -> Totals:
         typical=_typical_values(part.x, present),
         n_stored=part.x.nnz if sparse.issparse(part.x) else None,
         cluster_sizes=sizes,
+        has_row_ids=part.row_ids is not None,
     )
 
 
@@ -158,15 +162,14 @@ def count_clusters(all_totals: Sequence[Totals]) -> pd.DataFrame | None:
     return pd.DataFrame(totals, index=unique)
 
 
-def check_rows(
+def _check_one_way(
     partitions: Partitions,
     weight_type: str | None,
     n_features: int,
     names: dict[str, Sequence[str]] | None = None,
 ) -> Rows:
-    """Check and count the rows. ``weight_type`` is None without weights."""
     counts = partitions.gather(count_partition)
-    check_values(counts, names or {}, least_rows=3)
+    check_values(counts, names or {}, LEAST_ROWS)
     is_guessed = weight_type == "auto"
     if weight_type is not None:
         weight_type = read_weight_type(counts, weight_type)
@@ -177,9 +180,12 @@ def check_rows(
     kish = user_weight / sum(c.user_weight_squared for c in counts) * user_weight
     total = sum(count.total_weight for count in counts)
     clusters = count_clusters(counts)
-    labels, is_split = None, np.zeros(0, dtype=bool)
+    labels, is_split, largest_unit = None, np.zeros(0, dtype=bool), 1.0
     if clusters is not None:
         labels = clusters.index
+        largest_unit = clusters["sum"].max() + (
+            n - n_rows
+        )  # The copies may all be there.
         partitions, is_split = partitions.unite(clusters)
     whole_sample = WholeSample(is_frequency, n / total, labels, is_split)
     stored = [count.n_stored for count in counts if count.n_stored is not None]
@@ -199,4 +205,48 @@ def check_rows(
         means=add_all(count.column_sums for count in counts) / total,
         typical=max(counts, key=lambda count: count.n_rows).typical,
         stored_per_row=sum(stored) / n_rows if stored else None,
+        largest_unit=largest_unit,
+        has_row_ids=counts[0].has_row_ids,
+    )
+
+
+def _clustered_by(clustering: int, part: Partition) -> Partition:
+    first, second = np.asarray(part.clusters), np.asarray(part.second_clusters)
+    return replace(part, clusters=second if clustering == 1 else first << 32 | second)
+
+
+def check_rows(
+    partitions: Partitions,
+    weight_type: str | None,
+    n_features: int,
+    names: dict[str, Sequence[str]] | None = None,
+    *,
+    is_two_way: bool = False,
+    level_counts: Sequence[int] = (),
+    fixed_effects: FixedEffects | None = None,
+) -> Rows:
+    """Check and count the rows. ``weight_type`` is None without weights.
+
+    ``fixed_effects`` are those of the same rows and weights, if they exist already.
+    """
+    rows = _check_one_way(partitions, weight_type, n_features, names)
+    if level_counts:
+        scale = rows.whole_sample.weight_scale
+        fixed_effects = fixed_effects or FixedEffects(
+            rows.sorted_partitions, level_counts, scale
+        )
+        rows = replace(rows, fixed_effects=fixed_effects)
+    if not is_two_way:
+        return rows
+    two_way = [rows]
+    for clustering in 1, 2:
+        regrouped = partitions.map(partial(_clustered_by, clustering))
+        other = _check_one_way(regrouped, rows.weight_type, n_features)
+        two_way.append(
+            replace(other, fixed_effects=fixed_effects, clustering=clustering)
+        )
+    n_clusters = min(view.n_clusters or 0 for view in two_way)
+    largest = two_way[0].largest_unit + two_way[1].largest_unit
+    return replace(
+        rows, n_clusters=n_clusters, largest_unit=largest, two_way=tuple(two_way)
     )

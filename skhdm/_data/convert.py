@@ -159,7 +159,7 @@ def as_labels(values: Data, role: str) -> Array:
     if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"{role} must have one label for each row of X; its shape is "
-            f"{labels.shape}. Pass the labels themselves, in one column."
+            f"{labels.shape}. Pass the labels themselves."
         )
     return labels.ravel()
 
@@ -199,10 +199,17 @@ def find_missing(matrix: Matrix) -> tuple[Array, int]:
     return is_missing.sum(axis=0), int(is_missing.any(axis=1).sum())
 
 
+def is_missing_label(labels: Array) -> Array:
+    """Mark the labels that are missing or infinite."""
+    if labels.dtype.kind in "biu":
+        return np.zeros(len(labels), dtype=bool)
+    series = pd.Series(labels)
+    return (series.isna() | series.isin([np.inf, -np.inf])).to_numpy()
+
+
 def find_missing_labels(labels: Array) -> tuple[Array, int]:
     """Count missing labels, in the form of :func:`find_missing`."""
-    series = pd.Series(labels)
-    count = int((series.isna() | series.isin([np.inf, -np.inf])).sum())
+    count = int(is_missing_label(labels).sum())
     return np.array([count]), count
 
 

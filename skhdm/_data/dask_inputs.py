@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import check_alignment, is_dask
-from skhdm._data.partitions import read_partition
+from skhdm._data.partitions import Inputs, Labelled, read_partition
 from skhdm._messages import listing
 from skhdm._passes.dask_partitions import OnDask, delay_each
 from skhdm._typing import Array, Data
@@ -125,16 +125,11 @@ def _is_cut_like(X: Data, values: Data) -> bool:
     return X.divisions == values.divisions
 
 
-def _read_matched(
-    X: Data,
-    y: Data,
-    weights: Data,
-    clusters: Data,
-    number: int,
-    unpaired: frozenset[str],
-) -> Any:
+def _read_matched(number: int, unpaired: frozenset[str], *pieces: Data) -> Labelled:
+    inputs = Inputs(*pieces)
+    X = inputs.X
     # One partition cannot see a reordering across partitions, only other labels.
-    for role, values in ("y", y), ("sample_weight", weights), ("clusters", clusters):
+    for role, values in zip(Inputs._fields[1:], inputs[1:], strict=True):
         if (
             role in unpaired
             and len(X) > 1
@@ -142,9 +137,8 @@ def _read_matched(
         ):
             raise ValueError(
                 f"{role} may be misaligned with X: a shuffle, as in a merge, orders "
-                "rows anew "
-                "each time, and the two do not come from the same one. Persist the "
-                f"whole table, and take both X and {role} from that."
+                "rows anew each time, and the two do not come from the same one. "
+                f"Persist the whole table, and take both X and {role} from that."
             )
         check_alignment(**{"X": X, role: values})
         both_pandas = hasattr(X, "iloc") and hasattr(values, "iloc")
@@ -154,28 +148,26 @@ def _read_matched(
                 f"{number}. Take both from one Dask DataFrame, or pass {role} as an "
                 "array if the rows do match by position."
             )
-    return read_partition(X, y, weights, clusters, number)
+    return read_partition(inputs, number)
 
 
-def read_partitions(X: Data, y: Data, weights: Data, clusters: Data) -> OnDask:
+def read_partitions(inputs: Inputs) -> OnDask:
     """Pair the partitions of X with those of the other inputs."""
-    x_pieces, lengths = _pieces(X), None
-    inputs, unpaired, shuffles = [x_pieces], set(), _shuffles(X)
-    for role, values in ("y", y), ("sample_weight", weights), ("clusters", clusters):
+    X, lengths = inputs.X, None
+    pieces, unpaired, shuffles = [_pieces(X)], set(), _shuffles(X)
+    for role, values in zip(Inputs._fields[1:], inputs[1:], strict=True):
         if values is not None and _shuffles(values) != shuffles:
             unpaired.add(role)
         if values is None:
-            inputs.append([None] * len(x_pieces))
+            pieces.append([None] * len(pieces[0]))
         elif _is_cut_like(X, values):
-            inputs.append(_pieces(values))
+            pieces.append(_pieces(values))
         else:
             lengths = lengths or _lengths(X)
-            inputs.append(_recut(role, values, lengths))
+            pieces.append(_recut(role, values, lengths))
     read = dask.delayed(_read_matched, pure=False)
-    paired = enumerate(zip(*inputs, strict=True))
-    return OnDask(
-        [read(*pieces, number, frozenset(unpaired)) for number, pieces in paired]
-    )
+    paired = enumerate(zip(*pieces, strict=True))
+    return OnDask([read(number, frozenset(unpaired), *own) for number, own in paired])
 
 
 def map_rows(X: Data, function: Callable[[Data], Array], tail: tuple[int, ...]) -> Data:

@@ -1,6 +1,8 @@
 """The inputs of ``fit``, read and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -8,10 +10,16 @@ from scipy import sparse
 from skhdm._data.checks import WEIGHT_TYPES, check_rows
 from skhdm._data.columns import Columns
 from skhdm._data.convert import is_dask, is_frame
-from skhdm._data.partitions import read_partition
+from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
+from skhdm._data.partitions import (
+    Inputs,
+    name_label_columns,
+    number_labels,
+    read_partition,
+)
 from skhdm._params import check_choice
-from skhdm._passes.partition import Partition
-from skhdm._passes.rows import InMemory, Partitions, Rows
+from skhdm._passes.partition import Partition, Partitions
+from skhdm._passes.rows import InMemory, Rows
 from skhdm._typing import Array, Data, Matrix
 
 
@@ -32,40 +40,83 @@ def name_outcomes(y: Data) -> list[str]:
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows with the names of their columns."""
+    """Rows with the names of their columns.
+
+    Attributes
+    ----------
+    cluster_names, set_names : list of str
+        The columns of clusters, and the sets of fixed effects from the largest down.
+    by_pattern : list of (positions in y, Sample)
+        Where outcomes are missing, those that have the same rows. y then holds zeros in
+        their place.
+    is_part : bool
+        Whether this is one of those, so that there are further outcomes.
+    """
 
     rows: Rows
     names: list[str]
     outcome_names: list[str]
+    cluster_names: list[str]
+    set_names: list[str]
+    by_pattern: Sequence[tuple[Array, "Sample"]] = ()
+    is_part: bool = False
 
     @classmethod
     def read(
         cls,
-        X: Data,
-        y: Data,
-        weights: Data,
-        clusters: Data,
+        inputs: Inputs,
         weight_type: str,
         columns: Columns,
+        drops_missing: bool = False,
     ) -> "Sample":
         """Read the inputs. X has been through ``as_two_dimensional``."""
         check_choice("weight_type", weight_type, WEIGHT_TYPES)
-        outcome_names = name_outcomes(y)
+        outcomes = name_outcomes(inputs.y)
+        clusters = name_label_columns(inputs.clusters, "clusters")
+        sets = name_label_columns(inputs.fixed_effects, "fixed_effects")
+        if inputs.clusters is not None and len(clusters) not in (1, 2):
+            raise ValueError(
+                f"clusters must have one column or two; it has {len(clusters):,}."
+            )
+        if inputs.fixed_effects is not None and not sets:
+            raise ValueError("fixed_effects has no columns.")
         partitions: Partitions
-        if is_dask(X):
+        if is_dask(inputs.X):
             from skhdm._data.dask_inputs import read_partitions
 
-            partitions = read_partitions(X, y, weights, clusters)
+            partitions = read_partitions(inputs)
         else:
-            others = (v.compute() if is_dask(v) else v for v in (y, weights, clusters))
-            partitions = InMemory(read_partition(X, *others))
-        rows = check_rows(
-            partitions,
-            None if weights is None else weight_type,
-            columns.count,
-            {"X": columns.names, "y": outcome_names if outcome_names != ["y"] else []},
+            computed = Inputs(*(v.compute() if is_dask(v) else v for v in inputs))
+            partitions = InMemory(read_partition(computed))
+        partitions, sizes = number_labels(partitions, clusters, sets)
+        patterns = find_patterns(partitions, outcomes) if drops_missing else []
+        check = partial(
+            check_rows,
+            n_features=columns.count,
+            is_two_way=len(clusters) == 2,
+            level_counts=list(sizes.values()),
         )
-        return cls(rows, columns.names, outcome_names)
+        rows = check(
+            partitions.map(fill_missing) if patterns else partitions,
+            None if inputs.sample_weight is None else weight_type,
+            names={"X": columns.names, "y": outcomes if outcomes != ["y"] else []},
+        )
+        sample = cls(rows, columns.names, outcomes, clusters, [sets[k] for k in sizes])
+        by_pattern = []
+        for places in patterns:
+            own = check(
+                partitions.map(partial(keep_observed, places)), rows.weight_type
+            )
+            names = [outcomes[place] for place in places]
+            by_pattern.append(
+                (
+                    places,
+                    replace(
+                        sample, rows=own, outcome_names=names, is_part=len(outcomes) > 1
+                    ),
+                )
+            )
+        return replace(sample, by_pattern=by_pattern)
 
     @property
     def outcomes(self) -> Array:
@@ -75,7 +126,7 @@ class Sample:
     def name_hypotheses(self, targets: Array) -> Array:
         """Name every target for the first outcome, then for the second, and so on."""
         names = [self.names[target] for target in targets]
-        if len(self.outcome_names) > 1:
+        if self.is_part or len(self.outcome_names) > 1:
             names = [f"{y}: {d}" for y in self.outcome_names for d in names]
         return np.array(names, dtype=object)
 
@@ -102,6 +153,17 @@ class Sample:
             else np.ones(len(self.held.y))
         )
 
+    @property
+    def cluster_labels(self) -> list[Array]:
+        """No column of labels, one or two."""
+        return [
+            c for c in (self.held.clusters, self.held.second_clusters) if c is not None
+        ]
+
+    def absorbs(self, always: Array) -> bool:
+        """Tell whether there are always-included columns or fixed effects."""
+        return len(always) > 0 or self.rows.fixed_effects is not None
+
     def column_values(self, positions: Array) -> Array:
         """Return columns of [X, y] as a dense float64 array."""
         n_features, in_x = self.rows.n_features, positions < self.rows.n_features
@@ -121,12 +183,12 @@ class Sample:
 
     def with_outcomes(self, y: Array) -> "Sample":
         """Return the same X with other columns as y."""
-        return self._holding(replace(self.held, y=y))
+        return self._holding(replace(self.held, y=y), has_same_rows=True)
 
     def with_columns(self, x: Matrix, y: Array | None = None) -> "Sample":
         """Return the same weights and clusters on other columns, and y if any."""
         y = self.held.y[:, :0] if y is None else y
-        return self._holding(replace(self.held, x=x, y=y))
+        return self._holding(replace(self.held, x=x, y=y), has_same_rows=True)
 
     def with_precision(self, precision: Array) -> "Sample":
         """Return the sample with a model's own positive weights on top."""
@@ -141,6 +203,14 @@ class Sample:
         is_whole = self.rows.n_rows == len(self.held.y)
         return self if is_whole else self.subset(self.held.present)
 
-    def _holding(self, part: Partition) -> "Sample":
-        rows = check_rows(InMemory(part), self.rows.weight_type, part.x.shape[1])
+    def _holding(self, part: Partition, has_same_rows: bool = False) -> "Sample":
+        effects = self.rows.fixed_effects
+        rows = check_rows(
+            InMemory(part),
+            self.rows.weight_type,
+            part.x.shape[1],
+            is_two_way=bool(self.rows.two_way),
+            level_counts=effects.sizes if effects else (),
+            fixed_effects=effects if has_same_rows else None,
+        )
         return replace(self, rows=rows)

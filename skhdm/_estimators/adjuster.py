@@ -100,7 +100,12 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
 
     @document
     def fit(
-        self, X: Data, y: Data = None, sample_weight: Data = None, clusters: Data = None
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        fixed_effects: Data = None,
     ) -> Self:
         """Fit a clone of the estimator, and adjust its p-values.
 
@@ -111,6 +116,7 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
             The outcome, or several.
         {sample_weight}
         {clusters}
+        {fixed_effects}
 
         Returns
         -------
@@ -126,7 +132,12 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
             self._check_parameters()
             estimator = DoubleSelection() if self.estimator is None else self.estimator
             self.estimator_ = fit_clone(
-                estimator, X, y, sample_weight=sample_weight, clusters=clusters
+                estimator,
+                X,
+                y,
+                sample_weight=sample_weight,
+                clusters=clusters,
+                fixed_effects=fixed_effects,
             )
             self._adjust(read_source(self.estimator_))
         return self

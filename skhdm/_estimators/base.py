@@ -8,15 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skhdm._data.columns import Columns
-from skhdm._data.convert import as_two_dimensional, is_dask
+from skhdm._data.convert import as_columns, as_two_dimensional, is_dask
 from skhdm._data.predict import apply_to_rows, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._messages import collect_cautions, listing
+from skhdm._messages import collect_cautions, listing, warn
 from skhdm._passes.summing import borrow_blas_threads
 from skhdm._typing import Array, Data, Matrix
 
@@ -92,10 +93,14 @@ class Estimator(BaseEstimator):
 
 
 class SupervisedEstimator(Estimator):
-    """An estimator with ``fit(X, y, sample_weight, clusters)``."""
+    """An estimator with ``fit(X, y, sample_weight, clusters, fixed_effects)``."""
 
-    # With routing on, weights and clusters arrive unasked, so none is dropped.
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "clusters": True}
+    # With routing on, weights and labels arrive unasked, so none is dropped.
+    __metadata_request__fit: ClassVar = {
+        "sample_weight": True,
+        "clusters": True,
+        "fixed_effects": True,
+    }
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -114,10 +119,20 @@ def require_memory(X: Data, option: str) -> None:
         )
 
 
+def refuse_fixed_effects(estimator: Estimator, fixed_effects: Data) -> None:
+    """Refuse fixed effects in a model that is not linear in them."""
+    if fixed_effects is not None:
+        raise ValueError(
+            f"{type(estimator).__name__} cannot absorb fixed_effects. Put their "
+            "dummies in X, and name them in always_include."
+        )
+
+
 class Regressor(RegressorMixin, SupervisedEstimator):
     """An estimator that predicts one outcome or several."""
 
     __metadata_request__score: ClassVar = {"sample_weight": True}
+    _has_fixed_effects = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -141,6 +156,8 @@ class Regressor(RegressorMixin, SupervisedEstimator):
     def predict(self, X: Data) -> Data:
         """Predict the outcome.
 
+        Fixed effects are left out, with a warning: each row gets their mean.
+
         Parameters
         ----------
         {X}
@@ -150,12 +167,51 @@ class Regressor(RegressorMixin, SupervisedEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_outcomes)
             A lazy Dask array for Dask input.
         """
+        predicted = self._predict(X)
+        if self._has_fixed_effects:
+            warn("predict leaves the fixed effects out: each row gets their mean.")
+        return predicted
+
+    def _predict(self, X: Data) -> Data:
         check_is_fitted(self)
-        function, tail = self._predictor or (
+        function, tail = self._prediction()
+        return self._apply(function, X, tail)
+
+    def _prediction(self) -> tuple[Callable[[Matrix], Array], tuple[int, ...]]:
+        """Return the function that predicts, and the shape of one row's result."""
+        return self._predictor or (
             partial(linear_values, self.coef_, self.intercept_),
             self.coef_.shape[:-1],
         )
-        return self._apply(function, X, tail)
+
+    @document
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """Return the R² of ``predict``, averaged over the outcomes.
+
+        Parameters
+        ----------
+        {X}
+        y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+            With ``missing_outcomes="drop"``, each is scored on its own rows.
+        {sample_weight}
+
+        Returns
+        -------
+        float
+            R².
+        """
+        predicted = self._predict(X)
+        if getattr(self, "missing_outcomes", None) != "drop":
+            return r2_score(y, predicted, sample_weight=sample_weight)
+        y, predicted = as_columns(y, "y"), as_columns(predicted, "y")
+        weights = (
+            np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        )
+        scores = [
+            r2_score(one[rows], fit[rows], sample_weight=weights[rows])
+            for one, fit, rows in zip(y.T, predicted.T, ~np.isnan(y.T), strict=True)
+        ]
+        return float(np.mean(scores))
 
 
 def per_outcome(values: Sequence[Any]) -> Any:

@@ -41,6 +41,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     {guard}
     {cov_type}
     {weight_type}
+    {missing_outcomes}
     {n_jobs}
 
     Attributes
@@ -84,6 +85,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         guard: bool = False,
         cov_type: str = "robust",
         weight_type: str = "auto",
+        missing_outcomes: str = "raise",
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -94,6 +96,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         self.guard = guard
         self.cov_type = cov_type
         self.weight_type = weight_type
+        self.missing_outcomes = missing_outcomes
         self.n_jobs = n_jobs
         self.verbose = verbose
 

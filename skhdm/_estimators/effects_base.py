@@ -8,15 +8,23 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._covariance.sandwich import check_cov_type
+from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
-from skhdm._estimators.base import SupervisedEstimator
+from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
+from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
 from skhdm._messages import caution
 from skhdm._models.effects import Effects
-from skhdm._params import check_between, check_count, check_flags, draw_seed
+from skhdm._params import (
+    check_between,
+    check_choice,
+    check_count,
+    check_flags,
+    draw_seed,
+)
 from skhdm._report.cautions import describe_failures, describe_thin_support
 from skhdm._report.summary import Summary
 from skhdm._report.tables import by_hypothesis, describe_rows, effects_table
@@ -42,6 +50,8 @@ class EffectsEstimator(SupervisedEstimator):
     """
 
     _title: ClassVar[str]
+    _absorbs_fixed_effects: ClassVar = True
+    missing_outcomes = "raise"
     cov_type: str
     weight_type: str
 
@@ -59,7 +69,12 @@ class EffectsEstimator(SupervisedEstimator):
 
     @document
     def fit(
-        self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        fixed_effects: Data = None,
     ) -> Self:
         """Estimate the effects and their covariance.
 
@@ -70,6 +85,7 @@ class EffectsEstimator(SupervisedEstimator):
             The outcome. A regressor takes several, and tests them as one family.
         {sample_weight}
         {clusters}
+        {fixed_effects}
 
         Returns
         -------
@@ -78,15 +94,21 @@ class EffectsEstimator(SupervisedEstimator):
         """
         with self._fitting(X) as X:
             check_cov_type(self.cov_type, clusters is not None)
+            check_choice("missing_outcomes", self.missing_outcomes, ("raise", "drop"))
+            if not self._absorbs_fixed_effects:
+                refuse_fixed_effects(self, fixed_effects)
             roles = self._roles(X)
             self._columns.check_disjoint(**roles)
             targets = next(iter(roles.values()))
             check_family_size(len(targets) * len(name_outcomes(y)))
-            y = self._encode(y)
-            sample = Sample.read(
-                X, y, sample_weight, clusters, self.weight_type, self._columns
-            )
-            self._store(sample, targets, self._estimate(sample, roles))
+            inputs = Inputs(X, self._encode(y), sample_weight, clusters, fixed_effects)
+            drops_missing = self.missing_outcomes == "drop"
+            sample = Sample.read(inputs, self.weight_type, self._columns, drops_missing)
+            if sample.by_pattern:
+                effects = estimate_by_pattern(self, sample, roles)
+            else:
+                effects = self._estimate(sample, roles)
+            self._store(sample, targets, effects)
         return self
 
     def _resolve_targets(self, X: Data, spec: Any, **taken: Array) -> Roles:
@@ -121,7 +143,9 @@ class EffectsEstimator(SupervisedEstimator):
         failed = np.array([cause is not None for cause in failures])
         effects.estimates[failed] = np.nan
         effects.covariance[failed] = effects.covariance[:, failed] = np.nan
-        df = rows.n_clusters - 1 if rows.n_clusters else effects.df
+        df = effects.df
+        if isinstance(df, np.ndarray) and np.ptp(df) == 0:
+            df = float(df[0])
         self._inference = record = Inference(
             names, effects.estimates, effects.covariance, df
         )
@@ -134,9 +158,12 @@ class EffectsEstimator(SupervisedEstimator):
             self.selected_ = effects.selected
 
         covariance = _COVARIANCES[self.cov_type, bool(rows.n_clusters)]
+        if rows.two_way:
+            covariance = f"two-way {covariance}"
+        self._has_fixed_effects = rows.fixed_effects is not None
         self._facts = {
             "Outcome" if len(outcomes) == 1 else "Outcomes": ", ".join(outcomes),
-            **describe_rows(rows),
+            **describe_rows(sample),
             **effects.facts,
             "Covariance": f"{covariance}, {record.reference} reference",
         }

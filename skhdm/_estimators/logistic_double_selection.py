@@ -56,6 +56,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
     """
 
     _title = "Logistic double selection"
+    _absorbs_fixed_effects = False
 
     def __init__(
         self,

@@ -24,6 +24,7 @@ class OLS(Regressor, EffectsEstimator):
     {targets}
     {cov_type}
     {weight_type}
+    {missing_outcomes}
 
     Attributes
     ----------
@@ -50,10 +51,12 @@ class OLS(Regressor, EffectsEstimator):
         *,
         cov_type: str = "robust",
         weight_type: str = "auto",
+        missing_outcomes: str = "raise",
     ) -> None:
         self.targets = targets
         self.cov_type = cov_type
         self.weight_type = weight_type
+        self.missing_outcomes = missing_outcomes
 
     def _roles(self, X: Data) -> Roles:
         return self._resolve_targets(X, self.targets)
@@ -68,6 +71,6 @@ class OLS(Regressor, EffectsEstimator):
             for result in regression.estimates(roles["targets"], outcome)
         ]
         effects = collect(table, results, self.cov_type)
-        effects.df = max(regression.df, 1)
+        effects.df = effects.df or max(regression.df, 1)
         self._store_predictors([regression.in_raw_units(y) for y in sample.outcomes])
         return effects

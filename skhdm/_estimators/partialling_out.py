@@ -40,6 +40,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {cv}
     {cov_type}
     {weight_type}
+    {missing_outcomes}
     {n_jobs}
     {fold_random_state}
 
@@ -78,6 +79,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         cv: Any = None,
         cov_type: str = "robust",
         weight_type: str = "auto",
+        missing_outcomes: str = "raise",
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: Seed = None,
@@ -88,6 +90,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         self.cv = cv
         self.cov_type = cov_type
         self.weight_type = weight_type
+        self.missing_outcomes = missing_outcomes
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._data.convert import is_dask
+from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor, per_outcome
@@ -172,7 +173,12 @@ class RLasso(Regressor):
 
     @document
     def fit(
-        self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        fixed_effects: Data = None,
     ) -> Self:
         """Select columns and estimate their coefficients.
 
@@ -183,6 +189,7 @@ class RLasso(Regressor):
             Each outcome gets its own lasso.
         {sample_weight}
         {clusters}
+        {fixed_effects}
 
         Returns
         -------
@@ -195,7 +202,9 @@ class RLasso(Regressor):
                 "always_include", self.always_include, X, required=False
             )
             sample = Sample.read(
-                X, y, sample_weight, clusters, self.weight_type, columns
+                Inputs(X, y, sample_weight, clusters, fixed_effects),
+                self.weight_type,
+                columns,
             )
             table = GramTable(sample.rows, always, centred=self.fit_intercept)
             lassos = RigorousLassos(
@@ -239,12 +248,14 @@ class RLasso(Regressor):
         self._fit_inputs = {
             "sample_weight": rows.weight_type is not None,
             "clusters": rows.n_clusters is not None,
+            "fixed_effects": rows.fixed_effects is not None,
         }
+        self._has_fixed_effects = rows.fixed_effects is not None
         self._title = "Rigorous post-lasso" if self.post else "Rigorous lasso"
         loadings = "clustered" if rows.n_clusters else self.penalty
         self._facts = {
             "Outcome": ", ".join(sample.outcome_names),
-            **describe_rows(rows),
+            **describe_rows(sample),
             "Penalty": f"{loadings}{', X-dependent' * self.x_dependent}, "
             f"level {list_numbers(self.lambda0_)}",
             "Selected": f"{', '.join(map(str, counts))} of {rows.n_features:,} columns",
@@ -262,6 +273,7 @@ class RLasso(Regressor):
         clusters: Data = None,
         n_resamples: int = 10_000,
         random_state: Seed = None,
+        fixed_effects: Data = None,
     ) -> Summary:
         """Return the selected coefficients and measures of fit.
 
@@ -274,6 +286,7 @@ class RLasso(Regressor):
         {clusters}
         {n_resamples}
         {random_state}
+        {fixed_effects}
 
         Returns
         -------
@@ -287,11 +300,15 @@ class RLasso(Regressor):
             return Summary(self._title, self._facts, table, [note, *self._cautions])
         if X is None or y is None:
             raise ValueError("Pass both X and y to summary, or neither.")
-        given: dict[str, Any] = {"sample_weight": sample_weight, "clusters": clusters}
+        given: dict[str, Any] = {
+            "sample_weight": sample_weight,
+            "clusters": clusters,
+            "fixed_effects": fixed_effects,
+        }
         for name, was_used in self._fit_inputs.items():
             if was_used and given[name] is None:
                 raise ValueError(f"The fit used {name}, so pass {name} to summary too.")
-        predicted = self.predict(X)
+        predicted = self._predict(X)
         test = sup_score_test(
             X,
             y,
@@ -300,8 +317,8 @@ class RLasso(Regressor):
             random_state=random_state,
             **given,
         )
-        notes = ["Residual quantiles are not computed on Dask."]
-        if not is_dask(X):
+        notes = ["Residual quantiles are not computed on Dask or with fixed effects."]
+        if not (is_dask(X) or self._has_fixed_effects):
             notes = describe_residuals(y, predicted, sample_weight, self._outcome_names)
         notes.append(
             f"Sup-score test that all coefficients are zero: {test.statistic:.2f}, "

@@ -5,9 +5,10 @@ from typing import Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._estimators.base import require_memory
+from skhdm._estimators.base import refuse_fixed_effects, require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
@@ -95,7 +96,12 @@ class RLassoClassifier(BinaryClassifier):
 
     @document
     def fit(
-        self, X: Data, y: Data, sample_weight: Data = None, clusters: Data = None
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        fixed_effects: Data = None,
     ) -> Self:
         """Select columns and estimate their coefficients.
 
@@ -106,6 +112,7 @@ class RLassoClassifier(BinaryClassifier):
             Any two labels.
         {sample_weight}
         {clusters}
+        {fixed_effects}
 
         Returns
         -------
@@ -113,6 +120,7 @@ class RLassoClassifier(BinaryClassifier):
             The fitted estimator.
         """
         with self._fitting(X) as X:
+            refuse_fixed_effects(self, fixed_effects)
             require_memory(X, "RLassoClassifier")
             columns, settings = self._columns, self._settings(clusters is not None)
             always = columns.resolve(
@@ -120,7 +128,9 @@ class RLassoClassifier(BinaryClassifier):
             )
             y = self._encode(y)
             sample = Sample.read(
-                X, y, sample_weight, clusters, self.weight_type, columns
+                Inputs(X, y, sample_weight, clusters, fixed_effects),
+                self.weight_type,
+                columns,
             )
             table, outcome = GramTable(sample.rows, with_gram=False), columns.count
             if not table.varies[outcome]:
@@ -136,7 +146,7 @@ class RLassoClassifier(BinaryClassifier):
             self._title = f"Rigorous logistic {'post-' * self.post}lasso"
             self._facts = {
                 "Outcome": f"{sample.outcome_names[0]} = {self.classes_[1]}",
-                **describe_rows(sample.rows),
+                **describe_rows(sample),
                 "Penalty": f"level {format_number(self.lambda0_)}",
                 "Selected": f"{self.support_.sum()} of {columns.count:,} columns",
             }

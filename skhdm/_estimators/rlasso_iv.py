@@ -60,6 +60,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     {cv}
     {cov_type}
     {weight_type}
+    {missing_outcomes}
     {n_jobs}
     {fold_random_state}
 
@@ -106,6 +107,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         cv: Any = None,
         cov_type: str = "robust",
         weight_type: str = "auto",
+        missing_outcomes: str = "raise",
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: Seed = None,
@@ -119,6 +121,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         self.cv = cv
         self.cov_type = cov_type
         self.weight_type = weight_type
+        self.missing_outcomes = missing_outcomes
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state

@@ -4,6 +4,7 @@ import numpy as np
 
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional
+from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._inference.sup_score import SupScoreResult
@@ -25,6 +26,7 @@ def sup_score_test(
     clusters: Data = None,
     weight_type: str = "auto",
     random_state: Seed = None,
+    fixed_effects: Data = None,
 ) -> SupScoreResult:
     """Test that every coefficient is zero, with any number of columns.
 
@@ -44,6 +46,7 @@ def sup_score_test(
     {clusters}
     {weight_type}
     {random_state}
+    {fixed_effects}
 
     Returns
     -------
@@ -61,7 +64,9 @@ def sup_score_test(
     check_flags(studentize=studentize)
     check_count("n_resamples", n_resamples)
     seed, X = draw_seed(random_state), as_two_dimensional(X)
-    sample = Sample.read(X, y, sample_weight, clusters, weight_type, Columns.of(X))
+    sample = Sample.read(
+        Inputs(X, y, sample_weight, clusters, fixed_effects), weight_type, Columns.of(X)
+    )
     table = GramTable(sample.rows)
     columns = np.flatnonzero(table.varies[: sample.rows.n_features])
     varies = table.varies[sample.outcomes]

@@ -76,6 +76,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     cov_type : {"robust", "HC3"}, default="robust"
         ``"HC3"`` also corrects for rows or clusters that weigh heavily in their arm.
     {weight_type}
+    {missing_outcomes}
     {n_jobs}
     {fold_random_state}
 
@@ -103,6 +104,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     """
 
     _title = "Treatment effect"
+    _absorbs_fixed_effects = False
 
     def __init__(
         self,
@@ -117,6 +119,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         clip: float = 0.01,
         cov_type: str = "robust",
         weight_type: str = "auto",
+        missing_outcomes: str = "raise",
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: Seed = None,
@@ -131,6 +134,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.clip = clip
         self.cov_type = cov_type
         self.weight_type = weight_type
+        self.missing_outcomes = missing_outcomes
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state

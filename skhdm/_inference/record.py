@@ -29,14 +29,14 @@ class Inference:
     names, estimates : ndarray of shape (K,)
         NaN marks a hypothesis that could not be estimated.
     covariance : ndarray of shape (K, K)
-    df : float or None
+    df : float, ndarray of shape (K,) or None
         Degrees of freedom of the t reference; None for the normal.
     """
 
     names: Array
     estimates: Array
     covariance: Array
-    df: float | None
+    df: float | Array | None
 
     @property
     def std_errors(self) -> Array:
@@ -53,20 +53,27 @@ class Inference:
     def pvalues(self) -> Array:
         """Two-sided and unadjusted."""
         below = -np.abs(self.tvalues)
-        return 2 * (special.stdtr(self.df, below) if self.df else special.ndtr(below))
+        return 2 * (
+            special.ndtr(below) if self.df is None else special.stdtr(self.df, below)
+        )
 
     @property
     def reference(self) -> str:
         """Name of the reference distribution."""
-        return f"t({self.df:,.0f})" if self.df else "normal"
+        if self.df is None:
+            return "normal"
+        ends = dict.fromkeys(
+            f"{df:,.0f}" for df in (np.nanmin(self.df), np.nanmax(self.df))
+        )
+        return f"t({' to '.join(ends)})"
 
-    def critical_value(self, alpha: float) -> float:
+    def critical_value(self, alpha: float) -> float | Array:
         """Return the absolute t-statistic whose p-value is alpha."""
-        if self.df:
-            return -float(special.stdtrit(self.df, alpha / 2))
+        if self.df is not None:
+            return -special.stdtrit(self.df, alpha / 2)
         return -float(special.ndtri(alpha / 2))
 
-    def interval(self, critical_value: float) -> dict[str, Array]:
+    def interval(self, critical_value: float | Array) -> dict[str, Array]:
         """Return the bounds that lie so many standard errors from the estimates."""
         margin = critical_value * self.std_errors
         return {"lower": self.estimates - margin, "upper": self.estimates + margin}
@@ -74,6 +81,7 @@ class Inference:
     def take(self, positions: Array) -> "Inference":
         """Return a copy of some hypotheses."""
         covariance = submatrix(self.covariance, positions)
+        df = self.df[positions] if isinstance(self.df, np.ndarray) else self.df
         return Inference(
-            self.names[positions], self.estimates[positions], covariance, self.df
+            self.names[positions], self.estimates[positions], covariance, df
         )

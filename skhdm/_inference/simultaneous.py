@@ -65,7 +65,7 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
 
 def joint_critical_values(
     inference: Inference, alphas: Sequence[float], n_draws: int, seed: int
-) -> list[float]:
+) -> list[float | Array]:
     """Return the bounds that all true t-statistics keep with chance 1 - alpha."""
     family, levels = _family(inference), np.array(alphas, dtype=float)
     if len(family) > 1:

@@ -61,7 +61,7 @@ class Guard:
     @property
     def takes_all(self) -> bool:
         """Whether it is known, before any lasso, that every control is taken."""
-        return not self.table.rows.n_clusters and not self.threshold(self.n_controls)
+        return not self.threshold(self.n_controls * self.table.rows.largest_unit)
 
     def threshold(self, n_controls: float) -> float:
         """Return the threshold for the target, among so many independent controls."""

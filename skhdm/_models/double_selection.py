@@ -41,10 +41,12 @@ def double_selection(
     pooled = model.pool(pooled_columns)
     results = _regress(model, controls, pooled, is_pooled)
     effects = collect(table, results, cov_type)
-    effects.selected, effects.facts = model.mask(controls), facts
-    sizes = [r.score.n_coefficients for r in results if isinstance(r, Estimate)]
-    if guard and sizes:
-        effects.df = table.n - max(sizes)
+    effects.selected = model.mask(controls)
+    effects.facts |= facts
+    if guard and not table.rows.n_clusters:
+        sizes = [0 if isinstance(r, str) else r.score.n_coefficients for r in results]
+        largest = np.reshape(sizes, (-1, len(model.targets))).max(axis=1)
+        effects.df = table.n - np.repeat(largest, len(model.targets))
     return effects, model.predictors(pooled)
 
 

@@ -5,16 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skhdm._covariance.influence import Influence
 from skhdm._covariance.sandwich import Score, estimate_sandwich
 from skhdm._messages import listing
 from skhdm._models.identification import find_aliased
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
-CONSTANT_TARGET = "the target is constant, or absorbed by always_include"
+CONSTANT_TARGET = (
+    "the target is constant, or absorbed by always_include or fixed_effects"
+)
 ALIASED_TARGET = "the target repeats another column or is a combination of others"
 NO_FREEDOM = "the regression has no degrees of freedom left"
-CONSTANT_OUTCOME = "the outcome is constant, or absorbed by always_include"
+CONSTANT_OUTCOME = (
+    "the outcome is constant, or absorbed by always_include or fixed_effects"
+)
 EXACT_FIT = "the outcome is fitted exactly"
 SEPARATION = "the logit separates, so its likelihood has no maximum"
 
@@ -33,14 +38,16 @@ class Effects:
         Why a hypothesis could not be estimated.
     effective_rows, effective_clusters : ndarray
         How many rows and clusters each estimate rests on.
-    df : float or None
-        Degrees of freedom of a t reference without clusters.
+    df : float, ndarray or None
+        Degrees of freedom of a t reference, for all hypotheses or for each.
     selected : ndarray of shape (K, n_features) or None
         The controls of each hypothesis.
     facts : dict
         Further lines for the summary's header.
     cautions : list of str
         Warnings, which the summary repeats.
+    influence : list of Influence
+        What joins this covariance to those of outcomes on other rows.
     """
 
     estimates: Array
@@ -48,16 +55,18 @@ class Effects:
     failures: list[str | None]
     effective_rows: Array
     effective_clusters: Array
-    df: float | None = None
+    df: float | Array | None = None
     selected: Array | None = None
     facts: dict[str, str] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    influence: list[Influence] = field(default_factory=list)
 
     def rescale(self, factors: Array) -> None:
         """Multiply each effect by a factor."""
         self.estimates = self.estimates * factors
         self.covariance *= factors
         self.covariance *= factors[:, None]
+        self.influence = [part.times(factors) for part in self.influence]
 
     def report_strength(self, names: Sequence[str], strengths: Array) -> None:
         """Put first-stage F statistics in the summary, and warn of weak ones."""
@@ -93,6 +102,7 @@ def collect(
         failures=[result if isinstance(result, str) else None for result in results],
         effective_rows=np.full(count, np.inf),
         effective_clusters=np.full(count, np.inf),
+        df=table.rows.n_clusters and table.rows.n_clusters - 1,
     )
     found = {
         i: result for i, result in enumerate(results) if not isinstance(result, str)
@@ -114,6 +124,9 @@ def collect(
     effects.effective_clusters[places] = sandwich.effective_clusters
     for place in places[sandwich.residual_share < EXACT_SHARE]:
         effects.failures[place] = EXACT_FIT
+    effects.influence = [part.among(places, count) for part in sandwich.influence]
+    if sandwich.was_clipped:
+        effects.facts["Note"] = "the covariance's negative eigenvalues were set to zero"
     effects.rescale(units)
     return effects
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
+from skhdm._passes.fixed_effects import LevelEffects
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 
@@ -37,7 +38,7 @@ def _dense(x: Matrix, columns: Array) -> Array:
 
 @dataclass(frozen=True)
 class LinearPart:
-    """Least squares of some values on an intercept and the always-included columns.
+    """Least squares of some values on the always-included columns and fixed effects.
 
     ``scale`` is the spread of what is left of each, and zero where that is nothing.
     """
@@ -47,37 +48,52 @@ class LinearPart:
     intercept: Array
     scale: Array
     rank: int
+    effects: LevelEffects | None = None
 
     @classmethod
     def fit(cls, sample: Sample, always: Array, values: Array) -> "LinearPart":
-        """Fit each column of ``values``. With no such columns, the part is zero."""
-        count = values.shape[1]
-        if not len(always):
+        """Fit each column of ``values``. With nothing to absorb, the part is zero."""
+        count, own = values.shape[1], slice(len(always), None)
+        if not sample.absorbs(always):
             return cls(always, np.zeros((count, 0)), np.zeros(count), np.ones(count), 0)
         rows = sample.with_columns(sample.held.x[:, always], values).rows
         table = GramTable(rows, np.arange(len(always)), with_gram=False)
-        assert table.standardisation.projection is not None
-        coef, centre = (
-            table.standardisation.projection[:, len(always) :].T,
-            table.standardisation.centre,
+        absorbing = table.standardisation
+        coef = (
+            np.zeros((count, 0))
+            if absorbing.projection is None
+            else absorbing.projection[:, own].T
         )
-        intercept = centre[len(always) :] - coef @ centre[: len(always)]
+        intercept = absorbing.centre[own] - coef @ absorbing.centre[: len(always)]
+        effects = table.fixed_effects_of(range(len(always), table.n_columns), coef)
         return cls(
-            always, coef, intercept, table.scale[len(always) :], table.absorbed_rank
+            always, coef, intercept, table.scale[own], table.absorbed_rank, effects
         )
 
-    def __call__(self, x: Matrix) -> Array:
-        """Return the fitted values."""
-        return linear_values(self.coef, self.intercept, features_of(x, self.always))
+    def __call__(self, x: Matrix, levels: Array | None = None) -> Array:
+        """Return the fitted values; without ``levels`` they lack the fixed effects."""
+        values = linear_values(self.coef, self.intercept, features_of(x, self.always))
+        if self.effects is not None and levels is not None:
+            values += self.effects.of_rows(levels)
+        return values
 
-    def remainder(self, values: Array, x: Matrix, is_flexible: bool) -> Array:
+    def remainder(
+        self, values: Array, x: Matrix, levels: Array | None, is_flexible: bool
+    ) -> Array:
         """Return what is left of the values in these rows, for a learner."""
-        left = (values - self(x)) * (self.scale > 0)
-        if not (is_flexible and len(self.always)):
+        left = (values - self(x, levels)) * (self.scale > 0)
+        if not (is_flexible and self.rank):
             return left
         # Trees would split on rounding, which differs with the reference level.
         step = 2.0 ** np.round(np.log2(np.where(self.scale > 0, self.scale, 1)) - 26)
         return np.round(left / step) * step
+
+
+def demeaned(sample: Sample, values: Array) -> Array:
+    """Return columns less their means, and less any fixed effects."""
+    values = values - sample.weights @ values / sample.rows.n
+    part = LinearPart.fit(sample, np.arange(0), values)
+    return part.remainder(values, sample.held.x, sample.held.levels, False)
 
 
 def is_linear(learner: Any) -> bool:
@@ -109,11 +125,12 @@ class Features:
     ) -> "Features":
         """Learn the projection from all these rows."""
         x, columns = sample.held.x, np.setdiff1d(columns, always)
-        if not (len(always) and (len(columns) or is_flexible)):
+        if not (sample.absorbs(always) and (len(columns) or is_flexible)):
             return cls(columns, columns[:0], None, sparse.issparse(x))
         if sparse.issparse(x) and x.shape[0] * len(columns) > _MOST_FILLED_CELLS:
             raise ValueError(
-                "always_include with a learner other than RLasso needs dense X at this "
+                "always_include or fixed_effects with a learner other than RLasso "
+                "needs dense X at this "
                 "size, because projecting those columns out fills in the zeros."
             )
         as_given = columns[:0]
@@ -121,7 +138,7 @@ class Features:
             has_curves = [
                 len(np.unique(_dense(x, always[[j]]))) > 2 for j in range(len(always))
             ]
-            as_given = np.concatenate([columns, always[has_curves]])
+            as_given = np.concatenate([columns, always[np.flatnonzero(has_curves)]])
         return cls(
             columns, as_given, LinearPart.fit(sample, always, _dense(x, columns)), False
         )
@@ -131,12 +148,12 @@ class Features:
         """The column of X behind each feature."""
         return np.concatenate([self.columns, self.as_given])
 
-    def __call__(self, x: Matrix) -> Matrix:
+    def __call__(self, x: Matrix, levels: Array | None = None) -> Matrix:
         """Return the features of these rows."""
         if self.is_sparse:
             return features_of(sparse.csr_array(x, dtype=np.float64), self.columns)
         values = _dense(x, self.columns)
         if self.explained is None:
             return values
-        values = self.explained.remainder(values, x, len(self.as_given) > 0)
+        values = self.explained.remainder(values, x, levels, len(self.as_given) > 0)
         return np.hstack([values, _dense(x, self.as_given)])

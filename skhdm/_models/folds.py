@@ -1,5 +1,6 @@
 """Folds for cross-fitting."""
 
+from itertools import product
 from numbers import Integral
 from typing import Any
 
@@ -24,14 +25,22 @@ def make_folds(
     binary variable to balance over the folds.
     """
     present, clusters = sample.held.present, sample.held.clusters
-    units = np.arange(len(present))
-    if clusters is not None:
-        units = pd.factorize(clusters[present], sort=True)[0]
+    ways = [pd.factorize(c[present], sort=True)[0] for c in sample.cluster_labels]
+    ways = ways or [np.arange(len(present))]
     if isinstance(cv, Integral):
         check_count("cv", cv, 2)
-        return _shuffled(
-            int(cv), units, seed, None if strata is None else strata[present]
-        )
+        balanced = None if strata is None else strata[present]
+        dealt = np.array([_deal(int(cv), units, seed, balanced) for units in ways]).T
+        # With two ways a fold is a cell, and learns from neither its row nor its
+        # column.
+        cells = [
+            (
+                np.flatnonzero((dealt != fold).all(1)),
+                np.flatnonzero((dealt == fold).all(1)),
+            )
+            for fold in product(range(int(cv)), repeat=len(ways))
+        ]
+        return [(train, test) for train, test in cells if len(test)]
     if hasattr(cv, "split") and not isinstance(cv, str):
         labels = sample.held.y[:, 0] if strata is None else strata
         routing = getattr(cv, "get_metadata_routing", None)
@@ -47,13 +56,13 @@ def make_folds(
         tuple(np.flatnonzero(np.isin(present, positions[rows])) for rows in fold)
         for fold in cv
     ]
-    _check_folds(folds, units, clusters is not None)
+    for units in ways:
+        _check_folds(folds, units, clusters is not None)
     return [(train, test) for train, test in folds if len(test)]
 
 
-def _shuffled(
-    count: int, units: Array, seed: int | None, strata: Array | None
-) -> Folds:
+def _deal(count: int, units: Array, seed: int | None, strata: Array | None) -> Array:
+    """Return each row's fold."""
     n_units = units.max() + 1
     if count > n_units:
         raise ValueError(
@@ -63,11 +72,7 @@ def _shuffled(
     if strata is not None:
         shares = np.bincount(units, strata) / np.bincount(units)
         order = order[np.argsort(shares[order].round(), kind="stable")]
-    fold_of_row = (order.argsort() % count)[units]
-    return [
-        (np.flatnonzero(fold_of_row != fold), np.flatnonzero(fold_of_row == fold))
-        for fold in range(count)
-    ]
+    return (order.argsort() % count)[units]
 
 
 def _check_folds(
@@ -79,7 +84,7 @@ def _check_folds(
     if any(np.isin(units[test], units[train]).any() for train, test in folds):
         raise ValueError(
             "cv splits a cluster between training and testing. Pass an int, or "
-            "GroupKFold."
+            "GroupKFold for one-way clusters."
             if is_clustered
             else "cv trains and tests on the same rows."
         )

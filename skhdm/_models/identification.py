@@ -74,7 +74,7 @@ def _outnumber_rows(table: GramTable, columns: Array, n_spare: int) -> bool:
     mixture = Combinations(
         columns, np.random.default_rng(0).normal(size=(len(columns), 1))
     )
-    unprojected = replace(table.standardisation, projection=None)
+    unprojected = replace(table.standardisation, projection=None, level_effects=None)
     found = table.rows.sum(partial(_some_values, mixture, most + 1), unprojected)
     return len(_distinct(np.concatenate(list(found.values())))) <= most
 
@@ -89,7 +89,9 @@ def _spanned_by_dummies(table: GramTable, columns: Array, targets: Array) -> Arr
     columns = columns[~np.isnan(table.rows.typical[columns])]
     if not (len(targets) and len(columns)):
         return np.zeros(len(targets), dtype=bool)
-    raw = GramTable(table.rows, with_gram=False) if len(table.absorbed) else table
+    raw = table
+    if table.standardisation.fills_zeros:
+        raw = GramTable(table.rows, with_gram=False, demeans=False)
     width = table.rows.n_features
     typical = np.nan_to_num(table.rows.typical - raw.standardisation.centre[:width])
     typical *= raw.standardisation.inverse_scale[:width]

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._lasso.rigorous import NO_COLUMN
 from skhdm._models.effects import (
@@ -12,7 +11,7 @@ from skhdm._models.effects import (
 )
 from skhdm._models.folds import Folds
 from skhdm._models.least_squares import JointRegression
-from skhdm._models.predictions import Predictions, Predictor, join_folds
+from skhdm._models.predictions import Predictions, Predictor, fitted_values, join_folds
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -94,7 +93,7 @@ class InstrumentModel:
         coef, intercept = map(
             np.array, zip(*map(regression.in_raw_units, responses), strict=True)
         )
-        values = linear_values(coef, intercept, sample.held.x)
+        values = fitted_values(table, responses.tolist(), coef, intercept, sample.held)
         return Predictions(values, [], coef, intercept, regression.n_coefficients - 1)
 
     def _select_both(

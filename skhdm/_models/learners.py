@@ -1,7 +1,7 @@
 """Fitting the user's own scikit-learn estimators."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -87,10 +87,11 @@ def select(
 ) -> list[Array]:
     """Return the selector's support for each (response, excluded column)."""
     x, always = sample.held.x, table.absorbed
-    if len(always) and sparse.issparse(x):
+    levels = sample.held.levels
+    if sample.absorbs(always) and sparse.issparse(x):
         raise ValueError(
-            "always_include with a selector other than RLasso needs dense X, "
-            "because projecting those columns out fills in the zeros."
+            "always_include or fixed_effects with a selector other than RLasso needs "
+            "dense X, because projecting those columns out fills in the zeros."
         )
     if not problems:
         return []
@@ -99,8 +100,8 @@ def select(
     responses, excluded = np.transpose(problems)
     distinct, which = np.unique(responses, return_inverse=True)
     values = sample.column_values(distinct)
-    values = LinearPart.fit(sample, always, values).remainder(values, x, False)
-    step = partial(_select_one, selector, features(x), user_weights(sample))
+    values = LinearPart.fit(sample, always, values).remainder(values, x, levels, False)
+    step = partial(_select_one, selector, features(x, levels), user_weights(sample))
     tasks = [
         (values[:, place], np.flatnonzero(features.columns != out))
         for place, out in zip(which, excluded, strict=True)
@@ -136,13 +137,22 @@ def fit_outcomes(
         sample, y = sample.subset(rows), y[rows]
         weights = None if weights is None else weights[rows]
     features = Features.fit(sample, columns, always, not is_linear(learner))
-    linear_part, x = LinearPart.fit(sample, always, y), features(sample.held.x)
+    linear_part, x = (
+        LinearPart.fit(sample, always, y),
+        features(sample.held.x, sample.held.levels),
+    )
     learner = learner if x.shape[1] else DummyRegressor()
     fitted = [
         fit_clone(learner, x, one, sample_weight=weights)
-        for one in linear_part.remainder(y, sample.held.x, not is_linear(learner)).T
+        for one in linear_part.remainder(
+            y, sample.held.x, sample.held.levels, not is_linear(learner)
+        ).T
     ]
-    return FittedLearners(fitted, features, linear_part)
+    if features.explained is not None:  # Predictions leave the fixed effects out.
+        features = replace(
+            features, explained=replace(features.explained, effects=None)
+        )
+    return FittedLearners(fitted, features, replace(linear_part, effects=None))
 
 
 def _predict_each(fitted: Sequence[Any], features: Matrix) -> Array:

@@ -1,5 +1,7 @@
 """Double selection for a binary outcome, after Belloni, Chernozhukov and Wei."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 
@@ -92,7 +94,8 @@ def logistic_double_selection(
     ]
     effects = collect_row_scores(sample, results, cov_type)
     supports = [controls.get(d, features[:0]) for d in targets.tolist()]
-    effects.selected, effects.facts = as_mask(supports, len(features), always), facts
+    effects.selected = as_mask(supports, len(features), always)
+    effects.facts |= facts
     predictor = logits[pooled] if has_joint else lasso.start
     return effects, (lasso.start if predictor.separates else predictor).in_raw_units(
         table
@@ -152,11 +155,13 @@ def _scores(
     if table.n - factor.rank < 1:
         return [NO_FREEDOM] * len(targets)
     e = (sample.held.y[:, 0] - expit(log_odds)) / root
+    left_out: tuple[Array, ...] = ()
     if cov_type == "nonrobust":
         e /= np.sqrt(weights @ e**2 / table.n)  # The logit's dispersion is one.
     elif cov_type == "HC3":
         basis = design[:, factor.kept] @ factor.whitener().T / np.sqrt(hessian[0, 0])
-        e = _left_out(sample, e, basis)
+        views = [replace(sample, rows=rows) for rows in sample.rows.two_way] or [sample]
+        left_out = tuple(_left_out(view, e, basis) for view in views)
     is_aliased = factor.aliased()
 
     def score(target: int) -> RowScore | str:
@@ -167,7 +172,9 @@ def _scores(
             return SEPARATION if model.separates else ALIASED_TARGET
         inverse = factor.solve(np.eye(1, len(hessian), place)[0])
         v = design @ (inverse / inverse[place] * scale)
-        return RowScore(model.coef[place] / scale, v, e, [], factor.rank)
+        return RowScore(
+            model.coef[place] / scale, v, e, [], factor.rank, left_out=left_out
+        )
 
     return [score(target) for target in targets]
 

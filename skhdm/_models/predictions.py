@@ -20,6 +20,7 @@ from skhdm._messages import listing
 from skhdm._models.features import Features, LinearPart, features_of, is_linear
 from skhdm._models.folds import Folds
 from skhdm._models.learners import user_weights
+from skhdm._passes.partition import Partition
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 from skhdm._workers import Workers
@@ -56,6 +57,20 @@ def join_folds(parts: Sequence[Any], folds: Folds) -> Predictions:
         np.mean([part.intercept for part in parts], axis=0),
         parts[0].n_unpenalised,
     )
+
+
+def fitted_values(
+    table: GramTable,
+    responses: Sequence[int],
+    coef: Array,
+    intercept: Array,
+    rows: Partition,
+) -> Array:
+    """Return a table's linear fits in some rows, with any fixed effects."""
+    values = linear_values(coef, intercept, rows.x)
+    if (effects := table.fixed_effects_of(responses, coef)) is not None:
+        values += effects.of_rows(np.asarray(rows.levels))
+    return values
 
 
 def _fit_and_predict(
@@ -143,7 +158,7 @@ class Predictor:
             known = sample.subset(rows)
             folds = [(train[training[train]], test) for train, test in folds]
         if self.is_lasso and self.folds is None:
-            return self._by_lasso(known, candidates, problems, sample.held.x, table)
+            return self._by_lasso(known, candidates, problems, sample.held, table)
         responses = np.array([response for response, _ in problems])
         if self.is_lasso:
             predicted = self._by_lasso_in_folds(
@@ -170,13 +185,14 @@ class Predictor:
         problems: Sequence[tuple[int, int]],
         folds: Folds,
     ) -> Predictions:
-        x, is_flexible = sample.held.x, not is_linear(self.learner)
+        x, levels = sample.held.x, sample.held.levels
+        is_flexible = not is_linear(self.learner)
         features = Features.fit(known, candidates, self.always, is_flexible)
         responses, which = np.unique([r for r, _ in problems], return_inverse=True)
         always = self.always[:0] if self.is_binary else self.always
         linear_part = LinearPart.fit(known, always, known.column_values(responses))
         remainders = linear_part.remainder(
-            sample.column_values(responses), x, is_flexible
+            sample.column_values(responses), x, levels, is_flexible
         )
         tasks = [
             (
@@ -192,17 +208,17 @@ class Predictor:
             _fit_and_predict,
             self.learner,
             self.is_binary,
-            features(x),
+            features(x, levels),
             user_weights(sample),
         )
         values = np.empty((x.shape[0], len(problems)), order="F")
         for index, predicted in enumerate(self.workers.map(step, tasks, "Learners")):
             problem, fold = divmod(index, len(folds))
             values[folds[fold][1], problem] = predicted
-        if is_flexible and len(always):
+        if is_flexible and known.absorbs(always):
             # A curve in the other columns brings back some of what was projected out.
-            values -= LinearPart.fit(known, always, values[rows])(x)
-        values += linear_part(x)[:, which]
+            values -= LinearPart.fit(known, always, values[rows])(x, levels)
+        values += linear_part(x, levels)[:, which]
         return Predictions(values, n_unpenalised=linear_part.rank)
 
     def _by_lasso_in_folds(
@@ -214,18 +230,15 @@ class Predictor:
         folds: Folds,
     ) -> Predictions:
         whole, parts = None, []
-        if len(self.always):
+        if known.absorbs(self.always):
             whole = GramTable(
                 known.rows, self.always, centred=self._is_centred, with_gram=False
             )
         for train, test in folds:
-            x = (
-                sample.held.x
-                if len(test) == len(sample.held.y)
-                else sample.held.x[test]
-            )
+            is_all = len(test) == len(sample.held.y)
+            new_rows = sample.held if is_all else sample.held.take(test)
             part = self._by_lasso(
-                sample.subset(train), candidates, problems, x, whole=whole
+                sample.subset(train), candidates, problems, new_rows, whole=whole
             )
             parts.append(
                 part._replace(n_unpenalised=whole.absorbed_rank if whole else 0)
@@ -241,7 +254,7 @@ class Predictor:
         sample: Sample,
         candidates: Array,
         problems: Sequence[tuple[int, int]],
-        x: Matrix,
+        new_rows: Partition,
         table: GramTable | None = None,
         whole: GramTable | None = None,
     ) -> Predictions:
@@ -269,7 +282,9 @@ class Predictor:
                 table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits
             ]
         coef, intercept = map(np.array, zip(*raw, strict=True))
-        values = linear_values(coef, intercept, x)
+        values = fitted_values(
+            table, [r for r, _ in problems], coef, intercept, new_rows
+        )
         values = expit(values) if self.is_binary else values
         return Predictions(values, supports, coef, intercept, table.absorbed_rank)
 

@@ -68,12 +68,11 @@ def read_binary(sample: Sample, column: int, role: str) -> Array:
 
 
 def _check_arms(sample: Sample, model: TreatmentModel, z: Array) -> None:
-    clusters = sample.held.clusters
     for train, _ in model.regression.folds or [(np.arange(len(z)), z[:0])]:
         for arm in 0, 1:
             rows = train[z[train] == arm]
-            if len(rows) < _LEAST_ARM or (
-                clusters is not None and len(set(clusters[rows])) < 2
+            if len(rows) < _LEAST_ARM or any(
+                len(set(labels[rows])) < 2 for labels in sample.cluster_labels
             ):
                 raise ValueError(
                     f"Too few rows or clusters have '{sample.names[model.assignment]}' "

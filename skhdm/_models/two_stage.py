@@ -19,6 +19,7 @@ from skhdm._models.effects import (
     hypotheses,
     screen,
 )
+from skhdm._models.features import demeaned
 from skhdm._models.identification import find_aliased
 from skhdm._models.instruments import InstrumentModel, Residuals
 from skhdm._passes.table import GramTable, single
@@ -89,8 +90,8 @@ class TwoStages:
         n, weights = self.sample.rows.n, self.sample.weights
         noise = self._coefficient_variances(cov_type)
         size = min(1 + n_unpenalised + self.n_instruments, n - 1)
-        if n_clusters := self.sample.rows.n_clusters:
-            noise *= cluster_factor(n, n_clusters, np.array(size))
+        if self.sample.rows.n_clusters:
+            noise *= cluster_factor(self.sample.rows, np.array(size))
         else:
             noise *= n / (n - size)
         n_spare = max(self.n_instruments - self.rank + 1, 1)
@@ -109,7 +110,9 @@ class TwoStages:
         if cov_type == "nonrobust":
             return sample.weights @ errors**2 / sample.rows.n
         table = GramTable(
-            sample.with_columns(np.hstack([self.basis, errors])).rows, with_gram=False
+            sample.with_columns(np.hstack([self.basis, errors])).rows,
+            with_gram=False,
+            demeans=False,
         )
         columns = list(range(count, table.n_columns))
         loadings = score_loadings(
@@ -152,12 +155,19 @@ def two_stage_least_squares(
         n_coefficients, 1 + n_unpenalised + stages.basis.shape[1]
     )
 
-    needs_controls = len(controls) > 0 and cov_type == "HC3"
-    holder = sample.with_outcomes if needs_controls else sample.with_columns
-    scores = GramTable(holder(np.hstack([stages.v, stages.e])).rows, with_gram=False)
-    first = sample.rows.n_features * needs_controls
+    held, design = [stages.v, stages.e], controls[:0]
+    needs_x = cov_type == "HC3" and len(controls) and not sample.rows.fixed_effects
+    if cov_type == "HC3" and sample.rows.fixed_effects:
+        held.insert(
+            0, demeaned(sample, np.hstack([sample.column_values(controls), stages.v]))
+        )
+        design = np.arange(held[0].shape[1])
+    holder = sample.with_outcomes if needs_x else sample.with_columns
+    scores = GramTable(holder(np.hstack(held)).rows, with_gram=False, demeans=False)
+    first = scores.n_columns - len(targets) - len(sample.outcomes)
     of_v, of_e = np.split(np.arange(first, scores.n_columns), [len(targets)])
-    design = np.concatenate([controls, of_v]) if needs_controls else of_v
+    if not len(design):
+        design = np.concatenate([controls, of_v]) if needs_x else of_v
 
     def estimate(k: int, outcome: int) -> Estimate | str:
         e_scale = scores.scale[of_e[outcome]]

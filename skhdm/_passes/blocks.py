@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skhdm._passes.fixed_effects import LevelEffects
 from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array
@@ -46,15 +47,22 @@ class Combinations:
 
 @dataclass(frozen=True)
 class Standardisation:
-    """From raw to standardised columns: centre, subtract ``projection``, scale.
+    """From raw to standardised columns: centre, absorb, scale.
 
     ``projection`` has a row for each of ``absorbed`` and a column for each column.
+    It applies after the fixed effects have been subtracted.
     """
 
     centre: Array
     inverse_scale: Array
     absorbed: Array = field(default_factory=lambda: np.arange(0))
     projection: Array | None = None
+    level_effects: LevelEffects | None = None
+
+    @property
+    def fills_zeros(self) -> bool:
+        """Whether a column depends on more than its own entries."""
+        return self.projection is not None or self.level_effects is not None
 
 
 class Block(ABC):
@@ -75,6 +83,12 @@ class Block(ABC):
 
         self.weights, self.copy_weights = own(source.weights), own(source.copy_weights)
         self.codes = own(source.codes)
+        self.levels: Any = (
+            None if source.part.levels is None else source.part.levels[rows]
+        )
+        self.row_ids = (
+            None if source.part.row_ids is None else source.part.row_ids[rows]
+        )
 
     def weigh(self, values: Array) -> Array:
         """Multiply each row by its weight."""
@@ -203,24 +217,29 @@ class DenseBlock(Block):
     def _centre(self) -> Array:
         x, standardisation = self._x, self._standardisation
         n_features = x.shape[1]
-        order: Any = "F" if x.strides[0] < x.strides[1] else "C"
+        # Fixed effects are gathered row by row.
+        by_column = x.strides[0] < x.strides[1] and not standardisation.level_effects
+        order: Any = "F" if by_column else "C"
         centred = np.empty((self.n_rows, len(standardisation.centre)), order=order)
         _subtract(x, standardisation.centre[:n_features], centred[:, :n_features])
         np.subtract(
             self._y, standardisation.centre[n_features:], out=centred[:, n_features:]
         )
-        if standardisation.projection is not None:
-            rest = np.delete(
-                np.arange(len(standardisation.centre)), standardisation.absorbed
-            )
-            centred[:, rest] -= (
-                centred[:, standardisation.absorbed]
-                @ standardisation.projection[:, rest]
-            )
+        return self._absorb(centred)
+
+    def _absorb(self, centred: Array) -> Array:
+        """Subtract the fixed effects and the projection, in place."""
+        standardisation = self._standardisation
+        absorbed, projection = standardisation.absorbed, standardisation.projection
+        if standardisation.level_effects is not None:
+            centred -= standardisation.level_effects.of_rows(self.levels)
+        if projection is not None:
+            rest = np.delete(np.arange(centred.shape[1]), absorbed)
+            centred[:, rest] -= centred[:, absorbed] @ projection[:, rest]
         return centred
 
     def _take(self, columns: Any) -> Array:
-        if isinstance(columns, slice) or self._standardisation.projection is not None:
+        if isinstance(columns, slice) or self._standardisation.fills_zeros:
             return self._centred[:, columns]
         n_features = self._x.shape[1]
         taken = self._x[:, np.minimum(columns, n_features - 1)].astype(

@@ -1,9 +1,9 @@
 """Rows held in one place, and how they are cut into blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,9 @@ class Partition:
     """All the rows in memory, or those of one Dask partition.
 
     ``weights`` and ``clusters`` are as the user gave them. ``precision`` is a
-    model's own weight for each row, on top of the user's.
+    model's own weight for each row, on top of the user's. Two-way clusters are numbers,
+    in ``clusters`` and ``second_clusters``. ``levels`` has a column for each set of
+    fixed effects. ``row_ids`` tells rows apart where outcomes have different ones.
     """
 
     x: Matrix
@@ -25,7 +27,15 @@ class Partition:
     weights: Array | None = None
     clusters: Array | None = None
     precision: Array | None = None
+    second_clusters: Array | None = None
+    levels: Array | None = None
+    row_ids: Array | None = None
     number: int = 0
+
+    @property
+    def by_row(self) -> dict[str, Matrix]:
+        """The fields that have an entry for each row."""
+        return {k: v for k, v in vars(self).items() if v is not None and k != "number"}
 
     @property
     def total_weights(self) -> Array | None:
@@ -43,21 +53,35 @@ class Partition:
 
     def take(self, rows: Array) -> "Partition":
         """Return a copy of some rows."""
-        fields = ("x", "y", "weights", "clusters", "precision")
-        held = {name: getattr(self, name) for name in fields}
-        return replace(self, **{k: v[rows] for k, v in held.items() if v is not None})
+        return replace(self, **{k: v[rows] for k, v in self.by_row.items()})
 
 
 def concatenate(number: int, *parts: Partition) -> Partition:
     """Stack partitions of the user's rows."""
     fields = {}
-    for name in "x", "y", "weights", "clusters":
+    for name in parts[0].by_row:
         pieces = [getattr(part, name) for part in parts]
         if sparse.issparse(pieces[0]):
             fields[name] = sparse.vstack(pieces, format="csr")
-        elif pieces[0] is not None:
+        else:
             fields[name] = np.concatenate(pieces)
     return Partition(**fields, number=number)
+
+
+class Partitions(Protocol):
+    """Partitions in memory or on Dask."""
+
+    def map(self, change: Callable[[Any], Any]) -> "Partitions":
+        """Change each partition where it is."""
+
+    def gather(self, report: Callable[[Any], Any]) -> Sequence[Any]:
+        """Bring back a small result from each partition."""
+
+    def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
+        """Add up ``term(partition, how to sum its blocks)``."""
+
+    def unite(self, clusters: pd.DataFrame) -> tuple["Partitions", Array]:
+        """Bring clusters together where needed, and mark those left in pieces."""
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from skhdm._passes.blocks import Block, DenseBlock, Standardisation
-from skhdm._passes.partition import Partition, SortedPartition, Span, WholeSample
+from skhdm._passes.fixed_effects import FixedEffects, LevelEffects
+from skhdm._passes.partition import (
+    Partition,
+    Partitions,
+    SortedPartition,
+    Span,
+    WholeSample,
+)
 from skhdm._passes.sparse_blocks import ProjectedSparseBlock, SparseBlock
 from skhdm._passes.summing import add_all, sum_on_threads
 from skhdm._typing import Array
@@ -18,22 +25,6 @@ from skhdm._typing import Array
 # A block and its square fit the processor's cache, yet fill a matrix product.
 _CELLS_PER_BLOCK = 2**18
 _LEAST_ROWS_PER_BLOCK = 64
-
-
-class Partitions(Protocol):
-    """Partitions in memory or on Dask."""
-
-    def map(self, change: Callable[[Any], Any]) -> "Partitions":
-        """Change each partition where it is."""
-
-    def gather(self, report: Callable[[Any], Any]) -> Sequence[Any]:
-        """Bring back a small result from each partition."""
-
-    def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
-        """Add up ``term(partition, how to sum its blocks)``."""
-
-    def unite(self, clusters: pd.DataFrame) -> tuple["Partitions", Array]:
-        """Bring clusters together where needed, and mark those left in pieces."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +61,7 @@ def _make_block(
     """Return the kind of block that suits the rows."""
     if not sparse.issparse(source.part.x):
         return DenseBlock(source, span, standardisation)
-    kind = SparseBlock if standardisation.projection is None else ProjectedSparseBlock
+    kind = ProjectedSparseBlock if standardisation.fills_zeros else SparseBlock
     return kind(source, span, standardisation)
 
 
@@ -109,6 +100,13 @@ class Rows:
         A common value of each column that may be a dummy, and NaN for the others.
     stored_per_row : float or None
         The mean number of entries in a row of sparse X.
+    n_clusters : int or None
+        With two-way clusters, the smaller number.
+    largest_unit : float
+        The most rows in one cluster, which bounds every design effect.
+    two_way : tuple of Rows
+        With two-way clusters, these rows clustered by the first, by the second and by
+        both. ``clustering`` is the place of each.
     """
 
     partitions: Partitions
@@ -124,11 +122,32 @@ class Rows:
     means: Array
     typical: Array
     stored_per_row: float | None
+    has_row_ids: bool
+    largest_unit: float
+    fixed_effects: FixedEffects | None = None
+    two_way: tuple["Rows", ...] = ()
+    clustering: int = 0
 
     @property
     def n_units(self) -> float:
         """Number of independent observations."""
         return self.n_clusters or self.n
+
+    @cached_property
+    def level_effects(self) -> LevelEffects | None:
+        """The fixed effects' coefficients for every centred column."""
+        if self.fixed_effects is None:
+            return None
+        return self.fixed_effects.solve(self.sorted_partitions, self.means)
+
+    @property
+    def nested_sets(self) -> list[int]:
+        """The sets of fixed effects that are nested in the clusters, either way."""
+        if self.two_way:
+            return sorted({k for rows in self.two_way[:2] for k in rows.nested_sets})
+        if not (self.fixed_effects and self.n_clusters):
+            return []
+        return self.fixed_effects.nested_sets(self.clustering, self.sorted_partitions)
 
     def with_ones(self) -> "Rows":
         """Return these rows with a last column of ones."""
@@ -142,6 +161,7 @@ class Rows:
             partitions=partitions,
             sorted_partitions=sorted_partitions,
             means=means,
+            two_way=tuple(rows.with_ones() for rows in self.two_way),
         )
 
     def sum(
@@ -160,8 +180,7 @@ class Rows:
         numbers, and may not read all columns. These set the size of blocks, so that
         adding up is never the larger cost.
         """
-        is_projected = standardisation.projection is not None
-        if is_projected or (self.stored_per_row is None and reads_all):
+        if standardisation.fills_zeros or (self.stored_per_row is None and reads_all):
             width = max(width, len(self.means))
         width += int(self.stored_per_row or 0) + 1
         # Each sparse operation has a high fixed cost.

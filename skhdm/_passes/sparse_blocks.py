@@ -101,7 +101,7 @@ def _product_of_differences(first: tuple, second: tuple) -> Array:
 
 
 class ProjectedSparseBlock(DenseBlock):
-    """A few sparse rows whose zeros a projection fills in."""
+    """A few sparse rows whose zeros a projection or fixed effects fill in."""
 
     def __init__(
         self, source: SortedPartition, span: Span, standardisation: Standardisation
@@ -111,8 +111,9 @@ class ProjectedSparseBlock(DenseBlock):
 
     def _centre(self) -> Array:
         standardisation = self._standardisation
-        assert standardisation.projection is not None
         projected = self._plain._take(ALL)
+        if standardisation.projection is None or standardisation.level_effects:
+            return self._absorb(projected)
         projected -= self._plain._times(
             standardisation.absorbed, standardisation.projection
         )

@@ -1,5 +1,6 @@
 """Standardised columns of [X, y] and their shared Gram matrix."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 
 from skhdm._linalg import RANK_TOLERANCE, Factor, factorize, submatrix
 from skhdm._passes.blocks import ALL, Block, Combination, Combinations, Standardisation
+from skhdm._passes.fixed_effects import LevelEffects
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
@@ -67,6 +69,8 @@ class GramTable:
         False leaves the means in, and appends the column of ones.
     with_gram : bool
         False leaves all products to be computed on demand.
+    demeans : bool
+        False leaves the rows' fixed effects in, as for columns that are residuals.
     whole : GramTable or None
         The table of a sample that these rows are a fold of. Its projection is used,
         since a fold cannot learn the level of a group that it never sees.
@@ -79,7 +83,7 @@ class GramTable:
         The columns whose mean products are held, and those products. That is every
         column if ``is_complete``, and otherwise the ones asked for so far.
     absorbed_rank : int
-        Rank of the absorbed columns.
+        Rank of the absorbed columns and the fixed effects, beyond the intercept.
     """
 
     def __init__(
@@ -89,23 +93,46 @@ class GramTable:
         *,
         centred: bool = True,
         with_gram: bool = True,
+        demeans: bool = True,
         whole: "GramTable | None" = None,
     ) -> None:
+        demeans = demeans and rows.fixed_effects is not None
+        centred = centred or demeans  # Fixed effects hold an intercept.
         self.rows = rows if centred else rows.with_ones()
         self.n, self.n_columns = rows.n, len(self.rows.means)
         self.ones = None if centred else self.n_columns - 1
-        self.is_complete = with_gram and _affords_complete_gram(self.n, self.n_columns)
+        is_complete = with_gram and _affords_complete_gram(self.n, self.n_columns)
+        self.is_complete = is_complete and not demeans
         self.absorbed = np.arange(0) if absorbed is None else absorbed
         self.absorbed_rank = 0
         self._largest_factor = np.arange(0), factorize(np.empty((0, 0)))
         centre = self.rows.means * centred
         self.standardisation = Standardisation(centre, np.ones(self.n_columns))
         self._standardise(self._measure(), _CONSTANT_SPREAD * np.abs(centre))
-        self.scale_before_absorbing = self.scale
-        if len(self.absorbed) and whole is not None:
+        self.scale_before_absorbing, self.is_complete = self.scale, is_complete
+        if whole is not None:
             self._absorb_like(whole)
-        elif len(self.absorbed):
+            return
+        if demeans:
+            self._demean()
+        if len(self.absorbed):
             self._absorb()
+
+    @property
+    def _least_scale(self) -> Array:
+        """What is left of a column that absorbing has taken whole."""
+        least = np.sqrt(RANK_TOLERANCE) * self.scale_before_absorbing
+        return np.where(self.varies, least, np.inf)
+
+    def _demean(self) -> None:
+        assert self.rows.fixed_effects is not None
+        self.absorbed_rank = self.rows.fixed_effects.rank
+        self.standardisation = replace(
+            self.standardisation,
+            centre=self.rows.means,
+            level_effects=self.rows.level_effects,
+        )
+        self._standardise(self._measure(), self._least_scale)
 
     def _measure(self) -> Array:
         """Return the mean products of the unscaled columns, or only their squares."""
@@ -148,7 +175,7 @@ class GramTable:
         absorbed, scale = self.absorbed, self.scale
         with_absorbed = self.gram_rows(absorbed)
         factor = factorize(with_absorbed[:, absorbed])
-        self.absorbed_rank = factor.rank
+        self.absorbed_rank += factor.rank
         coef = factor.solve_shortest(with_absorbed)
         coef[:, absorbed] = 0
         projection = coef * np.outer(
@@ -166,18 +193,27 @@ class GramTable:
             products *= np.outer(scale, scale)
         else:
             products = self._measure()
-        least_scale = np.where(self.varies, np.sqrt(RANK_TOLERANCE) * scale, np.inf)
-        self._standardise(products, least_scale)
+        self._standardise(products, self._least_scale)
 
     def _absorb_like(self, whole: "GramTable") -> None:
         self.absorbed_rank = int(whole.absorbed_rank * self.n / whole.n)
+        theirs = whole.standardisation
+        if theirs.level_effects is not None:
+            self.standardisation = replace(
+                self.standardisation, level_effects=theirs.level_effects
+            )
+            self._measure()  # It centres what the fixed effects leave of these rows.
         self.standardisation = replace(
-            self.standardisation,
-            absorbed=self.absorbed,
-            projection=whole.standardisation.projection,
+            self.standardisation, absorbed=self.absorbed, projection=theirs.projection
         )
-        least_scale = np.sqrt(RANK_TOLERANCE) * whole.scale_before_absorbing
-        self._standardise(self._measure(), np.where(whole.varies, least_scale, np.inf))
+        self._standardise(self._measure(), whole._least_scale)
+
+    def by_clustering(self) -> list["GramTable"]:
+        """Return the table itself, or one for each part of two-way clusters."""
+        views = [copy.copy(self) for _ in self.rows.two_way]
+        for view, rows in zip(views, self.rows.two_way, strict=True):
+            view.rows = rows
+        return views or [self]
 
     def sum(self, kernel: Callable[[Block], Any], **sizes: Any) -> Any:
         """Make one pass over the standardised rows; see :meth:`Rows.sum`."""
@@ -195,6 +231,7 @@ class GramTable:
         gram[n_old:] = products / self.n
         gram[:n_old, n_old:] = gram[n_old:, :n_old].T
         self.known, self.known_gram = known, gram
+        self.place = self.place.copy()  # Views by clustering share the old one.
         self.place[known] = np.arange(len(known))
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
@@ -259,3 +296,17 @@ class GramTable:
         if response is not None:
             raw[response] = 0
         return raw[: self.rows.n_features], intercept + 0.0
+
+    def fixed_effects_of(
+        self, responses: Sequence[int], coef: Array
+    ) -> LevelEffects | None:
+        """Return the fixed effects of fits from ``in_raw_units``, if there are any.
+
+        ``coef`` has a row of coefficients on X for each response.
+        """
+        if (effects := self.standardisation.level_effects) is None:
+            return None
+        residuals = np.zeros((self.n_columns, len(coef)))
+        residuals[: coef.shape[1]] = -coef.T
+        residuals[responses, np.arange(len(coef))] += 1
+        return effects.combine(residuals)

@@ -1,5 +1,7 @@
 """What a fit says of the estimates that it could not make, or cannot vouch for."""
 
+import numpy as np
+
 from skhdm._messages import listing
 from skhdm._models.effects import Effects
 from skhdm._passes.rows import Rows
@@ -40,6 +42,7 @@ def describe_thin_support(
         return " They are less so with cov_type='HC3'."
 
     cautions = []
+    n_clusters = int(np.min(np.asarray(effects.df))) + 1 if rows.n_clusters else 0
     if len(thin := names[is_estimated & few_rows]):
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of rows, such as "
@@ -54,9 +57,9 @@ def describe_thin_support(
             "one, as when only one is treated. No cov_type gives valid standard errors "
             "then; randomisation inference may serve."
         )
-    if rows.n_clusters and rows.n_clusters < _FEW_CLUSTERS:
+    if 0 < n_clusters < _FEW_CLUSTERS:
         cautions.append(
-            f"There are only {rows.n_clusters} clusters. With so few clusters, "
+            f"There are only {n_clusters} clusters. With so few clusters, "
             f"standard errors are unreliable.{advice(is_estimated)}"
         )
     elif len(thin := names[is_estimated & few_clusters & ~one_cluster & ~few_rows]):

@@ -20,6 +20,7 @@ from benchmarks.designs import (
 from skhdm import (
     OLS,
     DoubleSelection,
+    Estimates,
     LogisticDoubleSelection,
     PartiallingOut,
     RLassoIV,
@@ -66,6 +67,7 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
         "Wives": (drawn(populations.wives), LINEAR),
         "Young women": (drawn(populations.young_women), LINEAR),
     },
+    "groups": {"GSS": (drawn(populations.gss), _UNGUARDED_AND_GUARDED)},
     "simulated": {
         "Paper, n = 200": (FAMILY_DESIGNS["Paper, n = 200"], LINEAR),
         "Paper, n = 500": (FAMILY_DESIGNS["Paper, n = 500"], _UNGUARDED_AND_GUARDED),
@@ -112,16 +114,30 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
 }
 
 
-def trial(design: Design, models: Models, rng: Generator) -> dict:
-    """Fit one sample with each model and HC3. A NaN interval counts as a miss."""
+def trial(
+    design: Design, models: Models, rng: Generator, by_group: bool = False
+) -> dict:
+    """Fit one sample with each model and HC3. A NaN interval counts as a miss.
+
+    ``by_group`` adds the first effect to each of the others.
+    """
     study, row, first = design(rng), {}, None
     targets = slice(len(study.truth) * len(study.y) // study.y.size)
     for name, make in models.items():
         model = make(targets, cov_type="HC3").fit(study.X, study.y, **study.given)
-        joint = model.conf_int(LEVEL, joint=True, n_resamples=_DRAWS, random_state=rng)
+        tested, truth = model, study.truth
+        if by_group:
+            weights = np.eye(len(truth))
+            weights[:, 0] = 1
+            table = pd.DataFrame(weights, columns=model.target_names_)
+            tested, truth = (
+                Estimates.from_estimator(model).combine(table),
+                weights @ truth,
+            )
+        joint = tested.conf_int(LEVEL, joint=True, n_resamples=_DRAWS, random_state=rng)
         lower, upper = joint.to_numpy().T
         first = upper - lower if first is None else first
-        row[name, "coverage"] = np.all((lower <= study.truth) & (study.truth <= upper))
+        row[name, "coverage"] = np.all((lower <= truth) & (truth <= upper))
         row[name, "width"] = pd.Series((upper - lower) / first).mean()
         header = " ".join(str(model.summary()).split())
         if "its check" in header:
@@ -183,7 +199,7 @@ def main() -> None:
             except FileNotFoundError as error:
                 print(f"Leaving out {name}: {error}")
                 continue
-            run = partial(trial, design, models)
+            run = partial(trial, design, models, by_group=suite == "groups")
             results[name] = repeat(run, options.repetitions, options.jobs).mean()
             print(name, results[name].astype(float).round(3).to_dict(), flush=True)
         publish(f"coverage_{suite}", table_of(results, suite == "models"), options.save)

@@ -45,6 +45,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "auto_examples",
     "filename_pattern": "plot_" if _is_cached() else "plot_(?!hdm_)",
     "within_subsection_order": "FileNameSortKey",
+    "remove_config_comments": True,
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,

@@ -1,6 +1,7 @@
 """Simultaneous inference in high-dimensional regressions, for scikit-learn."""
 
 from skhdm import datasets
+from skhdm._data.terms import make_term_selector
 from skhdm._estimators.adjuster import MultipleTestingAdjuster
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._estimators.formula import Formula
@@ -22,6 +23,7 @@ from skhdm._inference.classical import adjust_pvalues
 from skhdm._inference.sup_score import SupScoreResult
 from skhdm._report.comparison import compare_adjustments
 from skhdm._report.effects_display import EffectsDisplay
+from skhdm._report.estimates import Estimates
 from skhdm._report.pvalue_display import PValueDisplay
 from skhdm._report.selection_display import SelectionDisplay
 from skhdm._report.summary import Summary
@@ -34,6 +36,7 @@ __all__ = [
     "Bonferroni",
     "DoubleSelection",
     "EffectsDisplay",
+    "Estimates",
     "Formula",
     "Holm",
     "LogisticDoubleSelection",
@@ -51,5 +54,6 @@ __all__ = [
     "adjust_pvalues",
     "compare_adjustments",
     "datasets",
+    "make_term_selector",
     "sup_score_test",
 ]

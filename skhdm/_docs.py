@@ -43,7 +43,7 @@ n_resamples : int, default=10_000
 targets : column spec, default=None
     The columns whose coefficients are tested, in the order of the results: names,
     positions, a slice, a boolean mask, or a callable such as
-    :class:`~sklearn.compose.make_column_selector`. None tests every column that
+    :func:`make_term_selector`. None tests every column that
     has no other role.""",
     "always_include": """
 always_include : column spec, default=None
@@ -85,11 +85,16 @@ n_features_in_ : int
     Number of columns in ``fit``.
 feature_names_in_ : ndarray of shape (n_features,)
     Their names, if all are strings.""",
+    "null": """
+null : float, array-like or mapping, default=0.0
+    The effects' values under the null: one for all, one for each hypothesis of the
+    family, or a Series or dict by name.""",
     "fitted": """
-fitted : estimator or statsmodels result
+fitted : estimator, Estimates or result
     A fitted estimator of effects, a fitted Pipeline or search that ends in one,
-    or a statsmodels result, whose own covariance and reference distribution are
-    used and whose slopes are the family.""",
+    :class:`Estimates`, or a result of statsmodels, pyfixest, linearmodels or DoubleML.
+    A result keeps its own covariance and reference distribution, and its slopes are
+    the family.""",
     "adjuster_estimator": """
 estimator : estimator, default=None
     The estimator of effects that ``fit`` clones and fits. None means
@@ -98,12 +103,15 @@ estimator : estimator, default=None
     "adjuster_parameters": """
 alpha : float, default=0.05
     A hypothesis is rejected when its adjusted p-value is at most this.
-hypotheses : names, positions or mask, default=None
+hypotheses : names, positions, mask or callable, default=None
     Narrows the family to some of the estimator's ``target_names_``.
 n_resamples : int, default=10_000
     Number of bootstrap draws. Only Romano-Wolf draws any.
 random_state : int, Generator or RandomState, default=None
-    Pass an int for the same draws in every call.""",
+    Pass an int for the same draws in every call.
+alternative : {"two-sided", "greater", "less"}, default="two-sided"
+    ``"greater"`` rejects where an effect exceeds its null value.
+{null}""",
     "adjuster_attributes": """
 estimator_ : estimator
     The fitted estimator.
@@ -123,6 +131,10 @@ return_X_y : bool, default=False
     Return only ``(data, target)``.
 timeout : float, default=60.0
     Seconds after which a download is given up.""",
+    "orientation": """
+orientation : {"horizontal", "vertical"}, default="horizontal"
+    ``"vertical"`` runs the hypotheses along x, as event studies do. Names that are
+    rising numbers are then placed to scale.""",
     "ax": """
 ax : matplotlib Axes, default=None
     Where to draw. None makes a figure that is tall enough for the names.""",
@@ -134,13 +146,17 @@ figure_ : matplotlib Figure
 }
 
 
+def _expand(text: str) -> str:
+    return re.sub(
+        r"^( *)\{(\w+)\}$",
+        lambda match: textwrap.indent(_expand(_ENTRIES[match[2]].lstrip()), match[1]),
+        text,
+        flags=re.MULTILINE,
+    )
+
+
 def document(item: Documented) -> Documented:
     """Replace each docstring line of the form ``{name}`` with the shared entry."""
     if item.__doc__:
-        item.__doc__ = re.sub(
-            r"^( *)\{(\w+)\}$",
-            lambda match: textwrap.indent(_ENTRIES[match[2]].lstrip(), match[1]),
-            item.__doc__,
-            flags=re.MULTILINE,
-        )
+        item.__doc__ = _expand(item.__doc__)
     return item

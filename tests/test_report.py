@@ -1,6 +1,7 @@
 """Summaries and displays."""
 
 import io
+import re
 from html.parser import HTMLParser
 from itertools import pairwise
 
@@ -17,6 +18,7 @@ from skhdm import (
     OLS,
     DoubleSelection,
     EffectsDisplay,
+    Estimates,
     Holm,
     PValueDisplay,
     RomanoWolf,
@@ -159,3 +161,73 @@ def test_every_model_can_be_shown(model):
                 display.from_estimator(fitted)
         else:
             assert len(display.from_estimator(fitted).table) == len(fitted.effects_)
+
+
+def test_latex_has_the_facts_the_notes_and_even_decimals(model, tmp_path):
+    summary = RomanoWolf.from_estimator(model).summary()
+    latex = summary.to_latex(buf=tmp_path / "table.tex")
+    assert (tmp_path / "table.tex").read_text(encoding="utf-8") == latex
+    footer = " ".join(re.findall(r"footnotesize (.*)\} \\\\", latex))
+    for fact in "Romano-Wolf", "Rows: 600", r"\textless{}i", "the target is constant":
+        assert fact in footer
+    rows = [
+        line.split(" & ")[1:6]
+        for line in latex.splitlines()
+        if line.startswith("female")
+    ]
+    for column in zip(*rows, strict=True):
+        assert len({len(cell.partition(".")[2]) for cell in column}) == 1
+    assert r"\multicolumn{2}" in summary.to_latex(columns=["std_error"], longtable=True)
+
+
+def test_latex_keeps_the_digits_of_tiny_effects():
+    latex = Estimates([-3e-9, 2.0], np.diag([1e-18, 1])).summary().to_latex()
+    assert "$-$3.00e$-$09 & 1.00e$-$09" in latex
+
+
+@pytest.mark.parametrize("orientation", ["horizontal", "vertical"])
+def test_labels_come_out_as_typed(orientation):
+    labels = ["$5 to $9", "a_b & <b>"]
+    estimates = Estimates([1, 2], np.eye(2)).rename(
+        dict(zip(["x0", "x1"], labels, strict=True))
+    )
+    shown = EffectsDisplay.from_estimator(estimates, orientation=orientation)
+    shown.figure_.canvas.draw()
+    axis = shown.ax_.xaxis if orientation == "vertical" else shown.ax_.yaxis
+    assert [(t.get_text(), t.get_parse_math()) for t in axis.get_ticklabels()] == [
+        (label, False) for label in labels
+    ]
+    assert all(
+        label in str(Holm.from_estimator(estimates).summary()) for label in labels
+    )
+
+
+def test_an_event_study_is_drawn_to_scale():
+    estimates = Estimates([0, 0, 1, 2], np.eye(4), names=[-3, -2, 0, 1])
+    shown = EffectsDisplay.from_estimator(
+        estimates, orientation="vertical", random_state=0
+    )
+    segments = np.array(shown.ax_.collections[1].get_segments())
+    assert segments[:, 0, 0].tolist() == [-3, -2, 0, 1]
+    assert_allclose(segments[:, :, 1], estimates.conf_int(joint=True, random_state=0))
+    with pytest.raises(ValueError, match="orientation"):
+        EffectsDisplay.from_estimator(estimates, orientation="upright")
+
+
+@pytest.mark.parametrize("orientation", ["horizontal", "vertical"])
+def test_2000_hypotheses_fit_a_page_and_name_the_findings(orientation):
+    effects = np.random.default_rng(0).normal(size=2000)
+    effects[[123, 1777]] = 9
+    shown = EffectsDisplay.from_estimator(
+        Estimates(effects, np.eye(2000)), orientation=orientation, n_resamples=200
+    )
+    shown.figure_.canvas.draw()
+    labels = (
+        shown.ax_.xaxis if orientation == "vertical" else shown.ax_.yaxis
+    ).get_ticklabels()
+    assert {"x123", "x1777"} <= {label.get_text() for label in labels}
+    assert not any(
+        a.get_window_extent().overlaps(b.get_window_extent())
+        for a, b in pairwise(labels)
+    )
+    assert shown.figure_.get_size_inches().max() <= 11

@@ -31,8 +31,8 @@ print(f"Cross-validated accuracy: {accuracy:.2f}")
 
 # %%
 # To test, use double selection. Effects are on the log odds of the later label.
-# An adjustment makes false rejections rare, not impossible: programme 12 is one.
-model = LogisticDoubleSelection(list(joined)).fit(X, y)
+# An adjustment makes false rejections rare, not impossible.
+model = LogisticDoubleSelection(list(joined), guard=True, cov_type="HC3").fit(X, y)
 print(RomanoWolf.from_estimator(model, random_state=0).summary())
 EffectsDisplay.from_estimator(model, random_state=0)
 plt.show()

@@ -34,7 +34,7 @@ outcomes = pd.DataFrame(signal + noise, columns=["maths", "reading", "attendance
 # its main effects, so ``girl`` is always included and one regression holds all targets.
 targets = ["tutoring", "grant", "tutoring:girl", "grant:girl"]
 model = DoubleSelection(
-    targets, always_include="girl", pool_controls=True, cov_type="HC3"
+    targets, always_include="girl", pool_controls=True, guard=True, cov_type="HC3"
 )
 model.fit(X, outcomes, clusters=school)
 print(RomanoWolf.from_estimator(model, random_state=0).summary())

@@ -10,7 +10,6 @@ we do. Among 50 cost shifters a few move them; among 100 controls a few matter.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from sklearn.compose import make_column_selector
 
 from skhdm import DoubleSelection, EffectsDisplay, RLassoIV
 
@@ -38,7 +37,7 @@ print(DoubleSelection(list(choices)).fit(X, demand).conf_int().round(2))
 # %%
 # Instruments can. The summary says how strong the selected ones are.
 X = pd.concat([choices, costs, controls], axis=1)
-model = RLassoIV(list(choices), make_column_selector("cost_")).fit(X, demand)
+model = RLassoIV(list(choices), list(costs)).fit(X, demand)
 print(model.summary())
 EffectsDisplay.from_estimator(model, random_state=0)
 plt.show()

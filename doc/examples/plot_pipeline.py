@@ -14,12 +14,11 @@ search chooses how strict it is.
 # what they say. We keep half the rows for the tests.
 import matplotlib.pyplot as plt
 import pandas as pd
-from sklearn.compose import make_column_selector
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import make_pipeline
 
-from skhdm import DoubleSelection, Holm, RLasso
+from skhdm import DoubleSelection, Holm, RLasso, make_term_selector
 from skhdm.datasets import make_wage_gap
 
 X, y = make_wage_gap(40_000, random_state=0)
@@ -27,7 +26,8 @@ X_search, X_test, y_search, y_test = train_test_split(
     X, y, test_size=0.5, random_state=0
 )
 
-effects = DoubleSelection(make_column_selector("female:"), selector=RLasso())
+interactions = make_term_selector("female")(X)[1:]
+effects = DoubleSelection(interactions, selector=RLasso())
 pipeline = make_pipeline(Holm(effects), LinearRegression())
 grid = {
     "holm__alpha": [1e-20, 1e-6, 0.001, 0.05, 0.5],

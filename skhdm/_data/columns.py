@@ -13,6 +13,7 @@ import pandas as pd
 from sklearn.compose import make_column_selector
 
 from skhdm._data.convert import is_frame
+from skhdm._data.terms import is_built_from
 from skhdm._messages import listing, warn
 from skhdm._typing import Array, ColumnSpec, Data
 
@@ -139,6 +140,14 @@ class Columns:
         if isinstance(item, str):
             self._require_labels(role)
             if item not in self._positions:
+                if built := [
+                    name for name in self.names if item and is_built_from(name, item)
+                ]:
+                    raise ValueError(
+                        f"{role} names '{item}', which is no {self.noun} but a "
+                        f"variable behind {listing(built, 3)}. Pick those with "
+                        f"make_term_selector({item!r})."
+                    )
                 raise ValueError(
                     f"{role} names '{item}', but there is no such {self.noun}. "
                     + self.suggest(item)

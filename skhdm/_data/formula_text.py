@@ -124,3 +124,12 @@ def find_dropped_powers(formula: str) -> list[str]:
     for number in reversed(range(len(calls))):
         found = [text.replace(f"_f{number}_", calls[number]) for text in found]
     return found
+
+
+def names_in(expression: str) -> set[str]:
+    """Return the variables of a term, without its functions, keywords and text."""
+    names = set()
+    for match in _TOKEN.finditer(expression):
+        word = match["bare"] or match["quoted"] or match["in_q"] or ""
+        names.add(word.rpartition(".")[0] if match["after"] else word)
+    return names - {""}

@@ -17,10 +17,13 @@ from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
+from skhdm._inference.foreign import find_reader
+from skhdm._inference.record import ALTERNATIVES
 from skhdm._inference.simultaneous import adjust
-from skhdm._inference.sources import Source, is_statsmodels_result, read_source
+from skhdm._inference.sources import Source, read_source
 from skhdm._messages import counted
-from skhdm._params import check_between, check_count, draw_seed
+from skhdm._params import check_between, check_choice, check_count, draw_seed
+from skhdm._report.results import Tabulated
 from skhdm._report.summary import Summary
 from skhdm._report.tables import effects_table
 from skhdm._typing import Array, ColumnSpec, Data, Seed
@@ -32,7 +35,9 @@ def _unfitted(estimator: Any) -> Any:
 
 
 @document
-class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstimator):
+class MultipleTestingAdjuster(
+    Tabulated, MetaEstimatorMixin, SelectorMixin, SupervisedEstimator
+):
     """Adjust an estimator's p-values for testing many hypotheses at once.
 
     As a transformer, it drops the tested columns that no rejection supports and
@@ -75,9 +80,13 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         hypotheses: ColumnSpec = None,
         n_resamples: int = 10_000,
         random_state: Seed = None,
+        alternative: str = "two-sided",
+        null: Data = 0.0,
     ) -> None:
         self.method = method
-        self._set_shared(estimator, alpha, hypotheses, n_resamples, random_state)
+        self._set_shared(
+            estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
+        )
 
     def _set_shared(
         self,
@@ -86,12 +95,16 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         hypotheses: ColumnSpec,
         n_resamples: int,
         random_state: Seed,
+        alternative: str,
+        null: Data,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
         self.hypotheses = hypotheses
         self.n_resamples = n_resamples
         self.random_state = random_state
+        self.alternative = alternative
+        self.null = null
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -123,7 +136,7 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         self
             The fitted adjuster.
         """
-        if isinstance(X, BaseEstimator) or is_statsmodels_result(X):
+        if isinstance(X, BaseEstimator | Tabulated) or find_reader(X):
             raise TypeError(
                 "fit takes data. To adjust a model that is already fitted, call "
                 f"{type(self).__name__}.from_estimator(fitted)."
@@ -151,7 +164,7 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         ----------
         {fitted}
         **params : dict
-            Parameters of the adjuster, such as ``alpha``. Name a statsmodels
+            Parameters of the adjuster, such as ``alpha``. Name another library's
             intercept in ``hypotheses`` to test it too.
 
         Returns
@@ -161,7 +174,7 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
             it transforms the columns that reach the last step.
         """
         source = read_source(fitted)
-        is_ours = isinstance(source.fitted, BaseEstimator)
+        is_ours = isinstance(source.fitted, SupervisedEstimator)
         adjuster = cls(_unfitted(source.fitted) if is_ours else None, **params)
         adjuster._check_parameters()
         # A refit replaces attributes and never changes them, so a shallow copy is safe.
@@ -175,13 +188,18 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
 
     def _check_parameters(self) -> None:
         canonical_method(self.method)
+        check_choice("alternative", self.alternative, ALTERNATIVES)
         check_between("alpha", self.alpha)
         check_count("n_resamples", self.n_resamples)
 
     def _adjust(self, source: Source) -> None:
         method, family = canonical_method(self.method), source.family(self.hypotheses)
-        self._adjusted = replace(source, default_family=family)
-        inference, seed = self._adjusted.tested(), draw_seed(self.random_state)
+        inference = source.inference.take(family).against(self.null, self.alternative)
+        null = np.zeros(len(source.inference.names))
+        null[family] = inference.null
+        whole = source.inference.against(null, self.alternative)
+        self._adjusted = replace(source, inference=whole, default_family=family)
+        seed = draw_seed(self.random_state)
         self.target_names_, self.raw_pvalues_ = inference.names, inference.pvalues
         self.pvalues_ = adjust(inference, method, self.n_resamples, seed)
         self.rejected_ = self.pvalues_ <= self.alpha
@@ -193,7 +211,16 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         )
 
     def _source(self) -> Source:
+        check_is_fitted(self)
         return self._adjusted
+
+    def _starred_pvalues(self) -> Array:
+        return self.pvalues_
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key == "adjustment":
+            return self._title.partition(",")[0]
+        return super().__maketables_stat__(key)
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
@@ -250,12 +277,23 @@ class MultipleTestingAdjuster(MetaEstimatorMixin, SelectorMixin, SupervisedEstim
         Summary
             Its table ends with ``pvalue_adjusted`` and ``rejected``.
         """
-        check_is_fitted(self)
-        source = self._adjusted
+        source = self._source()
+        record, facts = source.tested(), dict(source.facts)
         table = effects_table(
-            source.tested(), pvalue_adjusted=self.pvalues_, rejected=self.rejected_
+            record, pvalue_adjusted=self.pvalues_, rejected=self.rejected_
         )
-        facts = source.facts | {"Rejected": self._verdict}
+        null = np.unique(record.null)
+        if len(null) > 1:
+            table.insert(2, "null", record.null)
+        if null.any() or record.n_tails == 1:
+            relation = {
+                "two-sided": "differs from",
+                "greater": "is greater than",
+                "less": "is less than",
+            }
+            value = f"{null[0]:g}" if len(null) == 1 else "its null"
+            facts["Alternative"] = f"the effect {relation[record.alternative]} {value}"
+        facts["Rejected"] = self._verdict
         return Summary(self._title, facts, table, source.cautions)
 
 
@@ -270,5 +308,9 @@ class FixedMethodAdjuster(MultipleTestingAdjuster):
         hypotheses: ColumnSpec = None,
         n_resamples: int = 10_000,
         random_state: Seed = None,
+        alternative: str = "two-sided",
+        null: Data = 0.0,
     ) -> None:
-        self._set_shared(estimator, alpha, hypotheses, n_resamples, random_state)
+        self._set_shared(
+            estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
+        )

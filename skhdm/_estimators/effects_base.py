@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._covariance.sandwich import check_cov_type
@@ -14,21 +13,16 @@ from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
 from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._inference.record import Inference, check_family_size
-from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
 from skhdm._messages import caution
 from skhdm._models.effects import Effects
 from skhdm._params import (
-    check_between,
     check_choice,
-    check_count,
-    check_flags,
-    draw_seed,
 )
 from skhdm._report.cautions import describe_failures, describe_thin_support
-from skhdm._report.summary import Summary
-from skhdm._report.tables import by_hypothesis, describe_rows, effects_table
-from skhdm._typing import Array, Data, Seed
+from skhdm._report.results import Results
+from skhdm._report.tables import describe_rows
+from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
 Roles = dict[str, Array]
@@ -43,7 +37,7 @@ _COVARIANCES = {
 }
 
 
-class EffectsEstimator(SupervisedEstimator):
+class EffectsEstimator(Results, SupervisedEstimator):
     """An estimator that ends in an Inference record.
 
     A subclass names its columns' roles in ``_roles`` and computes in ``_estimate``.
@@ -51,6 +45,7 @@ class EffectsEstimator(SupervisedEstimator):
 
     _title: ClassVar[str]
     _absorbs_fixed_effects: ClassVar = True
+    _set_names: tuple[str, ...] = ()
     missing_outcomes = "raise"
     cov_type: str
     weight_type: str
@@ -149,11 +144,9 @@ class EffectsEstimator(SupervisedEstimator):
         self._inference = record = Inference(
             names, effects.estimates, effects.covariance, df
         )
-        self.target_names_ = names.copy()
+        self._publish(record)
         self.target_indices_ = np.tile(targets, len(outcomes))
-        self.effects_, self.covariance_ = record.estimates.copy(), record.covariance
-        self.std_errors_ = record.std_errors
-        self.tvalues_, self.pvalues_ = record.tvalues, record.pvalues
+        self._set_names = tuple(sample.set_names)
         if effects.selected is not None:
             self.selected_ = effects.selected
 
@@ -177,6 +170,7 @@ class EffectsEstimator(SupervisedEstimator):
 
     def _source(self) -> Source:
         """Return what adjusters and displays read."""
+        check_is_fitted(self)
         return Source(
             fitted=self,
             inference=self._inference,
@@ -185,60 +179,5 @@ class EffectsEstimator(SupervisedEstimator):
             default_family=np.arange(len(self.effects_)),
             facts={"Model": self._title, **self._facts},
             cautions=list(self._cautions),
+            set_names=self._set_names,
         )
-
-    @document
-    def conf_int(
-        self,
-        level: float = 0.95,
-        *,
-        joint: bool = False,
-        n_resamples: int = 10_000,
-        random_state: Seed = None,
-    ) -> pd.DataFrame:
-        """Return confidence intervals for the effects.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The coverage.
-        joint : bool, default=False
-            Cover all the effects at once with this chance, rather than each alone.
-        {n_resamples}
-        {random_state}
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``, and a row for each hypothesis.
-        """
-        check_is_fitted(self)
-        check_between("level", level)
-        check_flags(joint=joint)
-        check_count("n_resamples", n_resamples)
-        record = self._inference
-        critical = record.critical_value(1 - level)
-        if joint:
-            seed = draw_seed(random_state)
-            (critical,) = joint_critical_values(record, [1 - level], n_resamples, seed)
-        return by_hypothesis(record, record.interval(critical))
-
-    def summary(self, level: float = 0.95) -> Summary:
-        """Return the effects with their unadjusted tests and pointwise intervals.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The coverage of each interval.
-
-        Returns
-        -------
-        Summary
-            Print it, show it in a notebook, or call ``to_frame()``.
-        """
-        intervals = self.conf_int(level)
-        table = effects_table(
-            self._inference, **{k: v.array for k, v in intervals.items()}
-        )
-        note = f"Unadjusted p-values and pointwise {100 * level:g}% intervals."
-        return Summary(self._title, self._facts, table, [note, *self._cautions])

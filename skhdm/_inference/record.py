@@ -1,14 +1,19 @@
 """The record in which every model ends."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from skhdm._linalg import submatrix
-from skhdm._typing import Array
+from skhdm._messages import listing
+from skhdm._params import check_choice
+from skhdm._typing import Array, Data
 
 MOST_HYPOTHESES = 20_000
+ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 def check_family_size(count: int) -> None:
@@ -31,12 +36,54 @@ class Inference:
     covariance : ndarray of shape (K, K)
     df : float, ndarray of shape (K,) or None
         Degrees of freedom of the t reference; None for the normal.
+    null : float or ndarray of shape (K,)
+        The values that the tests hold the estimates against.
+    alternative : str
+        The tests' side. Intervals have two sides whatever it is.
     """
 
     names: Array
     estimates: Array
     covariance: Array
     df: float | Array | None
+    null: float | Array = 0.0
+    alternative: str = "two-sided"
+
+    def against(self, null: Data, alternative: str) -> "Inference":
+        """Return the same estimates with other hypotheses about them."""
+        check_choice("alternative", alternative, ALTERNATIVES)
+        if isinstance(null, Mapping | pd.Series):
+            by_name = {str(name): value for name, value in null.items()}
+            if differing := by_name.keys() ^ set(self.names):
+                raise ValueError(
+                    "null must name each hypothesis, and no other: see "
+                    f"{listing(differing)}."
+                )
+            null = [by_name[name] for name in self.names]
+        values = np.asarray(null)
+        is_valid = values.dtype.kind in "iuf" and values.shape in ((), self.names.shape)
+        if not (is_valid and np.isfinite(values).all()):
+            raise ValueError(
+                "null must be a finite number, or one for each of the "
+                f"{len(self.names):,} hypotheses; got {null!r}."
+            )
+        return replace(
+            self,
+            null=values.astype(float) if values.ndim else float(values),
+            alternative=alternative,
+        )
+
+    @property
+    def n_tails(self) -> int:
+        """One or two."""
+        return 2 if self.alternative == "two-sided" else 1
+
+    @property
+    def evidence(self) -> Array:
+        """The t-statistics, turned so that large ones speak against the null."""
+        if self.n_tails == 2:
+            return np.abs(self.tvalues)
+        return self.tvalues if self.alternative == "greater" else -self.tvalues
 
     @property
     def std_errors(self) -> Array:
@@ -45,15 +92,15 @@ class Inference:
 
     @property
     def tvalues(self) -> Array:
-        """Estimates over their standard errors."""
+        """Distances from the null, in standard errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.estimates / self.std_errors
+            return (self.estimates - self.null) / self.std_errors
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided and unadjusted."""
-        below = -np.abs(self.tvalues)
-        return 2 * (
+        """Unadjusted."""
+        below = -self.evidence
+        return self.n_tails * (
             special.ndtr(below) if self.df is None else special.stdtr(self.df, below)
         )
 
@@ -82,6 +129,6 @@ class Inference:
         """Return a copy of some hypotheses."""
         covariance = submatrix(self.covariance, positions)
         df = self.df[positions] if isinstance(self.df, np.ndarray) else self.df
-        return Inference(
-            self.names[positions], self.estimates[positions], covariance, df
-        )
+        null = self.null[positions] if isinstance(self.null, np.ndarray) else self.null
+        names, estimates = self.names[positions], self.estimates[positions]
+        return Inference(names, estimates, covariance, df, null, self.alternative)

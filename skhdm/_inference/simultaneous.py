@@ -1,6 +1,7 @@
 """Joint critical values and the Romano-Wolf step-down."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,27 +15,28 @@ from skhdm._typing import Array
 
 def _family(inference: Inference) -> Array:
     """Return the estimated hypotheses, from the least significant to the most."""
-    strength = np.abs(inference.tvalues)
+    strength = inference.evidence
     return np.argsort(strength, kind="stable")[: np.count_nonzero(~np.isnan(strength))]
 
 
 def _null_draws(
     inference: Inference, family: Array, n_draws: int, seed: int
 ) -> Iterator[Array]:
-    """Yield batches of absolute bootstrap statistics, a row for each hypothesis.
+    """Yield batches of bootstrap statistics, a row for each hypothesis.
 
     Given the data, the Gaussian multiplier bootstrap is exactly this normal. Sorting
-    by significance and removing signs makes a seed's draws the same for any order
-    and any sign of the columns.
+    by significance and, for two sides, removing signs makes a seed's draws the same for
+    any order and any sign of the columns.
     """
     correlation = gaussian.correlation_of(submatrix(inference.covariance, family))
-    signs = np.where(inference.estimates[family] < 0, -1.0, 1.0)
-    correlation *= signs
-    correlation *= signs[:, None]
+    if is_two_sided := inference.n_tails == 2:
+        signs = np.where(inference.tvalues[family] < 0, -1.0, 1.0)
+        correlation *= signs
+        correlation *= signs[:, None]
     root = gaussian.correlation_root(correlation)
     del correlation
     for normals in gaussian.standard_normals(len(family), n_draws, seed):
-        yield gaussian.absolute_draws(root, normals)
+        yield gaussian.absolute_draws(root, normals) if is_two_sided else root @ normals
 
 
 def step_down(statistics: Array, batches: Iterable[Array]) -> Array:
@@ -56,7 +58,7 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
     adjusted, family = adjust_pvalues(raw, "holm"), _family(inference)
     if len(family) > 1:
         # Under a t reference, the normal statistic with the same p-value stands in.
-        statistics = -special.ndtri(raw[family] / 2)
+        statistics = -special.ndtri(raw[family] / inference.n_tails)
         simulated = step_down(statistics, _null_draws(inference, family, n_draws, seed))
         # The exact value lies in this range, so only simulation noise is cut off.
         adjusted[family] = np.clip(simulated, raw[family], adjusted[family])
@@ -67,6 +69,7 @@ def joint_critical_values(
     inference: Inference, alphas: Sequence[float], n_draws: int, seed: int
 ) -> list[float | Array]:
     """Return the bounds that all true t-statistics keep with chance 1 - alpha."""
+    inference = replace(inference, alternative="two-sided")
     family, levels = _family(inference), np.array(alphas, dtype=float)
     if len(family) > 1:
         batches = _null_draws(inference, family, n_draws, seed)

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._composite import final_step, is_search
 from skhdm._data.columns import Columns
+from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.record import Inference
+from skhdm._messages import listing, warn
 from skhdm._typing import Array, ColumnSpec
 
 
@@ -19,11 +22,13 @@ class Source:
     Attributes
     ----------
     fitted : object
-        The estimator at the end of any pipeline or search, or a statsmodels result.
+        The estimator at the end of any pipeline or search, or another library's result.
     indices : ndarray
         Each hypothesis's place in ``columns``.
     default_family : ndarray
         The hypotheses that are tested unless the user names others.
+    set_names : tuple of str
+        The sets of fixed effects.
     """
 
     fitted: Any
@@ -33,6 +38,7 @@ class Source:
     default_family: Array
     facts: dict[str, str]
     cautions: list[str]
+    set_names: tuple[str, ...] = ()
 
     def family(self, hypotheses: ColumnSpec = None) -> Array:
         """Return the positions of the chosen hypotheses."""
@@ -48,69 +54,68 @@ class Source:
         return self.inference.take(self.default_family)
 
 
-def is_statsmodels_result(candidate: Any) -> bool:
-    """Tell a result by its members, so that statsmodels is never imported."""
-    return callable(getattr(candidate, "cov_params", None)) and hasattr(
-        candidate, "params"
+def screen_record(
+    record: Inference,
+    cause: str = "its estimate or variance is missing, or the variance is not positive",
+) -> list[str]:
+    """Make whole NaN of what cannot be tested, in place. Return the warning, if any."""
+    variances = record.covariance.diagonal()
+    is_lost = ~(
+        np.isfinite(record.estimates) & np.isfinite(variances) & (variances > 0)
     )
+    if not is_lost.any():
+        return []
+    record.estimates[is_lost] = np.nan
+    record.covariance[is_lost] = record.covariance[:, is_lost] = np.nan
+    lost = listing(record.names[is_lost], 40)
+    message = f"NaN, and left out of the family: {lost}: {cause}."
+    warn(message)
+    return [message]
 
 
 def read_source(fitted: Any) -> Source:
-    """Read our estimator, something that ends in one, or a statsmodels result."""
-    if is_statsmodels_result(fitted):
-        return _read_statsmodels(fitted)
+    """Read our estimator, something that ends in one, Estimates or another's result."""
+    if reader := find_reader(fitted):
+        return _from_foreign(fitted, reader(fitted))
     if is_search(fitted):
         check_is_fitted(fitted)
     model = final_step(fitted)
-    if not (hasattr(model, "_source") and hasattr(model, "fit")):
-        raise TypeError(
-            f"{type(model).__name__} has no standard errors. Pass a fitted "
-            "estimator of effects such as DoubleSelection, a Pipeline or refitted "
-            "search that ends in one, or a statsmodels result."
+    if isinstance(model, type) or not hasattr(model, "_source"):
+        name = type(model).__name__
+        is_plain = isinstance(model, BaseEstimator)
+        fault = (
+            f"{name} has no standard errors" if is_plain else f"Cannot read a {name}"
         )
-    check_is_fitted(model)
+        raise TypeError(
+            f"{fault}. Pass a fitted estimator of effects such as DoubleSelection, a "
+            "Pipeline or refitted search that ends in one, or one result of "
+            "statsmodels, pyfixest, linearmodels or DoubleML. For anything else, use "
+            "Estimates(effects, covariance)."
+        )
     return model._source()
 
 
-def _read_statsmodels(result: Any) -> Source:
-    estimates = np.array(result.params, dtype=float)
-    if estimates.ndim != 1:
-        raise TypeError("A statsmodels result must have one vector of parameters.")
-    count, model = len(estimates), getattr(result, "model", None)
-    labels = list(result.params.index) if hasattr(result.params, "iloc") else None
-    names = labels or getattr(model, "exog_names", None) or []
-    names = Columns(count, list(names) if len(names) == count else None).names
-    df = None
-    if getattr(result, "use_t", False):
-        df = float(getattr(result, "df_resid_inference", None) or result.df_resid)
-    covariance = np.array(result.cov_params(), dtype=float)
-    inference = Inference(np.array(names, dtype=object), estimates, covariance, df)
-    facts = {"Model": f"statsmodels {type(model).__name__}"}
-    if hasattr(result, "nobs"):
-        facts["Rows"] = f"{result.nobs:,.0f}"
-    cov_type = getattr(result, "cov_type", "the model's own")
-    facts["Covariance"] = f"{cov_type}, {inference.reference} reference"
-    columns, family = Columns(count, labels), _slopes(model, names)
-    return Source(result, inference, columns, np.arange(count), family, facts, [])
-
-
-def _slopes(model: Any, names: list[str]) -> Array:
-    """Return the places of the coefficients on regressors that vary.
-
-    That leaves out intercepts, variances, thresholds and zero inflation.
-    """
-    exog = getattr(model, "exog", None)
-    is_slope = ~np.isin(names, ["const", "Intercept", "intercept", "sigma2"])
-    if exog is None or np.ndim(exog) != 2 or exog.shape[1] > len(names):
-        return np.flatnonzero(is_slope)
-    start = getattr(model, "k_inflate", 0) or getattr(model, "k_trend", 0)
-    places = start + np.arange(exog.shape[1])
-    given = getattr(getattr(model, "data", None), "orig_exog", None)
-    labels = [str(label) for label in getattr(given, "columns", [])]
-    if len(labels) == len(places) and all(names.count(label) == 1 for label in labels):
-        places = np.array([names.index(label) for label in labels], dtype=np.intp)
-    elif type(model).__name__ == "AutoReg":
-        places = np.arange(len(names) - len(places), len(names))
-    elif places.max(initial=0) >= len(names):
-        places -= start  # ARIMA holds its trend among the regressors.
-    return places[np.ptp(exog, axis=0) > 0]
+def _from_foreign(fitted: Any, result: Foreign) -> Source:
+    names = np.array(result.names, dtype=object)
+    record = Inference(names, result.estimates.copy(), result.covariance, result.df)
+    facts = {"Model": result.library}
+    for label, fact in result.facts.items():
+        if fact is not None:
+            facts[label] = f"{fact:,.0f}" if label == "Rows" else str(fact)
+    covariance = facts.get("Covariance", "the model's own")
+    facts["Covariance"] = f"{covariance}, {record.reference} reference"
+    sets = tuple(
+        name.strip() for name in facts.get("Fixed effects", "").split("+") if name
+    )
+    columns = Columns(len(names), result.names if result.is_named else None)
+    cautions = screen_record(record)
+    return Source(
+        fitted,
+        record,
+        columns,
+        np.arange(len(names)),
+        result.slopes,
+        facts,
+        cautions,
+        sets,
+    )

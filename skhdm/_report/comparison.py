@@ -52,7 +52,7 @@ def compare_adjustments(
     -------
     DataFrame
         A row for each method and a column for each level. The joint confidence
-        region rejects where a joint interval leaves out zero.
+        region rejects where a two-sided joint interval leaves out the null.
 
     Examples
     --------
@@ -79,7 +79,7 @@ def compare_adjustments(
         for label, column in pvalues.items()
     }
     counts["Joint confidence region"] = [
-        int((np.abs(inference.tvalues) > critical).sum())
+        int((inference.evidence > critical).sum())
         for critical in joint_critical_values(inference, levels, n_resamples, seed)
     ]
     counts[LABELS[ROMANO_WOLF]] = counts.pop(

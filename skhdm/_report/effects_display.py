@@ -8,17 +8,39 @@ import pandas as pd
 from skhdm._docs import document
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import read_source
-from skhdm._params import check_between, check_count, draw_seed
-from skhdm._report.axes import ACCENT, INK, legend_above, rows_axes
+from skhdm._params import check_between, check_choice, check_count, draw_seed
+from skhdm._report.axes import (
+    ACCENT,
+    INK,
+    MOST_NAMES,
+    columns_axes,
+    legend_above,
+    most_notable,
+    rows_axes,
+)
 from skhdm._report.tables import by_hypothesis
 from skhdm._typing import Seed
+
+_EXCLUDES_ZERO = {"ms": 4.5, "label": "joint interval excludes 0"}
+_ROOMY: dict[str, dict] = {
+    "pointwise": {"color": ACCENT, "linewidth": 5.5},
+    "joint": {"color": INK, "linewidth": 1},
+    "within": {"mfc": "white", "ms": 4.5},
+}
+# Hundreds of intervals merge into two bands, with the lighter one behind.
+_CROWDED: dict[str, dict] = {
+    "pointwise": {"color": ACCENT, "linewidth": 0.9},
+    "joint": {"color": "0.82", "linewidth": 0.9, "zorder": 1},
+    "within": {"ms": 1.6, "mew": 0},
+}
 
 
 @document
 class EffectsDisplay:
     """Plot estimates with their pointwise and joint intervals.
 
-    A marker is filled where the joint interval leaves out zero. Make one with
+    A marker is filled where the joint interval leaves out zero. Among hundreds of
+    hypotheses, only a few dozen that lie far from zero are named. Make one with
     :meth:`from_estimator`. It needs the ``plot`` extra.
 
     Parameters
@@ -28,6 +50,7 @@ class EffectsDisplay:
         ``joint_lower`` and ``joint_upper``.
     level : float, default=0.95
         The coverage, for the legend.
+    {orientation}
 
     Attributes
     ----------
@@ -43,9 +66,18 @@ class EffectsDisplay:
     'Effect'
     """
 
-    def __init__(self, table: pd.DataFrame, *, level: float = 0.95) -> None:
+    orientation = "horizontal"  # For pickles that lack it.
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        level: float = 0.95,
+        orientation: str = "horizontal",
+    ) -> None:
         self.table = table
         self.level = level
+        self.orientation = orientation
 
     @classmethod
     @document
@@ -55,6 +87,7 @@ class EffectsDisplay:
         *,
         level: float = 0.95,
         sort: bool = False,
+        orientation: str = "horizontal",
         n_resamples: int = 10_000,
         random_state: Seed = None,
         ax: Any = None,
@@ -68,6 +101,7 @@ class EffectsDisplay:
             The coverage of both kinds of interval.
         sort : bool, default=False
             Order the rows by effect.
+        {orientation}
         {n_resamples}
         {random_state}
         {ax}
@@ -90,9 +124,8 @@ class EffectsDisplay:
             },
         }
         table = by_hypothesis(record, columns)
-        return cls(table.sort_values("effect") if sort else table, level=level).plot(
-            ax=ax
-        )
+        table = table.sort_values("effect") if sort else table
+        return cls(table, level=level, orientation=orientation).plot(ax=ax)
 
     @document
     def plot(self, ax: Any = None) -> Self:
@@ -107,31 +140,38 @@ class EffectsDisplay:
         EffectsDisplay
             This display.
         """
-        table, rows = self.table, np.arange(len(self.table))
-        effects, percent = table["effect"].to_numpy(), f"{100 * self.level:g}%"
-        ax = rows_axes(ax, list(map(str, table.index)), np.isnan(effects))
-        ax.axvline(0, color="0.45", linewidth=0.8, zorder=1)
+        check_choice("orientation", self.orientation, ("horizontal", "vertical"))
+        table, is_vertical = self.table, self.orientation == "vertical"
+        names, effects = list(map(str, table.index)), table["effect"].to_numpy()
         joint = table["joint_lower"], table["joint_upper"]
-        pointwise = table["lower"], table["upper"]
-        ax.hlines(
-            rows, *pointwise, color=ACCENT, linewidth=5.5, label=f"{percent} pointwise"
+        notability = np.nan_to_num(np.abs(effects) / (joint[1] - joint[0]).to_numpy())
+        is_crowded = len(table) > (MOST_NAMES // 2 if is_vertical else MOST_NAMES)
+        if is_vertical:
+            ax, places = columns_axes(ax, names, np.isnan(effects), notability)
+            lines, zero, set_label = ax.vlines, ax.axhline, ax.set_ylabel
+        else:
+            shown = most_notable(notability) if is_crowded else None
+            ax = rows_axes(ax, names, np.isnan(effects), shown=shown)
+            places = np.arange(len(table))
+            lines, zero, set_label = ax.hlines, ax.axvline, ax.set_xlabel
+        percent, style = f"{100 * self.level:g}%", _CROWDED if is_crowded else _ROOMY
+        zero(0, color="0.45", linewidth=0.8, zorder=3 if is_crowded else 1)
+        lines(
+            places,
+            table["lower"],
+            table["upper"],
+            label=f"{percent} pointwise",
+            **style["pointwise"],
         )
-        ax.hlines(rows, *joint, color=INK, linewidth=1, label=f"{percent} joint")
+        lines(places, *joint, label=f"{percent} joint", **style["joint"])
         excludes_zero = ((joint[0] > 0) | (joint[1] < 0)).to_numpy()
-        for chosen, face, label in [
-            (~excludes_zero, "white", None),
-            (excludes_zero, INK, "joint interval excludes 0"),
-        ]:
-            ax.plot(
-                effects[chosen],
-                rows[chosen],
-                "o",
-                color=INK,
-                mfc=face,
-                ms=4.5,
-                label=label,
-            )
-        ax.set_xlabel("Effect")
+        for chosen, marks in (
+            (~excludes_zero, style["within"]),
+            (excludes_zero, _EXCLUDES_ZERO),
+        ):
+            points = effects[chosen], places[chosen]
+            ax.plot(*(points[::-1] if is_vertical else points), "o", color=INK, **marks)
+        set_label("Effect")
         legend_above(ax, 3)
         self.ax_, self.figure_ = ax, ax.figure
         return self

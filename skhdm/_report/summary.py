@@ -4,23 +4,17 @@ import html
 import textwrap
 import unicodedata
 from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skhdm._report.latex import to_latex
+
 _WIDTH = 80
 _LEAST_NAME_WIDTH = 12
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-}
 
 
 def format_number(value: float) -> str:
@@ -60,10 +54,6 @@ def _display_width(text: str) -> int:
         for letter in text
         if not unicodedata.combining(letter)
     )
-
-
-def _escape_latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 class Summary:
@@ -113,10 +103,10 @@ class Summary:
         return self._table.copy()
 
     def to_latex(self, **options: Any) -> str:
-        """Return the table as printed, in LaTeX with ``booktabs`` rules.
+        """Return the table in LaTeX, with the header's facts and the notes under it.
 
-        pandas does the work, and needs jinja2 for it. Unlike its own escaping, this
-        also keeps ``<``, ``>``, ``|`` and a leading ``[`` in names as text.
+        Names are escaped, and each column has one number of decimals. It needs jinja2,
+        through pandas, and the document needs the ``booktabs`` package.
 
         Parameters
         ----------
@@ -128,10 +118,15 @@ class Summary:
         str
             A ``tabular``.
         """
-        cells = self._cells().map(_escape_latex).replace(r"^-", "$-$", regex=True)
-        cells = cells.rename(index=_escape_latex, columns=_escape_latex)
-        defaults = {"escape": False, "column_format": "l" + "r" * cells.shape[1]}
-        return cells.to_latex(**(defaults | options))
+        text = to_latex(self._title, self._facts, self._table, self._notes, options)
+        if (file := options.get("buf")) is not None:
+            write = (
+                file.write
+                if hasattr(file, "write")
+                else partial(Path(file).write_text, encoding="utf-8")
+            )
+            write(text)
+        return text
 
     def _cells(self) -> pd.DataFrame:
         cells = {

@@ -152,8 +152,8 @@ def signatures():
             for member in dir(item) if inspect.isclass(item) else []:
                 if not member.startswith("_"):
                     value = getattr(item, member)
-                    is_ours = getattr(value, "__module__", "").startswith("skhdm")
-                    found[f"{name}.{member}"] = _parameters(value) if is_ours else []
+                    is_method = inspect.isroutine(value)
+                    found[f"{name}.{member}"] = _parameters(value) if is_method else []
     return found
 
 

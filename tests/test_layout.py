@@ -13,7 +13,7 @@ LAYERS = "_estimators _report _models _inference _lasso _covariance _data _passe
 @pytest.mark.parametrize("layer", LAYERS.split())
 def test_a_layer_imports_only_those_below(layer):
     above = LAYERS.partition(layer)[0].split()
-    files = list((Path(skhdm.__file__).parent / layer).glob("*.py"))
+    files = list((Path(skhdm.__file__).parent / layer).rglob("*.py"))
     assert files
     for file in files:
         imported = re.findall(r"from skhdm\.(\w+)", file.read_text())

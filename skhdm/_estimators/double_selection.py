@@ -8,9 +8,9 @@ from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.double_selection import double_selection
-from skhdm._models.effects import Effects
-from skhdm._models.guard_check import Method, check_against_guard
-from skhdm._models.selection import TargetModel
+from skhdm._models.shared.effects import Effects
+from skhdm._models.shared.guard_check import Method, check_against_guard
+from skhdm._models.shared.selection import TargetModel
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 

@@ -15,7 +15,7 @@ from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.sources import Source
 from skhdm._messages import caution
-from skhdm._models.effects import Effects
+from skhdm._models.shared.effects import Effects
 from skhdm._params import (
     check_choice,
 )

@@ -6,8 +6,8 @@ from skhdm._estimators import nuisance
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models.effects import Effects
 from skhdm._models.logit import logistic_double_selection
+from skhdm._models.shared.effects import Effects
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 

@@ -13,7 +13,7 @@ from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._lasso.logistic import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._models.folds import DEFAULT_FOLDS, Folds, make_folds
+from skhdm._models.shared.folds import DEFAULT_FOLDS, Folds, make_folds
 from skhdm._params import draw_seed
 from skhdm._typing import Array, ColumnSpec, Data, Seed
 

@@ -6,8 +6,8 @@ from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models.effects import Effects, collect
-from skhdm._models.least_squares import JointRegression
+from skhdm._models.shared.effects import Effects, collect
+from skhdm._models.shared.least_squares import JointRegression
 from skhdm._passes.table import GramTable
 from skhdm._typing import ColumnSpec, Data
 

@@ -7,12 +7,12 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models import learners
 from skhdm._models.cross_fitted import cross_fitted_partialling_out
-from skhdm._models.effects import Effects
-from skhdm._models.guard_check import check_against_guard
 from skhdm._models.partialling_out import partialling_out
-from skhdm._models.selection import TargetModel
+from skhdm._models.shared import learners
+from skhdm._models.shared.effects import Effects
+from skhdm._models.shared.guard_check import check_against_guard
+from skhdm._models.shared.selection import TargetModel
 from skhdm._typing import ColumnSpec, Data, Seed
 
 

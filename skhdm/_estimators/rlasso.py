@@ -14,7 +14,7 @@ from skhdm._estimators.sup_score import sup_score_test
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import NO_COLUMN, Lasso, RigorousLassos
 from skhdm._messages import caution
-from skhdm._models.effects import as_mask
+from skhdm._models.shared.effects import as_mask
 from skhdm._params import (
     check_between,
     check_choice,

@@ -12,7 +12,7 @@ from skhdm._estimators.base import refuse_fixed_effects, require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
-from skhdm._models.effects import as_mask
+from skhdm._models.shared.effects import as_mask
 from skhdm._params import check_flags, check_penalty_level
 from skhdm._passes.table import GramTable
 from skhdm._report.lasso import coefficient_table

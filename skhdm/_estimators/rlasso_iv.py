@@ -13,10 +13,10 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models import learners
-from skhdm._models.effects import Effects, as_mask
 from skhdm._models.instruments import InstrumentModel
-from skhdm._models.predictions import Predictor
+from skhdm._models.shared import learners
+from skhdm._models.shared.effects import Effects, as_mask
+from skhdm._models.shared.predictions import Predictor
 from skhdm._models.two_stage import (
     TwoStageFit,
     two_stage_least_squares,

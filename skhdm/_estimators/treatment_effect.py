@@ -16,9 +16,9 @@ from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, per_outcome, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._models import learners
-from skhdm._models.effects import Effects
-from skhdm._models.predictions import Predictor
+from skhdm._models.shared import learners
+from skhdm._models.shared.effects import Effects
+from skhdm._models.shared.predictions import Predictor
 from skhdm._models.treatment import (
     TreatmentFit,
     TreatmentModel,

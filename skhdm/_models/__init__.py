@@ -1,1 +1,1 @@
-"""The score of each model, as functions of a sample."""
+"""One file for each model's score."""

@@ -3,17 +3,17 @@
 import numpy as np
 
 from skhdm._linalg import RANK_TOLERANCE
-from skhdm._models.effects import (
+from skhdm._models.shared.effects import (
     ALIASED_TARGET,
     EXACT_FIT,
     EXACT_SHARE,
     NO_FREEDOM,
     Effects,
 )
-from skhdm._models.folds import Folds
-from skhdm._models.predictions import Predictor
-from skhdm._models.row_scores import RowScore, collect_row_scores
-from skhdm._models.selection import TargetModel
+from skhdm._models.shared.folds import Folds
+from skhdm._models.shared.predictions import Predictor
+from skhdm._models.shared.row_scores import RowScore, collect_row_scores
+from skhdm._models.shared.selection import TargetModel
 
 
 def cross_fitted_partialling_out(

@@ -6,10 +6,10 @@ import numpy as np
 
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._models import learners
-from skhdm._models.effects import NO_FREEDOM, Effects, Estimate, collect
-from skhdm._models.least_squares import JointRegression, regress_on_target
-from skhdm._models.selection import TargetModel
+from skhdm._models.shared import learners
+from skhdm._models.shared.effects import NO_FREEDOM, Effects, Estimate, collect
+from skhdm._models.shared.least_squares import JointRegression, regress_on_target
+from skhdm._models.shared.selection import TargetModel
 from skhdm._typing import Array
 
 

@@ -6,12 +6,17 @@ import numpy as np
 
 from skhdm._data.sample import Sample
 from skhdm._lasso.rigorous import NO_COLUMN
-from skhdm._models.effects import (
+from skhdm._models.shared.effects import (
     EXACT_SHARE,
 )
-from skhdm._models.folds import Folds
-from skhdm._models.least_squares import JointRegression
-from skhdm._models.predictions import Predictions, Predictor, fitted_values, join_folds
+from skhdm._models.shared.folds import Folds
+from skhdm._models.shared.least_squares import JointRegression
+from skhdm._models.shared.predictions import (
+    Predictions,
+    Predictor,
+    fitted_values,
+    join_folds,
+)
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 

@@ -19,7 +19,7 @@ from skhdm._lasso.logistic import (
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._linalg import factorize
-from skhdm._models.effects import (
+from skhdm._models.shared.effects import (
     ALIASED_TARGET,
     NO_FREEDOM,
     SEPARATION,
@@ -28,7 +28,7 @@ from skhdm._models.effects import (
     hypotheses,
     screen,
 )
-from skhdm._models.row_scores import RowScore, collect_row_scores
+from skhdm._models.shared.row_scores import RowScore, collect_row_scores
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers

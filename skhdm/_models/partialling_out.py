@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from skhdm._lasso.fit import Fit
-from skhdm._models.effects import Effects, Estimate, collect
-from skhdm._models.least_squares import regress_on_target
-from skhdm._models.selection import TargetModel
+from skhdm._models.shared.effects import Effects, Estimate, collect
+from skhdm._models.shared.least_squares import regress_on_target
+from skhdm._models.shared.selection import TargetModel
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array

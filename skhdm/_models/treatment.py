@@ -7,7 +7,7 @@ import numpy as np
 from skhdm._data.sample import Sample
 from skhdm._lasso.rigorous import NO_COLUMN
 from skhdm._messages import counted, listing
-from skhdm._models.effects import (
+from skhdm._models.shared.effects import (
     EXACT_FIT,
     EXACT_SHARE,
     NO_FREEDOM,
@@ -17,9 +17,9 @@ from skhdm._models.effects import (
     hypotheses,
     screen,
 )
-from skhdm._models.identification import find_aliased
-from skhdm._models.predictions import Predictions, Predictor
-from skhdm._models.row_scores import RowScore, collect_row_scores
+from skhdm._models.shared.identification import find_aliased
+from skhdm._models.shared.predictions import Predictions, Predictor
+from skhdm._models.shared.row_scores import RowScore, collect_row_scores
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 

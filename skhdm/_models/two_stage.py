@@ -8,7 +8,8 @@ from skhdm._covariance.sandwich import Score, cluster_factor
 from skhdm._covariance.scores import score_loadings
 from skhdm._data.sample import Sample
 from skhdm._linalg import RANK_TOLERANCE, factorize
-from skhdm._models.effects import (
+from skhdm._models.instruments import InstrumentModel, Residuals
+from skhdm._models.shared.effects import (
     EXACT_FIT,
     EXACT_SHARE,
     NO_FREEDOM,
@@ -19,9 +20,8 @@ from skhdm._models.effects import (
     hypotheses,
     screen,
 )
-from skhdm._models.features import demeaned
-from skhdm._models.identification import find_aliased
-from skhdm._models.instruments import InstrumentModel, Residuals
+from skhdm._models.shared.features import demeaned
+from skhdm._models.shared.identification import find_aliased
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skhdm._messages import listing
-from skhdm._models.effects import Effects
+from skhdm._models.shared.effects import Effects
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 

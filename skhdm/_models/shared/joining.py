@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from skhdm._models.effects import Effects
+from skhdm._models.shared.effects import Effects
 from skhdm._typing import Array
 
 

@@ -17,9 +17,9 @@ from skhdm._lasso.logistic import Logit, LogitSettings, fit_logistic_lasso, fit_
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import listing
-from skhdm._models.features import Features, LinearPart, features_of, is_linear
-from skhdm._models.folds import Folds
-from skhdm._models.learners import user_weights
+from skhdm._models.shared.features import Features, LinearPart, features_of, is_linear
+from skhdm._models.shared.folds import Folds
+from skhdm._models.shared.learners import user_weights
 from skhdm._passes.partition import Partition
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix

@@ -9,12 +9,12 @@ import numpy as np
 from skhdm._data.sample import Sample
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import NO_COLUMN, RigorousLassos
-from skhdm._models.effects import (
+from skhdm._models.shared.effects import (
     as_mask,
     hypotheses,
     screen,
 )
-from skhdm._models.least_squares import (
+from skhdm._models.shared.least_squares import (
     JointRegression,
 )
 from skhdm._passes.table import GramTable

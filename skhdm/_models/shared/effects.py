@@ -8,7 +8,7 @@ import numpy as np
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.sandwich import Score, estimate_sandwich
 from skhdm._messages import listing
-from skhdm._models.identification import find_aliased
+from skhdm._models.shared.identification import find_aliased
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from skhdm._covariance.sandwich import Score
 from skhdm._data.sample import Sample
-from skhdm._models.effects import EXACT_FIT, Effects, Estimate, collect
-from skhdm._models.features import demeaned
+from skhdm._models.shared.effects import EXACT_FIT, Effects, Estimate, collect
+from skhdm._models.shared.features import demeaned
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array

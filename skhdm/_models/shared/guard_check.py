@@ -10,9 +10,9 @@ from scipy import special
 from skhdm._lasso.forward import Path
 from skhdm._lasso.guard import Guard
 from skhdm._messages import counted, listing
-from skhdm._models.effects import Effects
-from skhdm._models.least_squares import JointRegression, regress_on_target
-from skhdm._models.selection import TargetModel
+from skhdm._models.shared.effects import Effects
+from skhdm._models.shared.least_squares import JointRegression, regress_on_target
+from skhdm._models.shared.selection import TargetModel
 from skhdm._typing import Array
 
 Method = Literal["double selection", "pooled", "partialling out"]

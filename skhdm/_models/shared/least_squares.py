@@ -7,7 +7,7 @@ import numpy as np
 from skhdm._covariance.sandwich import Score
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._messages import caution, listing
-from skhdm._models.effects import (
+from skhdm._models.shared.effects import (
     ALIASED_TARGET,
     NO_FREEDOM,
     Estimate,

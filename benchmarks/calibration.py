@@ -1,6 +1,5 @@
 """Error rates and coverage, by simulation: ``python -m benchmarks.calibration``."""
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 
-from benchmarks.common import publish, repeat
+from benchmarks.common import parse_options, publish, repeat
 from benchmarks.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS, Generator, Study
 from skhdm import (
     OLS,
@@ -156,7 +155,7 @@ def families(run: Callable, count: int, designs: dict = FAMILY_DESIGNS) -> pd.Da
 
 
 def panels(run: Callable, count: int) -> pd.DataFrame:
-    return families(run, count, PANEL_DESIGNS)
+    return families(run, count // 2, PANEL_DESIGNS)
 
 
 def causes(run: Callable, count: int) -> pd.DataFrame:
@@ -196,14 +195,7 @@ def main() -> None:
         part.__name__: part
         for part in (families, panels, causes, models, interactions, wide)
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repetitions", type=int, default=2000)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument(
-        "--save", action="store_true", help="update the manual's tables"
-    )
-    options = parser.parse_args()
+    options = parse_options(__doc__, parts, 2000)
     for name in options.only:
         table = parts[name](partial(repeat, n_jobs=options.jobs), options.repetitions)
         publish(f"calibration_{name}", table, options.save)

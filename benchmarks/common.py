@@ -1,7 +1,8 @@
 """Repeating a simulation, and printing its tables."""
 
+import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -31,3 +32,17 @@ def publish(name: str, table: pd.DataFrame, save: bool) -> None:
     if save:
         RESULTS.mkdir(exist_ok=True)
         table.to_csv(RESULTS / f"{name}.csv", index=False)
+
+
+def parse_options(
+    description: str | None, parts: Iterable[str], repetitions: int
+) -> Any:
+    """Read the command line of a simulation that has several parts."""
+    parser, parts = argparse.ArgumentParser(description=description), list(parts)
+    parser.add_argument("--repetitions", type=int, default=repetitions)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument(
+        "--save", action="store_true", help="update the manual's tables"
+    )
+    return parser.parse_args()

@@ -1,6 +1,5 @@
 """Coverage on real tables: ``python -m benchmarks.real_data``."""
 
-import argparse
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import populations
-from benchmarks.common import publish, repeat
+from benchmarks.common import parse_options, publish, repeat
 from benchmarks.designs import (
     FAMILY_DESIGNS,
     Generator,
@@ -183,14 +182,7 @@ def table_of(results: dict[str, pd.Series], is_long: bool) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repetitions", type=int, default=1000)
-    parser.add_argument("--only", nargs="+", choices=list(SUITES), default=list(SUITES))
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument(
-        "--save", action="store_true", help="update the manual's tables"
-    )
-    options = parser.parse_args()
+    options = parse_options(__doc__, SUITES, 1000)
     for suite in options.only:
         results = {}
         for name, (design, models) in SUITES[suite].items():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 
 from skhdm import DoubleSelection, RomanoWolf, sup_score_test
 from skhdm._passes import rows
@@ -227,7 +228,8 @@ def test_size_of_blocks(model, convert, kind, monkeypatch):
     expected = fit_to(model, X, y, **given)
     monkeypatch.setattr(rows, "_CELLS_PER_BLOCK", 1)
     monkeypatch.setattr(rows, "_LEAST_ROWS_PER_BLOCK", 25)
-    assert_same_fit(fit_to(model, convert(X), y, **given), expected)
+    with threadpool_limits(2):  # So that threads share the blocks.
+        assert_same_fit(fit_to(model, convert(X), y, **given), expected)
 
 
 @pytest.mark.parametrize(

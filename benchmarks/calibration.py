@@ -128,7 +128,7 @@ def wide_trial(n: int, p: int, rng: Generator) -> dict:
 def wide(run: Callable, count: int) -> pd.DataFrame:
     rows = []
     for n, p in (100, 5000), (200, 20_000):
-        counts = run(partial(wide_trial, n, p), count // 20)
+        counts = run(partial(wide_trial, n, p), count // 40)
         rows += [
             {
                 "Size": f"{n} x {p:,}",

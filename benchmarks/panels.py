@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import peers
-from benchmarks.measure import allocated_mb, in_turns, timed
+from benchmarks.measure import allocated_mb, in_new_process, timed
 from skhdm import OLS, DoubleSelection
 
 _COLUMNS = [f"x{number}" for number in range(30)]
@@ -31,45 +31,46 @@ def workers(n: int, second: str) -> pd.DataFrame:
     return pd.DataFrame(X, columns=_COLUMNS, copy=False).assign(**labels)
 
 
-def race(n: int, second: str) -> dict[str, str]:
+def ours(n: int, second: str) -> tuple[dict[str, str], np.ndarray]:
+    """Return our part of the table's row, and the coefficients of OLS."""
     table = workers(n, second)
-    X = table[_COLUMNS]
-    data = {
-        "X": X,
-        "y": table["y"],
-        "clusters": table["worker"],
-        "fixed_effects": table[["worker", second]],
-    }
-    ours = partial(DoubleSelection(slice(5)).fit, **data)
-    row = {
+    X, sets = table[_COLUMNS], table[["worker", second]]
+    data = {"X": X, "y": table["y"], "clusters": sets["worker"], "fixed_effects": sets}
+    effects = OLS(slice(5)).fit(**data).effects_
+    fit = timed(partial(allocated_mb, partial(DoubleSelection(slice(5)).fit, **data)))
+    return {
         "Rows": f"{n:,}",
         "Sets": f"{n // 10:,} workers, {table[second].nunique():,} {second}s",
-    }
-    memory = f"{allocated_mb(ours):,.0f} of {X.size * 8e-6:,.0f}"
-    row |= {"skhdm, s": f"{timed(ours).seconds:.1f}", "MB beyond X": memory}
-    if not peers.is_installed("pyfixest"):
-        return row
+        "MB beyond X": f"{fit.result:,.0f}; X has {X.size * 8e-6:,.0f}",
+        "skhdm, s": f"{fit.seconds:.1f}",
+    }, effects
+
+
+def theirs(n: int, second: str) -> tuple[str, np.ndarray | None]:
+    """Return pyfixest's seconds and coefficients, after a small fit to warm up."""
     import pyfixest
 
     formula = f"y ~ {' + '.join(_COLUMNS)} | worker + {second}"
-    theirs = partial(
-        pyfixest.feols, formula, table, {"CRV1": "worker"}, lean=True, copy_data=False
+    fit = partial(
+        pyfixest.feols, formula, vcov={"CRV1": "worker"}, lean=True, copy_data=False
     )
+    fit(workers(1000, second))
     try:
-        first = timed(theirs)
+        timing = timed(partial(fit, workers(n, second)))
     except ValueError as error:
-        return row | {"pyfixest, s": f"fails: {error}"}
-    times = (
-        in_turns([ours, theirs], 3)
-        if first.seconds < 20
-        else [float(row["skhdm, s"]), first.seconds]
-    )
-    gaps = OLS(slice(5)).fit(**data).effects_ - first.result.coef().to_numpy()[:5]
-    return row | {
-        "skhdm, s": f"{times[0]:.1f}",
-        "pyfixest, s": f"{times[1]:.1f}",
-        "Largest gap of OLS": f"{np.abs(gaps).max():.0e}",
-    }
+        return f"fails: {error}", None
+    return f"{timing.seconds:.1f}", timing.result.coef().to_numpy()[:5]
+
+
+def race(n: int, second: str, timeout: float) -> dict[str, str]:
+    row, effects = in_new_process(ours, n, second)
+    if peers.is_installed("pyfixest"):
+        timeout *= (n / 10**6) ** 0.5
+        result = in_new_process(theirs, n, second, timeout=timeout)
+        row["pyfixest, s"], coef = result or (f"stopped after {timeout:.0f}", None)
+        if coef is not None:
+            row["Largest gap of OLS"] = f"{np.abs(effects - coef).max():.0e}"
+    return row
 
 
 CASES = (1_000_000, "year"), (1_000_000, "firm"), (10_000_000, "year")

@@ -143,9 +143,9 @@ def guard(timeout: float) -> pd.DataFrame:
 
 
 def fixed_effects(timeout: float) -> pd.DataFrame:
-    return pd.DataFrame(
-        [in_new_process(panels.race, *case) for case in panels.CASES]
-    ).fillna("")
+    return pd.DataFrame([panels.race(*case, timeout) for case in panels.CASES]).fillna(
+        ""
+    )
 
 
 SUITES = {

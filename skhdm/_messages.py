@@ -49,6 +49,20 @@ def counted(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
+def describe_failures(
+    names: Iterable[str], failures: Iterable[str | None]
+) -> list[str]:
+    """Name the hypotheses that are NaN, by cause."""
+    by_cause: dict[str, list[str]] = {}
+    for name, cause in zip(names, failures, strict=True):
+        if cause:
+            by_cause.setdefault(cause, []).append(name)
+    sentences = [f"{listing(of, 40)}: {cause}." for cause, of in by_cause.items()]
+    return (
+        [f"NaN, and left out of the family: {' '.join(sentences)}"] if sentences else []
+    )
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or name the extra that brings it."""
     try:

@@ -14,12 +14,12 @@ from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
 from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.sources import Source
-from skhdm._messages import caution
+from skhdm._messages import caution, describe_failures
 from skhdm._models.shared.effects import Effects
 from skhdm._params import (
     check_choice,
 )
-from skhdm._report.cautions import describe_failures, describe_thin_support
+from skhdm._report.cautions import describe_thin_support
 from skhdm._report.results import Results
 from skhdm._report.tables import describe_rows
 from skhdm._typing import Array, Data

@@ -11,7 +11,7 @@ from skhdm._composite import final_step, is_search
 from skhdm._data.columns import Columns
 from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.record import Inference
-from skhdm._messages import listing, warn
+from skhdm._messages import describe_failures, warn
 from skhdm._typing import Array, ColumnSpec
 
 
@@ -67,10 +67,9 @@ def screen_record(
         return []
     record.estimates[is_lost] = np.nan
     record.covariance[is_lost] = record.covariance[:, is_lost] = np.nan
-    lost = listing(record.names[is_lost], 40)
-    message = f"NaN, and left out of the family: {lost}: {cause}."
-    warn(message)
-    return [message]
+    cautions = describe_failures(record.names, [cause if x else None for x in is_lost])
+    warn(*cautions)
+    return cautions
 
 
 def read_source(fitted: Any) -> Source:

@@ -77,8 +77,9 @@ class Guard:
         for pair, columns, (of_target, of_outcome) in zip(
             pairs, controls, self._design_effects(pairs, controls), strict=True
         ):
-            others = self.candidates[self.candidates != pair[0]]
-            weight = of_target[others].sum() if np.ndim(of_target) else self.n_controls
+            weight = self.n_controls
+            if np.ndim(of_target):
+                weight = of_target[self.candidates[self.candidates != pair[0]]].sum()
             bounds = (
                 self.threshold(weight) ** 2 * of_target,
                 self.outcome_threshold**2 * of_outcome,
@@ -98,9 +99,8 @@ class Guard:
         if len(self.candidates) > _MOST_COLUMNS_IN_FULL:
             raise ValueError(
                 f"With so many rows, guard=True takes all {self.n_controls:,} "
-                "controls, "
-                f"and the limit is {_MOST_COLUMNS_IN_FULL:,}, because their Gram "
-                "matrix is held in memory. Drop columns, or pass guard=False."
+                f"controls, and the limit is {_MOST_COLUMNS_IN_FULL:,}, because their "
+                "Gram matrix is held in memory. Drop columns, or pass guard=False."
             )
         return self.candidates[self.candidates != target]
 

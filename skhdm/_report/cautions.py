@@ -14,18 +14,6 @@ _FEW_EFFECTIVE_CLUSTERS = 5
 _ONE_UNIT = 1.9
 
 
-def describe_failures(names: Array, failures: list[str | None]) -> list[str]:
-    """Name the hypotheses that are NaN, by cause."""
-    by_cause: dict[str, list[str]] = {}
-    for name, cause in zip(names, failures, strict=True):
-        if cause:
-            by_cause.setdefault(cause, []).append(name)
-    sentences = [f"{listing(of, 40)}: {cause}." for cause, of in by_cause.items()]
-    return (
-        [f"NaN, and left out of the family: {' '.join(sentences)}"] if sentences else []
-    )
-
-
 def describe_thin_support(
     names: Array, is_estimated: Array, effects: Effects, rows: Rows, cov_type: str
 ) -> list[str]:
@@ -46,16 +34,14 @@ def describe_thin_support(
     if len(thin := names[is_estimated & few_rows]):
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of rows, such as "
-            "those "
-            "of a rare level or with outlying values, so their robust standard errors "
-            f"may be far too small.{advice(few_rows)}"
+            "those of a rare level or with outlying values, so their robust standard "
+            f"errors may be far too small.{advice(few_rows)}"
         )
     if len(thin := names[is_estimated & one_cluster & ~few_rows]):
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of clusters, mostly "
-            "on "
-            "one, as when only one is treated. No cov_type gives valid standard errors "
-            "then; randomisation inference may serve."
+            "on one, as when only one is treated. No cov_type gives valid standard "
+            "errors then; randomisation inference may serve."
         )
     if 0 < n_clusters < _FEW_CLUSTERS:
         cautions.append(

@@ -64,10 +64,10 @@ cv : int, splitter or iterable of (train, test), default=None
     None means no cross-fitting for the rigorous lasso, and 5 folds otherwise.""",
     "n_jobs": """
 n_jobs : int, default=None
-    Number of joblib workers for the per-target steps; -1 uses every core. Work too
-    short to repay starting them stays in this process.
+    Number of joblib workers for the per-target steps; -1 uses every core. Whether
+    they are used follows from the problem's size, and changes no result.
 verbose : bool, default=False
-    Show a progress bar.""",
+    Show a progress bar for each stage, and for each pass over the rows.""",
     "effects": """
 target_names_, target_indices_ : ndarray of shape (n_hypotheses,)
     Label and column of each hypothesis. With several outcomes, every target is

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from skhdm._typing import Array
@@ -13,29 +12,31 @@ from skhdm._typing import Array
 # Rounding in the Gram matrix is about a hundred times smaller.
 RANK_TOLERANCE = 1e-12
 _LARGE = 150
-_CLEARLY_INDEPENDENT = 0.01
+_BAND = 64
+# Cholesky pivots above this need no pivoting to show that columns are independent.
+CLEARLY_INDEPENDENT = 0.01
 
 
-def submatrix(matrix: Array, rows: Array, columns: Array | None = None) -> Array:
-    """Return ``matrix[rows][:, columns]`` by the faster route for its size."""
+def submatrix(
+    matrix: Array, rows: Array, columns: Array | None = None, only_upper: bool = False
+) -> Array:
+    """Return ``matrix[rows][:, columns]`` by the faster route for its size.
+
+    With ``only_upper``, what lies below the diagonal may be left undefined.
+    """
     columns = rows if columns is None else columns
-    if matrix.shape[1] <= 4 * len(columns) + 100:
+    if matrix.shape[1] <= 2 * len(columns) + 100:
         return matrix.take(rows, 0).take(columns, 1)
-    if len(columns) < _LARGE:
+    if len(columns) < _LARGE or not matrix.flags.c_contiguous:
         return matrix[rows[:, None], columns]
-    picked = np.empty((len(rows), len(columns)))
-    for row, out in zip(rows, picked, strict=True):
-        matrix[row].take(columns, out=out, mode="wrap")
+    picked, starts = (
+        np.empty((len(rows), len(columns))),
+        rows[:, None] * matrix.shape[1],
+    )
+    for first in range(0, len(rows), _BAND):
+        band, wanted = slice(first, first + _BAND), slice(first * only_upper, None)
+        picked[band, wanted] = matrix.take(starts[band] + columns[wanted])
     return picked
-
-
-def combine_rows(matrix: Array, rows: Array, coef: Array) -> Array:
-    """Return ``coef @ matrix[rows]``, without copying many rows."""
-    if len(rows) < _LARGE:
-        return coef @ matrix.take(rows, 0)
-    return (sparse.csr_array((coef, rows, [0, len(rows)]), (1, len(matrix))) @ matrix)[
-        0
-    ]
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ def factorize(gram: Array) -> Factor:
         return Factor(np.arange(0), np.arange(size), gram[:0, :0], gram[:, :0])
     if size >= _LARGE:  # Pivoting is several times slower, and seldom needed.
         lower, failed = lapack.dpotrf(gram.T, lower=1)
-        if not failed and lower.diagonal().min() > _CLEARLY_INDEPENDENT:
+        if not failed and lower.diagonal().min() > CLEARLY_INDEPENDENT:
             return Factor(np.arange(size), np.arange(0), lower, lower[:0])
     lower, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance, lower=1)
     order = pivots.astype(np.intp) - 1

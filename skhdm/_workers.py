@@ -1,20 +1,20 @@
-"""Per-target steps on joblib, with a progress bar."""
+"""Independent steps on joblib, where their size repays it."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, Literal
 
 import joblib
 from sklearn.utils.parallel import Parallel, delayed
-from tqdm.auto import tqdm
 
-# Seconds of work below which processes lose: new ones must first import scikit-learn.
-_WORTH_NEW_PROCESSES = 5.0
-_WORTH_RUNNING_PROCESSES = 0.25
-# joblib stops idle processes after 300 seconds.
-_PROCESS_LIFETIME = 280.0
-_TRIAL_SECONDS = 0.03
+from skhdm._passes.summing import borrow_blas_threads, on_lent_threads
+from skhdm._progress import progress
+
+Kind = Literal["threads", "processes"]
+
+# The work, in rough seconds, below which joblib costs more than it gains. A new process
+# must first import scikit-learn.
+_LEAST_WORK = {"threads": 0.1, "processes": 1.0}
 _CHUNKS_PER_JOB = 8
 
 
@@ -27,57 +27,56 @@ class Workers:
     """Runs independent steps, in parallel where that pays."""
 
     n_jobs: int | None = None
-    verbose: bool = False
 
-    _last_dispatch: ClassVar[float] = -float("inf")
+    @property
+    def has_backend(self) -> bool:
+        """Whether there are jobs for a backend that the user chose."""
+        backend = joblib.parallel.get_active_backend()[0]
+        is_default = isinstance(backend, joblib.parallel.LokyBackend)
+        # Within another joblib run, the backend is joblib's own choice.
+        return not (is_default or backend.nesting_level) and self._count > 1
 
-    def progress(self, label: str | None, total: int) -> tqdm:
-        """Return a progress bar, hidden unless verbose and labelled."""
-        return tqdm(desc=label, total=total, disable=not (self.verbose and label))
+    @property
+    def _count(self) -> int:
+        return int(joblib.effective_n_jobs(self.n_jobs))
 
     def map(
         self,
         step: Callable[..., Any],
         tasks: Sequence[tuple],
-        label: str | None = None,
+        label: str,
+        work: float,
+        prefer: Kind,
     ) -> list[Any]:
-        """Return ``[step(*task) for task in tasks]``."""
+        """Return ``[step(*task) for task in tasks]``.
+
+        ``work`` is the seconds that could be shared, as estimated from sizes alone.
+        Threads suit steps that are large array operations, and share all their inputs.
+        A backend that the user chose gets the steps whatever their size.
+        """
         results = []
-        with self.progress(label, len(tasks)) as bar:
-            for result in self._results(step, tasks):
+        with progress(label, len(tasks)) as advance:
+            for result in self._results(step, tasks, work, prefer):
                 results.append(result)
-                bar.update()
+                advance(1)
         return results
 
-    def _results(self, step: Callable[..., Any], tasks: Sequence[tuple]) -> Iterator:
-        """Start here, and hand the rest to joblib once it looks long enough."""
-        n_jobs = joblib.effective_n_jobs(self.n_jobs)
-        backend = joblib.parallel.get_active_backend()[0]
-        is_users_backend = not isinstance(backend, joblib.parallel.LokyBackend)
-        start = time.monotonic()
-        are_running = start - Workers._last_dispatch < _PROCESS_LIFETIME
-        worthwhile = _WORTH_RUNNING_PROCESSES if are_running else _WORTH_NEW_PROCESSES
-        for n_done, task in enumerate(tasks):
-            spent, n_left = time.monotonic() - start, len(tasks) - n_done
-            is_long = spent > _TRIAL_SECONDS and spent * n_left > worthwhile * n_done
-            if n_jobs > 1 and (is_users_backend or (is_long and n_left > 1)):
-                yield from self._dispatch(step, tasks[n_done:], n_jobs, backend)
-                if not is_users_backend:
-                    Workers._last_dispatch = time.monotonic()
-                return
-            yield step(*task)
-
-    def _dispatch(
-        self,
-        step: Callable[..., Any],
-        tasks: Sequence[tuple],
-        n_jobs: int,
-        backend: Any,
+    def _results(
+        self, step: Callable[..., Any], tasks: Sequence[tuple], work: float, kind: Kind
     ) -> Iterator:
-        size = -(-len(tasks) // (_CHUNKS_PER_JOB * n_jobs))
+        is_worthwhile = len(tasks) > 1 and work >= _LEAST_WORK[kind]
+        n_jobs = self._count if is_worthwhile or self.has_backend else 1
+        if n_jobs == 1 or not tasks:
+            yield from (step(*task) for task in tasks)
+            return
+        backend = joblib.parallel.get_active_backend(prefer=kind)[0]
         return_as = "generator" if backend.supports_return_generator else "list"
-        for chunk in Parallel(n_jobs=n_jobs, return_as=return_as)(
-            delayed(_run_chunk)(step, tasks[start : start + size])
-            for start in range(0, len(tasks), size)
-        ):
-            yield from chunk
+        size = -(-len(tasks) // (_CHUNKS_PER_JOB * n_jobs))
+        chunks = [tasks[start : start + size] for start in range(0, len(tasks), size)]
+        with borrow_blas_threads() as n_threads:
+            share = max(1, n_threads // min(n_jobs, len(chunks)))
+            for results in Parallel(n_jobs, prefer=kind, return_as=return_as)(
+                delayed(on_lent_threads)(share, _run_chunk, step, chunk)
+                for chunk in chunks
+            ):
+                yield from results

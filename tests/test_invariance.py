@@ -236,10 +236,8 @@ def test_size_of_blocks(model, convert, kind, monkeypatch):
     "model", [m for m in EVERY_MODEL if hasattr(m, "n_jobs")], ids=repr
 )
 @pytest.mark.parametrize("backend", ["threading", "loky"])
-def test_joblib_backends(model, backend, monkeypatch):
+def test_joblib_backends(model, backend):
     X, y = simulate_study()
-    for name in "TRIAL_SECONDS", "WORTH_NEW_PROCESSES", "WORTH_RUNNING_PROCESSES":
-        monkeypatch.setattr(f"skhdm._workers._{name}", 0)
     with joblib.parallel_config(backend=backend):
         parallel = fit_to(clone(model).set_params(n_jobs=2), X, y)
     assert_same_fit(parallel, fit_to(model, X, y), 1e-10)

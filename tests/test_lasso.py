@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skhdm import DoubleSelection, RLasso, sup_score_test
-from skhdm._lasso.solver import solve_lasso
+from skhdm._lasso.solver import NOTHING, solve_lassos
 from skhdm.datasets import make_toeplitz_regression
 from tests.helpers import draw_inputs, simulate
 
@@ -37,19 +37,30 @@ def assert_optimal(gradient, coef, penalty):
     st.integers(1, 40),
     st.floats(-5, 0),
     st.booleans(),
+    st.sampled_from([1, 3, 9]),
 )
-def test_solver_meets_the_optimality_conditions(seed, n, p, log_level, equal_penalties):
+def test_solver_meets_the_optimality_conditions(
+    seed, n, p, log_level, equal_penalties, count
+):
     rng = np.random.default_rng(seed)
     X = stats.zscore(collinear_design(rng, n, p))
-    y = stats.zscore(X @ rng.normal(size=X.shape[1]) + rng.normal(size=n))
-    gram, products = X.T @ X / n, X.T @ y / n
-    solution = np.arange(0), np.zeros(0)
+    y = stats.zscore(
+        X @ rng.normal(size=(X.shape[1], count)) + rng.normal(size=(n, count))
+    )
+    gram, products = X.T @ X / n, y.T @ X / n
+    solutions = [NOTHING] * count
     for _ in "cold", "warm":
         spread = 0 if equal_penalties else 0.5
-        penalty = 10**log_level * rng.lognormal(0, spread, X.shape[1])
-        solution = solve_lasso(gram, products, penalty, *solution)
-        coef = np.bincount(*solution, minlength=X.shape[1])
-        assert_optimal(products - gram @ coef, coef, penalty)
+        penalties = 10**log_level * rng.lognormal(0, spread, products.shape)
+        solutions = solve_lassos(gram, products, penalties, solutions)
+        for own, penalty, solution in zip(products, penalties, solutions, strict=True):
+            support = solution.support
+            coef = np.bincount(support, solution.coef, X.shape[1])
+            assert_optimal(own - gram @ coef, coef, penalty)
+            assert solution.explained == pytest.approx(coef @ (2 * own - gram @ coef))
+            assert_allclose(
+                gram[support][:, support] @ solution.refit, own[support], atol=1e-8
+            )
 
 
 @given(st.integers(0, 10**6), st.sampled_from([3, 30, 700]))
@@ -104,10 +115,8 @@ def test_a_cycle_ends_as_if_every_round_were_run():
     lasso = RLasso(max_iter=1).fit(X, y)
     level, loadings = lasso.lambda0_, lasso.loadings_
     for rounds in range(2, 17):
-        start = np.arange(0), np.zeros(0)
-        support, _ = solve_lasso(
-            X.T @ X / 200, X.T @ y / 200, level * loadings / 400, *start
-        )
+        problem = X.T @ X / 200, y[None] @ X / 200, level * loadings[None] / 400
+        support = solve_lassos(*problem, [NOTHING])[0].support
         e = y - X[:, support] @ np.linalg.lstsq(X[:, support], y, rcond=None)[0]
         loadings = np.sqrt(e**2 @ X**2 / 200)
         assert_array_equal(

@@ -22,6 +22,8 @@ from skhdm._passes.partition import Partition, Partitions
 from skhdm._passes.rows import InMemory, Rows
 from skhdm._typing import Array, Data, Matrix
 
+_OUTCOMES_PER_TABLE = 256
+
 
 def name_outcomes(y: Data) -> list[str]:
     """Name the columns of y, without reading its rows."""
@@ -122,6 +124,25 @@ class Sample:
     def outcomes(self) -> Array:
         """Positions of y's columns, which follow those of X."""
         return np.arange(self.rows.n_features, len(self.rows.means))
+
+    def by_outcomes(self) -> list["Sample"]:
+        """Return samples with a few outcomes each, if there are very many.
+
+        A table's cost grows with the square of its columns, and no fit needs the
+        product of two outcomes.
+        """
+        size = max(_OUTCOMES_PER_TABLE, self.rows.n_features)
+        if len(self.outcome_names) <= size:
+            return [self]
+        return [
+            replace(
+                self,
+                rows=self.rows.with_outcomes(slice(start, start + size)),
+                outcome_names=self.outcome_names[start : start + size],
+                is_part=True,
+            )
+            for start in range(0, len(self.outcome_names), size)
+        ]
 
     def name_hypotheses(self, targets: Array) -> Array:
         """Name every target for the first outcome, then for the second, and so on."""

@@ -114,11 +114,13 @@ class DoubleSelection(Regressor, EffectsEstimator):
         selector = nuisance.prepare_learner(self.selector, sample)
         if not nuisance.is_rigorous(self.selector):
             sample = sample.without_absent_rows()
-        model = TargetModel(
-            sample, roles["targets"], roles["always_include"], selector, self._workers()
-        )
+        columns, workers = (roles["targets"], roles["always_include"]), self._workers()
+        models = [
+            TargetModel(part, *columns, selector, workers)
+            for part in sample.by_outcomes()
+        ]
         effects, predictors = double_selection(
-            model, self.pool_controls, self.guard, self.cov_type
+            sample.rows, models, self.pool_controls, self.guard, self.cov_type
         )
         self._store_predictors(predictors)
         pooling = ", controls pooled" if self.pool_controls else ""
@@ -126,5 +128,5 @@ class DoubleSelection(Regressor, EffectsEstimator):
         effects.facts = {"Selection": selection, **effects.facts}
         if not self.guard and nuisance.is_rigorous(self.selector):
             method: Method = "pooled" if self.pool_controls else "double selection"
-            check_against_guard(model, effects, method)
+            check_against_guard(models, effects, method)
         return effects

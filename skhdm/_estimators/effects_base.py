@@ -19,6 +19,7 @@ from skhdm._models.shared.effects import Effects
 from skhdm._params import (
     check_choice,
 )
+from skhdm._progress import verbosity
 from skhdm._report.cautions import describe_thin_support
 from skhdm._report.results import Results
 from skhdm._report.tables import describe_rows
@@ -87,7 +88,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         self
             The fitted estimator.
         """
-        with self._fitting(X) as X:
+        with self._fitting(X) as X, verbosity(bool(getattr(self, "verbose", False))):
             check_cov_type(self.cov_type, clusters is not None)
             check_choice("missing_outcomes", self.missing_outcomes, ("raise", "drop"))
             if not self._absorbs_fixed_effects:
@@ -125,7 +126,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
             raise ValueError(
                 f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
             )
-        return Workers(self.n_jobs, bool(self.verbose))
+        return Workers(self.n_jobs)
 
     def _store(self, sample: Sample, targets: Array, effects: Effects) -> None:
         rows, outcomes = sample.rows, sample.outcome_names

@@ -6,10 +6,10 @@ from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models.shared.effects import Effects, collect
+from skhdm._models.shared.effects import Effects, collect_by_outcomes
 from skhdm._models.shared.least_squares import JointRegression
 from skhdm._passes.table import GramTable
-from skhdm._typing import ColumnSpec, Data
+from skhdm._typing import Array, ColumnSpec, Data
 
 
 @document
@@ -62,15 +62,15 @@ class OLS(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets)
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        table = GramTable(sample.rows)
-        regression = JointRegression(table, np.arange(self.n_features_in_))
-        regression.warn_if_imprecise(sample.names)
-        results = [
-            result
-            for outcome in sample.outcomes
-            for result in regression.estimates(roles["targets"], outcome)
-        ]
-        effects = collect(table, results, self.cov_type)
+        tables, results = [], []
+        predictors: list[tuple[Array, float]] = []
+        for part in sample.by_outcomes():
+            tables.append(GramTable(part.rows))
+            regression = JointRegression(tables[-1], np.arange(self.n_features_in_))
+            regression.warn_if_imprecise(sample.names)
+            results.append(regression.estimates(roles["targets"], part.outcomes))
+            predictors += map(regression.in_raw_units, part.outcomes.tolist())
+        effects = collect_by_outcomes(sample.rows, tables, results, self.cov_type)
         effects.df = effects.df or max(regression.df, 1)
-        self._store_predictors([regression.in_raw_units(y) for y in sample.outcomes])
+        self._store_predictors(predictors)
         return effects

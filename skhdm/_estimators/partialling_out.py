@@ -12,7 +12,7 @@ from skhdm._models.partialling_out import partialling_out
 from skhdm._models.shared import learners
 from skhdm._models.shared.effects import Effects
 from skhdm._models.shared.guard_check import check_against_guard
-from skhdm._models.shared.selection import TargetModel
+from skhdm._models.shared.selection import TargetModel, with_hypotheses
 from skhdm._typing import ColumnSpec, Data, Seed
 
 
@@ -109,21 +109,25 @@ class PartiallingOut(Regressor, EffectsEstimator):
         learner = nuisance.prepare_learner(self.learner, sample, seed)
         folds = nuisance.folds_for(self.cv, [learner], sample, seed)
         sample = sample.without_absent_rows() if folds else sample
-        model = TargetModel(
-            sample, roles["targets"], roles["always_include"], learner, self._workers()
-        )
+        columns, workers = (roles["targets"], roles["always_include"]), self._workers()
+        parts = [sample] if folds else sample.by_outcomes()
+        models = [TargetModel(part, *columns, learner, workers) for part in parts]
+        model = models[0]
         if folds:
             effects = cross_fitted_partialling_out(model, folds, self.cov_type)
         else:
-            effects = partialling_out(model, self.cov_type)
+            effects = partialling_out(sample.rows, models, self.cov_type)
         effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
         if effects.selected is None:
             fitted = learners.fit_outcomes(
                 learner, sample, model.features, model.always, sample.held.y
             )
             self._store_function(fitted, sample)
-        else:
-            pooled = model.pool(model.pooled_columns(effects.selected))
-            self._store_predictors(model.predictors(pooled))
-            check_against_guard(model, effects, "partialling out")
+            return effects
+        predictors = []
+        for model, own in with_hypotheses(models):
+            pooled = model.pool(model.pooled_columns(effects.selected[own]))
+            predictors += model.predictors(pooled)
+        self._store_predictors(predictors)
+        check_against_guard(models, effects, "partialling out")
         return effects

@@ -1,52 +1,113 @@
-"""A linear fit of one standardised column on a few others."""
+"""Linear fits of standardised columns on a few others, many at a time."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._lasso.subsets import Subsets, split
+from skhdm._linalg import CLEARLY_INDEPENDENT, RANK_TOLERANCE, factorize
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 
 
-@dataclass(frozen=True, eq=False)
 class Fit:
-    """Coefficients, and the residuals' standard deviation, in standardised units."""
+    """Coefficients, and the residuals' standard deviation, in standardised units.
 
-    response: int
-    support: Array
-    coef: Array
-    sigma: float
+    Parameters
+    ----------
+    explained : float
+        What the fit takes off the response's mean square.
 
-    @cached_property
-    def key(self) -> tuple:
-        """Equal for fits with equal residuals."""
-        return self.response, self.support.tobytes(), self.coef.tobytes()
+    Attributes
+    ----------
+    key : tuple
+        Equal for fits with equal residuals.
+    is_exact : bool
+        Whether the residuals are only rounding.
+    """
 
-    @cached_property
+    def __init__(
+        self,
+        table: GramTable,
+        response: int,
+        support: Array,
+        coef: Array,
+        explained: float,
+    ) -> None:
+        self.response, self.support, self.coef = response, support, coef
+        self.key = response, support.tobytes(), coef.tobytes()
+        variance = table.varies.item(response) - explained
+        if table.ones is not None:
+            columns, values = self.residual
+            variance -= (
+                float(table.gram(np.array([table.ones]), columns)[0] @ values) ** 2
+            )
+        self.sigma: float = (max(variance, 0) * table.n / (table.n - 1)) ** 0.5
+        self.is_exact = self.sigma**2 < RANK_TOLERANCE / 10
+
+    @property
     def residual(self) -> Combination:
         """The residual, as columns and their coefficients."""
         return residual_of(self.response, self.support, self.coef)
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the residuals are only rounding."""
-        return self.sigma**2 < RANK_TOLERANCE / 10
+
+class Regressions(NamedTuple):
+    """Least squares of r responses on each of several sets of columns.
+
+    Attributes
+    ----------
+    coefs : list of ndarray of shape (size, r)
+        Zero on a column that the others span.
+    ranks : ndarray of shape (sets,)
+    explained : ndarray of shape (sets, r, r)
+        The mean products of the fitted values.
+    """
+
+    coefs: list[Array]
+    ranks: Array
+    explained: Array
 
 
-def make_fit(
-    table: GramTable, response: int, support: Array, coef: Array | None = None
-) -> Fit:
-    """Return the fit with these coefficients, or else with those of least squares."""
-    columns = np.concatenate([support, [response]])
-    gram = table.gram(columns)
-    if coef is None:
-        coef = factorize(gram[:-1, :-1]).solve(gram[-1, :-1])
-    _, residual = residual_of(response, support, coef)
-    variance = residual @ gram @ residual
-    if table.ones is not None:
-        variance -= (table.gram(np.array([table.ones]), columns)[0] @ residual) ** 2
-    sigma = (max(float(variance), 0) * table.n / (table.n - 1)) ** 0.5
-    return Fit(response, support, coef, sigma)
+def regress(
+    table: GramTable, responses: Array, supports: Sequence[Array]
+) -> Regressions:
+    """Regress each row of ``responses``, of shape (sets, r), on its own columns."""
+    sizes = np.array([len(support) for support in supports], dtype=np.intp)
+    columns = np.concatenate([sizes[:0], *supports])
+    owners = np.arange(len(sizes)).repeat(sizes)
+    table.learn(np.append(columns, responses))
+    gram, place = table.known_gram, table.place
+    products = gram[place[responses][owners], place[columns, None]]
+    coef, pivots = Subsets(gram, place[columns], sizes).solve(products)
+    coefs, ranks = split(coef, sizes), sizes.copy()
+    # Only pivoting tells near collinearity from exact.
+    for index in set(owners[pivots < CLEARLY_INDEPENDENT].tolist()):
+        factor = factorize(table.gram(supports[index]))
+        coefs[index][:] = factor.solve(table.gram(supports[index], responses[index]))
+        ranks[index] = factor.rank
+    explained = np.zeros((*responses.shape, responses.shape[1]))
+    starts = (sizes.cumsum() - sizes)[sizes > 0]
+    explained[sizes > 0] = np.add.reduceat(products[:, :, None] * coef[:, None], starts)
+    return Regressions(coefs, ranks, explained)
+
+
+def make_fits(
+    table: GramTable, responses: Sequence[int], supports: Sequence[Array]
+) -> list[Fit]:
+    """Return least squares of each response on its own columns."""
+    coefs, _, explained = regress(
+        table, np.array(responses, dtype=np.intp)[:, None], supports
+    )
+    return [
+        Fit(table, response, support, coef[:, 0], share)
+        for response, support, coef, share in zip(
+            responses, supports, coefs, explained.ravel().tolist(), strict=True
+        )
+    ]
+
+
+def make_fit(table: GramTable, response: int, support: Array) -> Fit:
+    """Return least squares of one response."""
+    return make_fits(table, [response], [support])[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from skhdm._lasso.working_set import largest
 from skhdm._passes.table import GramTable
+from skhdm._progress import progress
 from skhdm._typing import Array
 
 # A column with a smaller share of its variance left has too few digits to be judged.
@@ -109,22 +110,35 @@ class _Batch:
             place[: len(columns)] = columns
         self.factor = np.empty((count, len(given) + 8, width))
         for columns in given:
-            self.add(np.where(columns < 0, self.targets, columns))
+            self._extend_basis(np.where(columns < 0, self.targets, columns))
+        self._project(self.factor[:, : self.depth])
 
     def add(self, columns: Array) -> None:
-        """Project a column out of each search; a spanned one changes nothing."""
+        """Project a column out of each search."""
+        self._extend_basis(columns)
+        self._project(self.factor[:, self.depth - 1 : self.depth])
+
+    def _extend_basis(self, columns: Array) -> None:
+        """Give each search a further row of ``factor``; zeros for a spanned column."""
         each, depth = np.arange(len(columns)), self.depth
         if depth == self.factor.shape[1]:
             self.factor = np.concatenate([self.factor, np.empty_like(self.factor)], 1)
-        row, left = self.gram[columns], self.variances[each, columns]
+        row = self.gram[columns]
         row -= (self.factor[each, None, :depth, columns] @ self.factor[:, :depth])[:, 0]
-        row /= np.sqrt(left)[:, None]
-        self.factor[:, depth], self.depth = row, depth + 1
-        self.with_target -= row * row[each, self.targets, None]
-        self.with_outcome -= row * row[each, self.outcomes, None]
-        self.variances -= np.square(row, out=row)
+        left = row[each, columns]
+        enters = (left >= _LEAST_SHARE) & (self.variances[each, columns] < np.inf)
+        scale = np.where(enters, left, np.inf) ** -0.5
+        np.multiply(row, scale[:, None], out=self.factor[:, depth])
+        self.spent += self.costs[each, columns] * enters
+        self.depth += 1
+
+    def _project(self, rows: Array) -> None:
+        """Take new rows of ``factor`` out of the variances and covariances."""
+        each = np.arange(len(rows))
+        self.with_target -= np.einsum("sk,skj->sj", rows[each, :, self.targets], rows)
+        self.with_outcome -= np.einsum("sk,skj->sj", rows[each, :, self.outcomes], rows)
+        self.variances -= np.einsum("skj,skj->sj", rows, rows)
         self.variances[self.variances < _LEAST_SHARE] = np.inf
-        self.spent += self.costs[each, columns] * (left < np.inf)
 
     def moments(self) -> tuple[Array, Array, Array]:
         """Return the target's variance, its coefficient and the outcome's variance."""
@@ -173,10 +187,11 @@ def select_forward(
     gram, paths = _GramRows(table), []
     depth = 16 + max((len(search.controls) for search in searches), default=0)
     size = max(1, _CELLS_PER_BATCH // (depth * table.n_columns))
-    for start in range(0, len(searches), size):
-        batch = _Batch(gram, candidates, searches[start : start + size])
-        with np.errstate(all="ignore"):
-            paths += _run(batch, n, budget)
+    with progress("Guard", len(searches)) as advance, np.errstate(all="ignore"):
+        for start in range(0, len(searches), size):
+            some = searches[start : start + size]
+            paths += _run(_Batch(gram, candidates, some), n, budget)
+            advance(len(some))
     return paths
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from skhdm._covariance.scores import score_loadings
-from skhdm._lasso.fit import make_fit
+from skhdm._lasso.fit import make_fits
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._messages import counted
@@ -49,8 +49,7 @@ class Guard:
         self, table: GramTable, worth: float = 1, rows_per_control: float = 3
     ) -> None:
         self.table = table
-        varying = np.flatnonzero(table.varies[: table.rows.n_features])
-        self.candidates = np.setdiff1d(varying, table.absorbed)
+        self.candidates = table.free(np.arange(table.rows.n_features))
         self.n_controls = len(self.candidates) - 1
         self.n = worth * table.rows.n_effective * (1 - table.absorbed_rank / table.n)
         self.budget = self.n / rows_per_control
@@ -73,19 +72,17 @@ class Guard:
         """Return what each (target, outcome) adds; None stands for every control."""
         if self.takes_all:
             return [None] * len(pairs)
-        searches = []
+        searches, plain = [], self.threshold(self.n_controls)
         for pair, columns, (of_target, of_outcome) in zip(
             pairs, controls, self._design_effects(pairs, controls), strict=True
         ):
-            weight = self.n_controls
-            if np.ndim(of_target):
-                weight = of_target[self.candidates[self.candidates != pair[0]]].sum()
-            bounds = (
-                self.threshold(weight) ** 2 * of_target,
-                self.outcome_threshold**2 * of_outcome,
-            )
+            threshold = plain
+            if of_target.ndim:
+                others = self.candidates[self.candidates != pair[0]]
+                threshold = self.threshold(of_target[others].sum())
+            bounds = threshold**2 * of_target, self.outcome_threshold**2 * of_outcome
             search = Search(*pair, columns, *bounds, of_target)
-            searches.append(search if np.all(bounds[0]) else None)
+            searches.append(search if threshold else None)
         wanted = [search for search in searches if search]
         paths = iter(
             select_forward(self.table, self.candidates, wanted, self.n, self.budget)
@@ -119,12 +116,12 @@ class Guard:
             selected = np.union1d(selected, added[turns == turn])
         return selected
 
-    def describe(self, before: Sequence[Array], after: Sequence[Array]) -> str:
+    def describe(self, counts: Sequence[int]) -> str:
         """Say how many controls the guard added to the hypotheses."""
         if self.takes_all:
             controls = counted(self.n_controls, "control")
             return f"added all {controls}; no selection was needed"
-        counts = [len(b) - len(a) for a, b in zip(before, after, strict=True)] or [0]
+        counts = counts or [0]
         span = f"{min(counts):,} to " * (min(counts) < max(counts))
         each = " to each hypothesis" * (len(counts) > 1)
         return f"added {span}{counted(max(counts), 'control')}{each}"
@@ -136,12 +133,13 @@ class Guard:
         table = self.table
         if not (table.rows.n_clusters and pairs):
             return np.ones((len(pairs), 2))
-        table.learn(np.concatenate([np.ravel(pairs), *controls]))
-        residuals = [
-            make_fit(table, response, given).residual
-            for (d, y), columns in zip(pairs, controls, strict=True)
-            for response, given in ((d, columns), (y, np.append(columns, d)))
+        supports = [
+            given
+            for (d, _), columns in zip(pairs, controls, strict=True)
+            for given in (columns, np.append(columns, d))
         ]
+        fits = make_fits(table, np.ravel(pairs).tolist(), supports)
+        residuals = [fit.residual for fit in fits]
         ratios = []
         for start in range(0, len(residuals), 2 * _HYPOTHESES_PER_PASS):
             batch = table.combinations(

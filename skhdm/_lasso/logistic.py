@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from skhdm._lasso import runaway
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
-from skhdm._lasso.solver import excess_gradient, solve_lasso
+from skhdm._lasso.solver import Solution, solve_lassos, tolerated_gradient
 from skhdm._lasso.working_set import largest
 from skhdm._linalg import factorize
 from skhdm._passes.blocks import Block
@@ -113,7 +113,7 @@ class Logit:
         self.is_perfect = loss < 1e-6 * self.variance
         self.diverging = (np.abs(step) > _DIVERGING_STEP) | self.is_perfect
         if self.penalty is not None:
-            self._widen(excess_gradient(scores, self.penalty))
+            self._widen(np.abs(scores) - tolerated_gradient(self.penalty))
 
     def _stride(self, step: Array, gain: float) -> float:
         """Return how many steps to take at once.
@@ -136,8 +136,9 @@ class Logit:
         if len(penalty):
             products = gradient[k:] - hessian[k:, :k] @ solved[:, 0] + gram @ before
             used = np.flatnonzero(before)
-            support, values = solve_lasso(gram, products, penalty, used, before[used])
-            after[support] = values
+            start = Solution(used, before[used])
+            (solution,) = solve_lassos(gram, products[None], penalty[None], [start])
+            after[solution.support] = solution.coef
         step = after - before
         return np.concatenate([solved[:, 0] - solved[:, 1:] @ step, step])
 

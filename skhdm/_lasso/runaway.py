@@ -4,6 +4,8 @@ With many more columns than rows, noise that enters shrinks the residuals, and w
 the next round's penalty, until the fit interpolates.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import betaln
 
@@ -24,10 +26,13 @@ def is_suspect(
     The best of M regressions on noise gains about 2 ln M in deviance, which is held
     against ``reach`` times n.
     """
-    if size <= _FEW_COLUMNS:
-        return False
-    log_supports = -betaln(size + 1, n_candidates - size + 1) - np.log(n_candidates + 1)
-    return bool(2 * log_supports > reach * n)
+    return size > _FEW_COLUMNS and 2 * _log_supports(size, n_candidates) > reach * n
+
+
+@lru_cache(maxsize=1024)
+def _log_supports(size: int, n_candidates: int) -> float:
+    """Return the logarithm of the binomial coefficient."""
+    return float(-betaln(size + 1, n_candidates - size + 1) - np.log(n_candidates + 1))
 
 
 def is_saturated(size: float, n: float) -> bool:

@@ -55,7 +55,7 @@ class Simulation:
                 (key, place): _upper_quantile(row, self.gamma) for place, row in rows
             }
 
-        if self.table.is_complete:
+        if self.table.is_narrow:
             pending, step = (
                 list(wanted),
                 max(1, _CELLS_PER_PASS // len(self.columns) ** 2),

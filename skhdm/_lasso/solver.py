@@ -1,155 +1,289 @@
-"""An exact active-set solver for the lasso on a Gram matrix."""
+"""An exact active-set solver for many lassos on one Gram matrix.
+
+With its signs fixed, a lasso is one linear system. Each round solves that, and then
+lets in the columns that most violate the optimality conditions. The objective falls in
+every round, so the search ends, and on the exact solution. All lassos take each step
+together, on arrays that hold their active sets end to end.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrs
 
-from skhdm._linalg import RANK_TOLERANCE, combine_rows, submatrix
+from skhdm._lasso.subsets import Subsets, combine_rows, split
+from skhdm._linalg import RANK_TOLERANCE
+from skhdm._progress import progress
 from skhdm._typing import Array
 
 _LEAST_PIVOT = np.sqrt(RANK_TOLERANCE)
 _LEAST_ENTERING = 4
 
 
-def excess_gradient(gradient: Array, penalty: Array) -> Array:
-    """Return how far each optimality condition is violated, beyond rounding."""
-    return np.abs(gradient) - (penalty * (1 + 1e-10) + 1e-13)
+class Solution(NamedTuple):
+    """A lasso's non-zero coefficients, and least squares on the same columns.
+
+    ``explained`` and ``explained_by_refit`` are what each takes off the mean square of
+    the response.
+    """
+
+    support: Array
+    coef: Array
+    refit: Array = np.zeros(0)
+    explained: float = 0.0
+    explained_by_refit: float = 0.0
 
 
-def solve_lasso(
-    gram: Array, products: Array, penalty: Array, support: Array, coef: Array
-) -> tuple[Array, Array]:
-    """Minimise b'Gb/2 - c'b + sum(penalty * abs(b)).
+NOTHING = Solution(np.arange(0), np.zeros(0))
 
-    With the signs fixed the problem is one linear system. Each round solves that,
-    then lets in the columns that most violate the optimality conditions. The
-    objective falls in every round, so the search ends, and on the exact solution.
+
+class _Entries(NamedTuple):
+    """Active columns, lasso by lasso. One that is only entering has a coef of zero."""
+
+    lasso: Array
+    column: Array
+    sign: Array
+    coef: Array
+    refit: Array
+
+    def take(self, which: Array) -> "_Entries":
+        return _Entries(*[values[which] for values in self])
+
+
+def _join(parts: Sequence[_Entries]) -> _Entries:
+    """Merge entries, and keep their order within each lasso."""
+    if len(parts) == 1:
+        return parts[0]
+    entries = _Entries(*map(np.concatenate, zip(*parts, strict=True)))
+    return entries.take(entries.lasso.argsort(kind="stable"))
+
+
+def tolerated_gradient(penalty: Array) -> Array:
+    """Return the largest gradient of a column that stays out, with its rounding."""
+    return penalty * (1 + 1e-10) + 1e-13
+
+
+def solve_lassos(
+    gram: Array, products: Array, penalties: Array, starts: Sequence[Solution]
+) -> list[Solution]:
+    """Minimise b'Gb/2 - c'b + sum(penalty * abs(b)), for each c and penalty.
 
     Parameters
     ----------
     gram : ndarray of shape (p, p)
         G, with a diagonal of at most about one. It may be singular.
-    products : ndarray of shape (p,)
-        c.
-    penalty : ndarray of shape (p,)
-        Infinite for a column that must stay out.
-    support, coef : ndarray
-        The starting point: independent columns and their non-zero values.
+    products, penalties : ndarray of shape (lassos, p)
+        A penalty is infinite for a column that must stay out.
+    starts : sequence of Solution
+        Independent columns and their values. Those that must stay out are ignored.
 
     Returns
     -------
-    support, coef : ndarray
-        The solution, on sorted and independent columns.
+    list of Solution
+        On sorted and independent columns.
     """
-    signs, n_entering = np.sign(coef), 0
-    threshold = -excess_gradient(np.zeros(1), penalty)
-    for _ in range(100 + 20 * len(products)):
-        n_tried = len(support) if n_entering else -1
-        if len(support):
-            support, coef, signs, refused = _descend(
-                gram, products, penalty, support, coef, signs, n_entering
-            )
-            if refused is not None:
-                threshold[refused] = np.inf
-        gradient = products - combine_rows(gram, support, coef)
-        excess = np.abs(gradient) - threshold
-        excess[support] = 0
-        entering = (excess > 0).nonzero()[0]
-        if not len(entering):
-            order = support.argsort()
-            return support[order], coef[order]
-        # Where all who entered stayed, the columns hardly compete: let in many more.
-        limit = max(
-            _LEAST_ENTERING, len(support) * (8 if len(support) == n_tried else 1)
+    return _Solver(gram, products, penalties).solve(starts)
+
+
+class _Solver:
+    """The lassos' data. Methods take entries and return changed ones."""
+
+    def __init__(self, gram: Array, products: Array, penalties: Array) -> None:
+        self.gram, self.products, self.penalties = gram, products, penalties
+        self.count, self.width = products.shape
+        self.thresholds = tolerated_gradient(penalties)
+
+    def solve(self, starts: Sequence[Solution]) -> list[Solution]:
+        running = np.arange(self.count)
+        finished: list[_Entries] = []
+        entries = self._descend(self._read(starts))[0]
+        growth = np.ones(self.count, dtype=np.intp)
+        with progress("Solving", self.count, stays=False) as advance:
+            for _ in range(100 + 20 * self.width):
+                entering = self._find_entering(entries, running, growth)
+                goes_on = self._count(entering.lasso) > 0
+                advance(len(running) - int(np.count_nonzero(goes_on)))
+                if not len(entering.lasso):
+                    return self._write([*finished, entries])
+                if np.count_nonzero(goes_on) < len(running):
+                    finished.append(entries.take(~goes_on[entries.lasso]))
+                    entries = entries.take(goes_on[entries.lasso])
+                    running = goes_on.nonzero()[0]
+                tried = _join([entries, entering])
+                entries, has_moved = self._descend(tried)
+                # If no column got in, only rounding had spoken for the first.
+                if not has_moved[running].all():
+                    stuck = running[~has_moved[running]]
+                    first = entering.column[entering.lasso.searchsorted(stuck)]
+                    self.thresholds[stuck, first] = np.inf
+                # Where all stayed, the columns hardly compete: let in many more.
+                all_stayed = self._count(tried.lasso) == self._count(entries.lasso)
+                growth = 1 + 7 * all_stayed
+        raise RuntimeError(
+            "The lasso did not converge, because columns are collinear up to rounding. "
+            "Centre variables before taking their powers, or drop near copies."
         )
+
+    def _count(self, lassos: Array) -> Array:
+        return np.bincount(lassos, minlength=self.count)
+
+    def _sum(self, entries: _Entries, values: Array) -> Array:
+        return np.bincount(entries.lasso, values, minlength=self.count)
+
+    def _subsets(self, entries: _Entries) -> Subsets:
+        return Subsets(self.gram, entries.column, self._count(entries.lasso))
+
+    def _terms(self, entries: _Entries) -> tuple[Array, Array]:
+        """Return each entry's product with the response, and its signed penalty."""
+        cells = entries.lasso, entries.column
+        return self.products[cells], self.penalties[cells] * entries.sign
+
+    def _read(self, starts: Sequence[Solution]) -> _Entries:
+        lasso = np.arange(self.count).repeat([len(start.support) for start in starts])
+        column = np.concatenate([start.support for start in starts])
+        coef = np.concatenate([start.coef for start in starts])
+        entries = _Entries(lasso, column, np.sign(coef), coef, coef)
+        return entries.take(self.penalties[lasso, column] < np.inf)
+
+    def _write(self, parts: Sequence[_Entries]) -> list[Solution]:
+        entries = _join(parts)
+        entries = entries.take((entries.lasso * self.width + entries.column).argsort())
+        products, penalties = self._terms(entries)
+        sizes = self._count(entries.lasso)
+        return list(
+            map(
+                Solution,
+                *(
+                    split(v, sizes)
+                    for v in (entries.column, entries.coef, entries.refit)
+                ),
+                self._sum(entries, entries.coef * (products + penalties)).tolist(),
+                self._sum(entries, entries.refit * products).tolist(),
+            )
+        )
+
+    def _find_entering(
+        self, entries: _Entries, running: Array, growth: Array
+    ) -> _Entries:
+        """Return each lasso's worst violators, up to ``growth`` times its size."""
+        own = slice(None) if len(running) == self.count else running
+        row, thresholds = running.searchsorted(entries.lasso), self.thresholds[own]
+        gradient = combine_rows(
+            self.gram, row, entries.column, entries.coef, len(running)
+        )
+        np.subtract(self.products[own], gradient, out=gradient)
+        gradient[row, entries.column] = 0
+        cells = (np.abs(gradient) > thresholds).ravel().nonzero()[0]
+        if not len(cells):
+            return entries.take(cells)
+        gradient, (row, column) = gradient.take(cells), np.divmod(cells, self.width)
         # Single precision makes copies of a column tie, so that the earlier one enters.
-        ranking = (-excess[entering].astype(np.float32)).argsort(kind="stable")
-        entering = entering[ranking[:limit]]
-        n_entering = len(entering)
-        support = np.concatenate([support, entering])
-        coef = np.concatenate([coef, np.zeros(n_entering)])
-        signs = np.concatenate([signs, np.sign(gradient[entering])])
-    raise RuntimeError(
-        "The lasso did not converge, because columns are collinear up to rounding. "
-        "Centre variables before taking their powers, or drop near copies."
-    )
+        room = (thresholds.take(cells) - np.abs(gradient)).astype(np.float32)
+        lasso = running[row]
+        limits = np.maximum(_LEAST_ENTERING, growth * self._count(entries.lasso))
+        rank = np.arange(len(row)) - row.searchsorted(row)
+        best = np.lexsort((room, row))[rank < limits[lasso]]
+        zeros = np.zeros(len(best))
+        return _Entries(
+            lasso[best], column[best], np.sign(gradient[best]), zeros, zeros
+        )
+
+    def _descend(self, entries: _Entries) -> tuple[_Entries, Array]:
+        """Move each lasso to the minimum on its columns, dropping some on the way.
+
+        Also marks the lassos that moved at all. Each turn solves for the minimum with
+        the signs held, and then a lasso is in one of four cases.
+        """
+        arrived: list[_Entries] = []
+        has_moved = np.zeros(self.count, dtype=bool)
+        while len(entries.lasso):
+            lasso, column, sign, coef, _ = entries
+            products, penalties = self._terms(entries)
+            sides = np.array([products - penalties, products]).T
+            solved, pivots = self._subsets(entries).solve(sides)
+            goal, refit = solved.T
+            is_entering, is_spanned = coef == 0, pivots < _LEAST_PIVOT
+            flips = goal * sign <= 0
+            is_hindered = self._count(lasso[flips | is_spanned])[lasso] > 0
+
+            # No sign flips, so the goal is the minimum.
+            at_goal = _Entries(lasso, column, sign, goal, refit)
+            has_moved[lasso[is_entering & ~is_hindered]] = True
+            if not is_hindered.any():
+                return _join([*arrived, at_goal]), has_moved
+            arrived.append(at_goal.take(~is_hindered))
+            stays, coef = is_hindered, coef.copy()
+
+            # The columns depend on each other, and the goal means nothing.
+            if is_spanned.any():
+                for own in self._slices(lasso, np.unique(lasso[is_spanned])):
+                    flips[own] = False
+                    stays[own], has_swapped = _resolve_dependence(
+                        self.gram, column[own], sign[own], coef[own], is_spanned[own]
+                    )
+                    has_moved[lasso[own.start]] |= has_swapped
+
+            # Entering columns would start the wrong way, so they leave again.
+            is_refused = flips & is_entering
+            stays &= ~is_refused
+            flips &= self._count(lasso[is_refused])[lasso] == 0
+
+            # Older columns would cross zero, so the lasso stops short of its goal.
+            if flips.any():
+                steps = self._count(lasso[flips])[lasso] > 0
+                coef[steps] = self._stop_short(entries.take(steps), goal[steps])
+                stays[steps] = coef[steps] != 0
+                has_moved[lasso[flips]] = True
+            entries = _Entries(lasso, column, sign, coef, refit).take(stays)
+        return _join([*arrived, entries]), has_moved
+
+    @staticmethod
+    def _slices(lasso: Array, wanted: Array) -> list[slice]:
+        edges = (lasso.searchsorted(wanted + step).tolist() for step in (0, 1))
+        return list(map(slice, *edges))
+
+    def _stop_short(self, entries: _Entries, goal: Array) -> Array:
+        """Drop every column that would flip, or only the first: whichever is better."""
+        lasso, coef, flips = entries.lasso, entries.coef, goal * entries.sign <= 0
+        to_first_zero = _move_to_first_zero(lasso, coef, goal - coef, flips)
+        # The objective exceeds its minimum by the square of the distance to the goal.
+        gaps = np.array([goal * flips, goal - to_first_zero]).T
+        excess = gaps * self._subsets(entries).times(gaps)
+        drops_all = self._sum(entries, excess[:, 0] - excess[:, 1]) <= 0
+        return np.where(drops_all[lasso], goal * ~flips, to_first_zero)
 
 
-def _descend(
-    gram: Array,
-    products: Array,
-    penalty: Array,
-    support: Array,
-    coef: Array,
-    signs: Array,
-    n_entering: int,
-) -> tuple[Array, Array, Array, int | None]:
-    """Move to the minimum on the support, dropping columns that reach zero.
+def _resolve_dependence(
+    gram: Array, columns: Array, signs: Array, coef: Array, is_spanned: Array
+) -> tuple[Array, bool]:
+    """Drop one lasso's first spanned column, or let it in for another, in place.
 
-    The last ``n_entering`` columns are new and still at zero. Also returns a column
-    that only rounding had let in, if there is one.
+    Only the first to enter may swap: the fit stays as it is while the penalty falls.
+    Returns the columns that stay, and whether it swapped.
     """
-    products = products[support] - penalty[support] * signs
-    gram = submatrix(gram, support)
-    refused = int(support[-n_entering]) if n_entering else None
-    while len(support):
-        n_settled = len(support) - n_entering
-        lower, goal, failed_at = dposv(gram.T, products, 1)
-        pivots = lower.diagonal()[: failed_at - 1 if failed_at else None]
-        if failed_at or pivots.min() < _LEAST_PIVOT:
-            dependent = int(np.append(pivots < _LEAST_PIVOT, True).argmax())
-            keep = np.arange(len(support)) != dependent
-            if n_entering and dependent == n_settled:
-                swapped = _swap(gram, lower, coef, signs, n_settled)
-                if swapped is not None:
-                    coef, keep, n_entering, refused = swapped, swapped != 0, 0, None
-        else:
-            is_right = goal * signs > 0
-            if is_right.all():
-                return support, goal, signs, None if n_entering else refused
-            keep = is_right
-            if is_right[n_settled:].all():
-                coef = _step_towards(gram, products, coef, goal, is_right)
-                keep, n_entering, refused = coef != 0, 0, None
-            else:
-                keep[:n_settled] = True
-        kept = keep.nonzero()[0]
-        n_entering = int(keep[n_settled:].sum()) if n_entering else 0
-        support, coef, signs = support[kept], coef[kept], signs[kept]
-        gram, products = gram.take(kept, 0).take(kept, 1), products[kept]
-    return support, coef, signs, refused
+    place = int(is_spanned.argmax())
+    if 0 < place == np.count_nonzero(coef):
+        settled, direction = columns[:place], np.zeros(len(coef))
+        spanning = Subsets(gram, settled, np.array([place])).solve(
+            gram[settled, columns[place], None]
+        )[0]
+        direction[: place + 1] = signs[place] * np.append(-spanning, 1)
+        if (shrinks := direction * signs < -1e-7).any():
+            lasso = np.zeros(len(coef), dtype=np.intp)
+            coef[:] = _move_to_first_zero(lasso, coef, direction, shrinks)
+            return coef != 0, True
+    return np.arange(len(coef)) != place, False
 
 
-def _step_towards(
-    gram: Array, products: Array, coef: Array, goal: Array, is_right: Array
+def _move_to_first_zero(
+    lasso: Array, coef: Array, direction: Array, shrinks: Array
 ) -> Array:
-    """Drop every column whose sign would flip, or else only the first to reach zero."""
-    first = _step_to_first_zero(coef, goal - coef, ~is_right)
-    both = np.array([goal * is_right, first])
-    objectives = np.einsum("ij,ij->i", both, both @ gram / 2 - products)
-    return both[objectives.argmin()]
-
-
-def _swap(
-    gram: Array, lower: Array, coef: Array, signs: Array, entering: int
-) -> Array | None:
-    """Let in a column that the support spans, in place of another.
-
-    The fit stays as it is while the penalty falls. Returns None if it cannot fall.
-    """
-    if not entering:
-        return None
-    direction = np.zeros(len(coef))
-    spanning = dpotrs(lower[:entering, :entering], gram[entering, :entering], 1)[0]
-    direction[:entering] = -signs[entering] * spanning
-    direction[entering] = signs[entering]
-    shrinking = direction * signs < -1e-7
-    return _step_to_first_zero(coef, direction, shrinking) if shrinking.any() else None
-
-
-def _step_to_first_zero(coef: Array, direction: Array, shrinking: Array) -> Array:
-    candidates = shrinking.nonzero()[0]
-    steps = -coef[candidates] / direction[candidates]
-    first = steps.argmin()
-    moved = coef + steps[first] * direction
-    moved[candidates[first]] = 0
+    """Follow a direction until, in each lasso, one shrinking column is at zero."""
+    places = shrinks.nonzero()[0]
+    owners, lengths = lasso[places], -coef[places] / direction[places]
+    shortest = np.lexsort((lengths, owners))[owners.searchsorted(owners)]
+    length_of = np.zeros(lasso[-1] + 1)
+    length_of[owners] = lengths[shortest]
+    moved = coef + length_of[lasso] * direction
+    moved[places[shortest]] = 0
     return moved

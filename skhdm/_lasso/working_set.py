@@ -1,28 +1,17 @@
 """Many lassos solved together, on the columns whose products are known."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._lasso.solver import excess_gradient, solve_lasso
+from skhdm._lasso.solver import Solution, solve_lassos, tolerated_gradient
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
-from skhdm._workers import Workers
 
+NO_COLUMN = -1
 _LEAST_NEW_COLUMNS = 10
-_LASSOS_PER_BATCH = 1024
-
-
-class Solution(NamedTuple):
-    """The non-zero coefficients of a lasso."""
-
-    support: Array
-    coef: Array
-
-
-NOTHING = Solution(np.arange(0), np.zeros(0))
+_CELLS_PER_BATCH = 2**21
 
 
 class Task(NamedTuple):
@@ -42,74 +31,77 @@ def largest(values: Array, count: int) -> Array:
     return np.argpartition(values, -count)[-count:]
 
 
-def _solve_known(
-    gram: Array, known: Array, place: Array, exclusions: Array, *fields: object
-) -> Solution:
-    task = Task._make(fields)
-    support, coef = task.start
-    stays = support != task.excluded
-    penalty = task.level * task.loadings[known] + exclusions
-    if task.excluded >= 0 and place[task.excluded] >= 0:
-        penalty[place[task.excluded]] = np.inf
-    products = gram[place[task.response]]
-    support, coef = solve_lasso(
-        gram, products, penalty, place[support[stays]], coef[stays]
-    )
-    order = known[support].argsort()
-    return Solution(known[support][order], coef[order])
-
-
 def solve_all(
-    table: GramTable, candidates: Array, tasks: Sequence[Task], workers: Workers
+    table: GramTable, candidates: Array, tasks: Sequence[Task]
 ) -> list[Solution]:
     """Solve each lasso to its optimality conditions on all the candidates."""
-    if len(tasks) > _LASSOS_PER_BATCH:
-        head, tail = tasks[: len(tasks) // 2], tasks[len(tasks) // 2 :]
-        return [
-            s
-            for half in (head, tail)
-            for s in solve_all(table, candidates, half, workers)
-        ]
-    exclusions = np.full(table.n_columns, np.inf)
-    exclusions[candidates] = 0
-    solutions = [task.start for task in tasks]
-    pending = list(range(len(tasks)))
-    while pending:
-        known = table.known
-        step = partial(
-            _solve_known, table.known_gram, known, table.place, exclusions[known]
-        )
-        started = [tasks[index]._replace(start=solutions[index]) for index in pending]
-        for index, solution in zip(pending, workers.map(step, started), strict=True):
+    size = max(256, _CELLS_PER_BATCH // table.n_columns)
+    return [
+        solution
+        for start in range(0, len(tasks), size)
+        for solution in _solve_batch(table, candidates, tasks[start : start + size])
+    ]
+
+
+def _solve_batch(
+    table: GramTable, candidates: Array, tasks: Sequence[Task]
+) -> list[Solution]:
+    responses, excluded, levels, loadings, starts = zip(*tasks, strict=True)
+    responses, excluded = np.array([responses, excluded])
+    is_barred = np.ones(table.n_columns, dtype=bool)
+    is_barred[candidates] = False
+    penalties = np.array(loadings)
+    penalties *= np.array(levels)[:, None]
+    penalties[:, is_barred] = np.inf
+    penalties[excluded != NO_COLUMN, excluded[excluded != NO_COLUMN]] = np.inf
+    if table.is_complete:
+        gram = table.known_gram
+        return solve_lassos(gram, gram[responses], penalties, starts)
+    solutions, pending = list(starts), np.arange(len(tasks))
+    while len(pending):
+        problems = responses[pending], penalties[pending]
+        solved = _solve_known(table, *problems, [solutions[i] for i in pending])
+        for index, solution in zip(pending, solved, strict=True):
             solutions[index] = solution
-        if table.is_complete:
-            break
-        entering = _find_violations(
-            table, exclusions, started, [solutions[index] for index in pending]
-        )
+        entering = _find_violations(table, *problems, solved)
         table.learn(np.concatenate(entering))
-        pending = [i for i, new in zip(pending, entering, strict=True) if len(new)]
+        pending = pending[[len(columns) > 0 for columns in entering]]
+    return solutions
+
+
+def _solve_known(
+    table: GramTable, responses: Array, penalties: Array, starts: Sequence[Solution]
+) -> list[Solution]:
+    """Solve the lassos on the known columns alone."""
+    gram, known, place = table.known_gram, table.known, table.place
+    solutions = []
+    for solution in solve_lassos(
+        gram,
+        gram[place[responses]],
+        penalties.take(known, 1),
+        [Solution(place[start.support], start.coef) for start in starts],
+    ):
+        support, coef, refit, *explained = solution
+        order = known[support].argsort()
+        solutions.append(
+            Solution(known[support][order], coef[order], refit[order], *explained)
+        )
     return solutions
 
 
 def _find_violations(
-    table: GramTable,
-    exclusions: Array,
-    tasks: Sequence[Task],
-    solutions: Sequence[Solution],
+    table: GramTable, responses: Array, penalties: Array, solutions: Sequence[Solution]
 ) -> list[Array]:
     """Return, for each lasso, the unknown columns that most want to enter."""
     residuals = [
-        residual_of(task.response, *solution)
-        for task, solution in zip(tasks, solutions, strict=True)
+        residual_of(response, solution.support, solution.coef)
+        for response, solution in zip(responses, solutions, strict=True)
     ]
-    gradients = table.products(table.combinations(residuals))
-    exclusions = np.where(table.place >= 0, np.inf, exclusions)
+    excesses = np.abs(table.products(table.combinations(residuals)))
+    excesses -= tolerated_gradient(penalties)
+    excesses[:, table.known] = 0
     entering = []
-    for task, solution, gradient in zip(tasks, solutions, gradients, strict=True):
-        excess = excess_gradient(gradient, task.level * task.loadings + exclusions)
-        if task.excluded >= 0:
-            excess[task.excluded] = 0
+    for solution, excess in zip(solutions, excesses, strict=True):
         violating = np.flatnonzero(excess > 0)
         count = max(_LEAST_NEW_COLUMNS, len(solution.support))
         entering.append(violating[largest(excess[violating], count)])

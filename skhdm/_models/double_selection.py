@@ -1,53 +1,87 @@
 """Double selection, with or without the guard."""
 
 from collections.abc import Sequence
+from itertools import chain, groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._models.shared import learners
-from skhdm._models.shared.effects import NO_FREEDOM, Effects, Estimate, collect
-from skhdm._models.shared.least_squares import JointRegression, regress_on_target
+from skhdm._models.shared.effects import (
+    NO_FREEDOM,
+    Effects,
+    Estimate,
+    collect_by_outcomes,
+)
+from skhdm._models.shared.least_squares import JointRegression, regress_on_targets
 from skhdm._models.shared.selection import TargetModel
+from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
 
+class _Regressions(NamedTuple):
+    """What one model found. ``selected`` are the controls before any guard."""
+
+    results: list[Estimate | str]
+    selected: list[Array]
+    controls: list[Array]
+    predictors: list[tuple[Array, float]]
+
+
 def double_selection(
-    model: TargetModel, pool_controls: bool, is_guarded: bool, cov_type: str
+    rows: Rows,
+    models: Sequence[TargetModel],
+    pool_controls: bool,
+    is_guarded: bool,
+    cov_type: str,
 ) -> tuple[Effects, list[tuple[Array, float]]]:
-    """Return the effects, and a predictor for each outcome."""
-    table, guard = model.table, Guard(model.table) if is_guarded else None
+    """Return the effects, and a predictor for each outcome.
+
+    There is a model for each part of :meth:`Sample.by_outcomes`.
+    """
+    first, parts = models[0], [_fit(m, pool_controls, is_guarded) for m in models]
+    tables, results = [m.table for m in models], [part.results for part in parts]
+    effects = collect_by_outcomes(rows, tables, results, cov_type)
+    effects.selected = first.mask([c for part in parts for c in part.controls])
+    if is_guarded:
+        counts = [
+            len(part.controls[place]) - len(part.selected[place])
+            for model, part in zip(models, parts, strict=True)
+            for place in model.viable
+        ]
+        effects.facts["Guard"] = Guard(first.table).describe(counts)
+    if is_guarded and not rows.n_clusters:
+        sizes = [
+            0 if isinstance(result, str) else result.score.n_coefficients
+            for result in chain(*results)
+        ]
+        largest = np.reshape(sizes, (-1, len(first.targets))).max(axis=1)
+        effects.df = rows.n - np.repeat(largest, len(first.targets))
+    return effects, [one for part in parts for one in part.predictors]
+
+
+def _fit(model: TargetModel, pool_controls: bool, is_guarded: bool) -> _Regressions:
+    guard = Guard(model.table) if is_guarded else None
     controls = [model.features[:0]] * len(model.pairs)
     if not (guard and guard.takes_all):
         controls = model.controls(_select(model))
     pooled_columns = model.pooled_columns(model.mask(controls))
     if pool_controls:
         controls = _from_pool(model, pooled_columns)
-    facts, is_pooled = {}, np.full(len(controls), pool_controls)
+    selected, is_pooled = controls, np.full(len(controls), pool_controls)
     if guard:
-        before = controls
         controls, pooled_columns, takes_all = _guard(
             model, guard, controls, pooled_columns
         )
         is_pooled |= takes_all
         if pool_controls:
             controls = _from_pool(model, pooled_columns)
-        viable = [i for i, cause in enumerate(model.causes) if not cause]
-        facts["Guard"] = guard.describe(
-            *([c[i] for i in viable] for c in (before, controls))
-        )
-    table.learn(np.concatenate([model.targets, model.sample.outcomes, *controls]))
+    model.table.learn(np.concatenate([model.targets, model.sample.outcomes, *controls]))
     pooled = model.pool(pooled_columns)
     results = _regress(model, controls, pooled, is_pooled)
-    effects = collect(table, results, cov_type)
-    effects.selected = model.mask(controls)
-    effects.facts |= facts
-    if guard and not table.rows.n_clusters:
-        sizes = [0 if isinstance(r, str) else r.score.n_coefficients for r in results]
-        largest = np.reshape(sizes, (-1, len(model.targets))).max(axis=1)
-        effects.df = table.n - np.repeat(largest, len(model.targets))
-    return effects, model.predictors(pooled)
+    return _Regressions(results, selected, controls, model.predictors(pooled))
 
 
 def _select(model: TargetModel) -> list[Array]:
@@ -74,11 +108,10 @@ def _guard(
 
     The third result marks the hypotheses that take every control.
     """
-    viable = [i for i, cause in enumerate(model.causes) if not cause]
-    paths = guard.extend(model.viable, [controls[i] for i in viable])
+    paths = guard.extend(model.of_viable(model.pairs), model.of_viable(controls))
     guarded, takes_all = list(controls), np.zeros(len(controls), dtype=bool)
     by_outcome: list[list] = [[] for _ in pooled_columns]
-    for place, path in zip(viable, paths, strict=True):
+    for place, path in zip(model.viable, paths, strict=True):
         guarded[place] = guard.controls(model.pairs[place][0], controls[place], path)
         takes_all[place] = path is None
         by_outcome[place // len(model.targets)].append(path)
@@ -96,19 +129,18 @@ def _regress(
     is_pooled: Array,
 ) -> list[Estimate | str]:
     """Estimate each hypothesis, alone or in its outcome's pooled regression."""
-    table, targets = model.table, model.targets
-    results: list[Estimate | str] = []
-    for regression, outcome in zip(pooled, model.sample.outcomes.tolist(), strict=True):
-        joint: list[Estimate | str] = []
-        for k, target in enumerate(targets.tolist()):
-            cause, columns = model.causes[len(results)], controls[len(results)]
-            if cause:
-                results.append(cause)
-            elif not is_pooled[len(results)]:
-                results.append(regress_on_target(table, target, outcome, columns))
-            elif regression is None:
-                results.append(NO_FREEDOM)
-            else:
-                joint = joint or regression.estimates(targets, outcome)
-                results.append(joint[k])
+    results: list[Estimate | str] = [cause or NO_FREEDOM for cause in model.causes]
+    alone = [place for place in model.viable if not is_pooled[place]]
+    separate = regress_on_targets(
+        model.table, [model.pairs[i] for i in alone], [controls[i] for i in alone]
+    )
+    for place, result in zip(alone, separate, strict=True):
+        results[place] = result
+    count, outcomes = len(model.targets), model.sample.outcomes
+    together = [place for place in model.viable if is_pooled[place]]
+    for number, places in groupby(together, key=lambda place: place // count):
+        if regression := pooled[number]:
+            joint = regression.estimates(model.targets, outcomes[[number]])
+            for place in places:
+                results[place] = joint[place % count]
     return results

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._lasso.rigorous import NO_COLUMN
+from skhdm._lasso.working_set import NO_COLUMN
 from skhdm._models.shared.effects import (
     EXACT_SHARE,
 )

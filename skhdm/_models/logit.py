@@ -133,7 +133,8 @@ def _select(
     if is_guarded:
         paths = guard.extend(hypotheses(np.array(targets), sample.outcomes), controls)
         guarded = list(map(guard.controls, targets, controls, paths))
-        facts["Guard"], controls = guard.describe(controls, guarded), guarded
+        counts = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
+        facts["Guard"], controls = guard.describe(counts), guarded
     return dict(zip(targets, controls, strict=True)), facts
 
 

@@ -1,42 +1,53 @@
 """Partialling out with the rigorous lasso."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from skhdm._lasso.fit import Fit
-from skhdm._models.shared.effects import Effects, Estimate, collect
-from skhdm._models.shared.least_squares import regress_on_target
+from skhdm._models.shared.effects import Effects, Estimate, collect_by_outcomes
+from skhdm._models.shared.least_squares import regress_on_targets
 from skhdm._models.shared.selection import TargetModel
 from skhdm._passes.blocks import Combination
+from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 
-def partialling_out(model: TargetModel, cov_type: str) -> Effects:
-    """Regress the outcome's lasso residuals on the target's."""
-    lassos = model.lassos(model.learner)
-    fits = lassos.fit(model.problems)
-    fit_of = dict(zip(model.problems, fits, strict=True))
-    controls = model.controls([fit.support for fit in fits])
-    results = [
-        cause or _regress_residuals(lassos.table, fit_of[d, d], fit_of[y, d], columns)
-        for (d, y), columns, cause in zip(
-            model.pairs, controls, model.causes, strict=True
-        )
-    ]
-    effects = collect(lassos.table, results, cov_type)
-    effects.selected = model.mask(controls)
+def partialling_out(
+    rows: Rows, models: Sequence[TargetModel], cov_type: str
+) -> Effects:
+    """Regress the outcome's lasso residuals on the target's.
+
+    There is a model for each part of :meth:`Sample.by_outcomes`.
+    """
+    tables, results, controls = zip(*map(_fit, models), strict=True)
+    effects = collect_by_outcomes(rows, tables, results, cov_type)
+    effects.selected = models[0].mask(list(chain(*controls)))
     return effects
 
 
-def _regress_residuals(
-    table: GramTable, of_target: Fit, of_outcome: Fit, controls: Array
-) -> Estimate | str:
-    target, outcome = of_target.response, of_outcome.response
+def _fit(model: TargetModel) -> tuple[GramTable, list[Estimate | str], list[Array]]:
+    """Return the lassos' table, and each hypothesis's estimate and controls."""
+    lassos = model.lassos(model.learner)
+    fits, pairs = lassos.fit(model.problems), model.of_viable(model.pairs)
+    fit_of = dict(zip(model.problems, fits, strict=True))
+    controls = model.controls([fit.support for fit in fits])
     # The plain regression finds what two separate lassos can hide: a target that the
     # controls span, or no degrees of freedom.
-    plain = regress_on_target(table, target, outcome, controls)
+    plain = regress_on_targets(lassos.table, pairs, model.of_viable(controls))
+    found = (
+        _regress_residuals(lassos.table, fit_of[d, d], fit_of[y, d], one)
+        for (d, y), one in zip(pairs, plain, strict=True)
+    )
+    return lassos.table, [cause or next(found) for cause in model.causes], controls
+
+
+def _regress_residuals(
+    table: GramTable, of_target: Fit, of_outcome: Fit, plain: Estimate | str
+) -> Estimate | str:
     if isinstance(plain, str):
         return plain
     (v_columns, v), (r_columns, r) = of_target.residual, of_outcome.residual

@@ -30,7 +30,7 @@ def largest_scores(
         units = np.divide(1, loadings, out=np.zeros_like(loadings), where=loadings > 0)
     else:
         units = np.outer(table.scale[outcomes], table.scale[columns]).ravel()
-    if table.is_complete and len(loadings) <= _LARGEST_COVARIANCE:
+    if table.is_narrow and len(loadings) <= _LARGEST_COVARIANCE:
         (covariance,) = score_covariances(table, residuals, columns, len(outcomes))
         root = gaussian.order_free_root(gaussian.correlation_of(covariance))
         normals = gaussian.standard_normals(len(root), count, seed)

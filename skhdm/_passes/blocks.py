@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skhdm._passes.fixed_effects import LevelEffects
 from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import add_all
-from skhdm._typing import Array
+from skhdm._typing import Array, Matrix
 
 ALL = slice(None)
 _CELLS_PER_BATCH = 2**17
@@ -33,11 +34,12 @@ class Combination(NamedTuple):
 class Combinations:
     """Linear combinations of standardised columns, such as residuals.
 
-    ``coef`` has a row for each of ``columns`` and a column for each combination.
+    ``coef`` has a row for each of ``columns`` and a column for each combination. It
+    may be sparse, in CSC form.
     """
 
     columns: Any
-    coef: Array
+    coef: Matrix
 
     @property
     def count(self) -> int:
@@ -65,6 +67,13 @@ class Standardisation:
         return self.projection is not None or self.level_effects is not None
 
 
+def _take_rows(x: Matrix, rows: Array | slice) -> Matrix:
+    """Gather along the direction in which X lies in memory."""
+    if isinstance(rows, slice) or sparse.issparse(x) or not x.flags.f_contiguous:
+        return x[rows]
+    return x.T.take(rows, 1).T
+
+
 class Block(ABC):
     """A few rows. A *unit* is a cluster, or a row where there are no clusters."""
 
@@ -72,7 +81,7 @@ class Block(ABC):
         self, source: SortedPartition, span: Span, standardisation: Standardisation
     ) -> None:
         rows = span.rows if source.order is None else source.order[span.rows]
-        self._x, self._y = source.part.x[rows], source.part.y[rows]
+        self._x, self._y = _take_rows(source.part.x, rows), source.part.y[rows]
         self._standardisation = standardisation
         self.n_rows = len(self._y)
         self.cluster_size, self.open_cluster = span.cluster_size, span.open_cluster
@@ -134,8 +143,12 @@ class Block(ABC):
 
     def combine(self, combinations: Combinations) -> Array:
         """Return the combinations' values, of shape (n_rows, count)."""
-        scale = self._standardisation.inverse_scale[combinations.columns, None]
-        return self._times(combinations.columns, combinations.coef * scale)
+        columns, coef = combinations.columns, combinations.coef
+        scale = self._standardisation.inverse_scale[columns]
+        if not sparse.issparse(coef):
+            return self._times(columns, coef * scale[:, None])
+        scaled = coef.data * scale[coef.indices], coef.indices, coef.indptr
+        return self._times(columns, sparse.csc_array(scaled, shape=coef.shape))
 
     def cross(self, values: Array) -> Array:
         """Return values'Z."""
@@ -173,7 +186,7 @@ class Block(ABC):
     def _take(self, columns: Any) -> Array: ...
 
     @abstractmethod
-    def _times(self, columns: Any, coef: Array) -> Array: ...
+    def _times(self, columns: Any, coef: Matrix) -> Array: ...
 
     @abstractmethod
     def _cross(self, values: Array) -> Array: ...
@@ -250,7 +263,7 @@ class DenseBlock(Block):
         taken -= self._standardisation.centre[columns]
         return taken
 
-    def _times(self, columns: Any, coef: Array) -> Array:
+    def _times(self, columns: Any, coef: Matrix) -> Array:
         return (coef.T @ self._take(columns).T).T  # Faster, and columns are contiguous.
 
     def _cross(self, values: Array) -> Array:

@@ -20,11 +20,24 @@ from skhdm._passes.partition import (
 )
 from skhdm._passes.sparse_blocks import ProjectedSparseBlock, SparseBlock
 from skhdm._passes.summing import add_all, sum_on_threads
+from skhdm._progress import progress
 from skhdm._typing import Array
 
 # A block and its square fit the processor's cache, yet fill a matrix product.
 _CELLS_PER_BLOCK = 2**18
 _LEAST_ROWS_PER_BLOCK = 64
+PASS_LABEL = "Pass over the rows"
+
+
+def _sum_blocks(term: Callable[[Any], Any], blocks: Sequence[Any]) -> Any:
+    with progress(PASS_LABEL, len(blocks), stays=False) as advance:
+
+        def counted(block: Any) -> Any:
+            result = term(block)
+            advance(1)
+            return result
+
+        return sum_on_threads(counted, blocks)
 
 
 @dataclass(frozen=True)
@@ -43,7 +56,7 @@ class InMemory:
 
     def sum(self, term: Callable[[Any, Callable], Any]) -> Any:
         """Sum its blocks on threads."""
-        return term(self.part, sum_on_threads)
+        return term(self.part, _sum_blocks)
 
     def unite(self, clusters: pd.DataFrame) -> tuple["InMemory", Array]:
         """Report that every cluster is whole."""
@@ -81,6 +94,10 @@ def _sum_partition(
 
 def _append_ones(part: Partition) -> Partition:
     return replace(part, y=np.column_stack([part.y, np.ones(len(part.y))]))
+
+
+def _keep_outcomes(places: slice, part: Partition) -> Partition:
+    return replace(part, y=part.y[:, places])
 
 
 @dataclass(frozen=True)
@@ -151,17 +168,25 @@ class Rows:
 
     def with_ones(self) -> "Rows":
         """Return these rows with a last column of ones."""
-        partitions = self.partitions.map(_append_ones)
-        sorted_partitions = partitions.map(
-            partial(SortedPartition, whole_sample=self.whole_sample)
+        return self._with_y(_append_ones, np.append(self.means, 1.0))
+
+    def with_outcomes(self, places: slice) -> "Rows":
+        """Return these rows with only some columns of y."""
+        of_x, of_y = np.split(self.means, [self.n_features])
+        return self._with_y(
+            partial(_keep_outcomes, places), np.append(of_x, of_y[places])
         )
-        means = np.append(self.means, 1.0)
+
+    def _with_y(self, change: Callable[[Partition], Partition], means: Array) -> "Rows":
+        partitions = self.partitions.map(change)
         return replace(
             self,
             partitions=partitions,
-            sorted_partitions=sorted_partitions,
+            sorted_partitions=partitions.map(
+                partial(SortedPartition, whole_sample=self.whole_sample)
+            ),
             means=means,
-            two_way=tuple(rows.with_ones() for rows in self.two_way),
+            two_way=tuple(rows._with_y(change, means) for rows in self.two_way),
         )
 
     def sum(

@@ -13,6 +13,18 @@ from skhdm._typing import Array, Matrix
 _BAND = 128
 
 
+def _as_csr(values: Array) -> Matrix:
+    """Store every entry, without the search for zeros."""
+    n_rows, width = values.shape
+    columns = np.tile(np.arange(width, dtype=np.int32), n_rows)
+    starts = np.arange(n_rows + 1, dtype=np.int32) * width
+    return sparse.csr_array((values.ravel(), columns, starts), shape=values.shape)
+
+
+def _with_data(matrix: Matrix, data: Array) -> Matrix:
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 class SparseBlock(Block):
     """A block that stands for ``matrix - offset``, so that zeros stay zeros."""
 
@@ -20,13 +32,18 @@ class SparseBlock(Block):
         self, source: SortedPartition, span: Span, standardisation: Standardisation
     ) -> None:
         super().__init__(source, span, standardisation)
-        matrix = sparse.hstack([self._x, sparse.csr_array(self._y)], format="csr")
         # Mostly filled columns are centred outright. Only they can have a mean far
         # above their spread, which would cancel every digit of an implicit centring.
-        n_stored = np.bincount(matrix.indices, minlength=matrix.shape[1])
-        shift = np.where(2 * n_stored > self.n_rows, standardisation.centre, 0)
-        ones = sparse.csr_array(np.ones((self.n_rows, 1)))
-        self._matrix = matrix - ones @ sparse.csr_array(shift[None])
+        x, width = self._x, self._x.shape[1]
+        is_filled = 2 * np.bincount(x.indices, minlength=width) > self.n_rows
+        shift = standardisation.centre.copy()
+        shift[:width][~is_filled] = 0
+        if is_filled.any():
+            ones = _as_csr(np.ones((self.n_rows, 1)))
+            x = x - ones @ sparse.csr_array(shift[None, :width])
+        self._matrix = sparse.hstack(
+            [x, _as_csr(self._y - shift[width:])], format="csr"
+        )
         self._offset = standardisation.centre - shift
 
     def _pick(self, columns: Any) -> Matrix:
@@ -35,8 +52,9 @@ class SparseBlock(Block):
     def _take(self, columns: Any) -> Array:
         return self._pick(columns).toarray() - self._offset[columns]
 
-    def _times(self, columns: Any, coef: Array) -> Array:
+    def _times(self, columns: Any, coef: Matrix) -> Array:
         product = self._pick(columns) @ coef
+        product = product.toarray() if sparse.issparse(product) else product
         product -= self._offset[columns] @ coef
         return product
 
@@ -45,17 +63,23 @@ class SparseBlock(Block):
 
     def _gram(self, left: Any, right: Any) -> Array:
         root = self.weigh_by_root(np.ones((self.n_rows, 1)))
-        first, second = (
-            (self._pick(columns).multiply(root), root, self._offset[None, columns])
-            for columns in (left, right)
-        )
-        return _product_of_differences(first, second)
+
+        def parts(columns: Any) -> tuple:
+            picked = self._pick(columns)
+            if self.weights is not None:
+                roots = root[:, 0].repeat(np.diff(picked.indptr))
+                picked = _with_data(picked, picked.data * roots)
+            return picked, root, self._offset[None, columns]
+
+        first = parts(left)
+        return _product_of_differences(first, first if right is left else parts(right))
 
     def _squared_scores(self, residuals: Array) -> Array:
         matrix, offset = self._matrix, self._offset
         if self.cluster_size <= 1:
-            shifted = matrix.copy()
-            shifted.data *= matrix.data - 2 * offset[matrix.indices]
+            data = (-2 * offset).take(matrix.indices)
+            data += matrix.data
+            shifted = _with_data(matrix, np.multiply(data, matrix.data, out=data))
             squares = np.square(residuals)
             return squares.T @ shifted + np.outer(squares.sum(axis=0), offset**2)
         # Only the (cluster, column) cells that hold an entry differ from the offset's.

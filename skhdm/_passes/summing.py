@@ -44,6 +44,7 @@ class _BlasThreads:
 
     lock = threading.RLock()
     n_threads = 0
+    lent = threading.local()
 
 
 @contextmanager
@@ -78,7 +79,7 @@ def borrow_blas_threads() -> Iterator[int]:
     threads would spin for a while on the cores that the next pass needs.
     """
     if not _BlasThreads.lock.acquire(blocking=False):
-        yield 1
+        yield getattr(_BlasThreads.lent, "n_threads", 1)
         return
     before = _BlasThreads.n_threads
     try:
@@ -90,6 +91,15 @@ def borrow_blas_threads() -> Iterator[int]:
     finally:
         _BlasThreads.n_threads = before
         _BlasThreads.lock.release()
+
+
+def on_lent_threads(n_threads: int, step: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a joblib worker's step with its share of the threads that were borrowed."""
+    _BlasThreads.lent.n_threads = n_threads
+    try:
+        return step(*arguments)
+    finally:
+        _BlasThreads.lent.n_threads = 1
 
 
 def sum_on_threads(term: Callable[[Any], Any], items: Sequence[Any]) -> Any:

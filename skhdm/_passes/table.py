@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skhdm._linalg import RANK_TOLERANCE, Factor, factorize, submatrix
 from skhdm._passes.blocks import ALL, Block, Combination, Combinations, Standardisation
@@ -17,6 +18,7 @@ from skhdm._typing import Array
 # A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.
 _CONSTANT_SPREAD = 1e-14
 _SAFE_SHARE = 1e-3
+_MOST_COLUMNS_IN_GRAM = 6000
 
 
 def single(column: int) -> Combination:
@@ -53,7 +55,7 @@ def _products(combinations: Combinations, block: Block) -> Array:
 
 def _affords_complete_gram(n: float, n_columns: int) -> bool:
     """Keep all products only where they are small, or much smaller than X."""
-    return n_columns <= max(512, min(n, 2000), min(n / 4, 6000))
+    return n_columns <= max(512, min(n, 2000), min(n / 4, _MOST_COLUMNS_IN_GRAM))
 
 
 class GramTable:
@@ -82,6 +84,8 @@ class GramTable:
     known, known_gram : ndarray
         The columns whose mean products are held, and those products. That is every
         column if ``is_complete``, and otherwise the ones asked for so far.
+    is_narrow : bool
+        Whether the columns are so few that the table is complete from the start.
     absorbed_rank : int
         Rank of the absorbed columns and the fixed effects, beyond the intercept.
     """
@@ -102,7 +106,7 @@ class GramTable:
         self.n, self.n_columns = rows.n, len(self.rows.means)
         self.ones = None if centred else self.n_columns - 1
         is_complete = with_gram and _affords_complete_gram(self.n, self.n_columns)
-        self.is_complete = is_complete and not demeans
+        self.is_narrow, self.is_complete = is_complete, is_complete and not demeans
         self.absorbed = np.arange(0) if absorbed is None else absorbed
         self.absorbed_rank = 0
         self._largest_factor = np.arange(0), factorize(np.empty((0, 0)))
@@ -219,8 +223,29 @@ class GramTable:
         """Make one pass over the standardised rows; see :meth:`Rows.sum`."""
         return self.rows.sum(kernel, self.standardisation, **sizes)
 
+    def free(self, columns: Array) -> Array:
+        """Return, sorted, those of some columns that vary and are not absorbed."""
+        is_free = np.zeros(self.n_columns, dtype=bool)
+        is_free[columns] = True
+        is_free[self.absorbed] = False
+        return (is_free & self.varies).nonzero()[0]
+
+    def expect_rows(self, count: int) -> None:
+        """Complete the Gram matrix, if that beats working with so many of its rows."""
+        if not self.is_complete and self.n_columns <= min(
+            10 * count, _MOST_COLUMNS_IN_GRAM
+        ):
+            self.known_gram = self.sum(
+                partial(_gram, ALL, ALL), output=self.n_columns**2
+            )
+            self.known_gram /= self.n
+            self.known = self.place = np.arange(self.n_columns)
+            self.is_complete = True
+
     def learn(self, columns: Array) -> None:
         """Make the products among these columns known, in at most one pass."""
+        if self.is_complete:
+            return
         new = np.unique(columns[self.place[columns] < 0])
         if not len(new):
             return
@@ -266,15 +291,23 @@ class GramTable:
 
     def combinations(self, terms: Sequence[Combination]) -> Combinations:
         """Gather combinations, to be computed in one product."""
-        columns = np.concatenate([columns for columns, _ in terms])
-        which = np.repeat(np.arange(len(terms)), [len(term[0]) for term in terms])
-        used, place = np.unique(columns, return_inverse=True)
+        columns, values = map(np.concatenate, zip(*terms, strict=True))
+        count, sizes = len(terms), [len(term.columns) for term in terms]
+        is_used = np.bincount(columns, minlength=self.n_columns) > 0
+        used: Any = is_used.nonzero()[0]
         # Multiplying by zeros is cheaper than picking out most of the columns.
-        use_all = 3 * len(used) > self.n_columns
-        coef = np.zeros((self.n_columns if use_all else len(used), len(terms)))
-        values = np.concatenate([values for _, values in terms])
-        np.add.at(coef, (columns if use_all else place, which), values)
-        return Combinations(ALL if use_all else used, coef)
+        if 3 * len(used) > self.n_columns:
+            used, places, width = ALL, columns, self.n_columns
+        else:
+            places, width = is_used.cumsum()[columns] - 1, len(used)
+        # A sparse product takes about 25 times as long for each number that it has.
+        if 25 * len(values) < width * (count - 50):
+            starts = np.cumsum([0, *sizes])
+            coef = sparse.csc_array((values, places, starts), shape=(width, count))
+            return Combinations(used, coef)
+        cells = places * count + np.arange(count).repeat(sizes)
+        coef = np.bincount(cells, values, width * count).reshape(width, count)
+        return Combinations(used, coef)
 
     def in_raw_units(
         self, response: int | None, columns: Array, coef: Array

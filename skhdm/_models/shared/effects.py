@@ -1,7 +1,7 @@
 """What a model hands to its estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from skhdm._covariance.influence import Influence
 from skhdm._covariance.sandwich import Score, estimate_sandwich
 from skhdm._messages import listing
 from skhdm._models.shared.identification import find_aliased
+from skhdm._passes.blocks import Combination
+from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -129,6 +131,30 @@ def collect(
         effects.facts["Note"] = "the covariance's negative eigenvalues were set to zero"
     effects.rescale(units)
     return effects
+
+
+def collect_by_outcomes(
+    rows: Rows,
+    tables: Sequence[GramTable],
+    results: Sequence[Sequence[Estimate | str]],
+    cov_type: str,
+) -> Effects:
+    """Collect the estimates from the tables of :meth:`Sample.by_outcomes`."""
+    first = tables[0]
+    if len(tables) == 1:
+        return collect(first, results[0], cov_type)
+    size = first.n_columns - rows.n_features - (first.ones is not None)
+
+    def among_all(result: Estimate | str, offset: int) -> Estimate | str:
+        if isinstance(result, str):
+            return result
+        columns, coef = result.score.e
+        e = Combination(columns + offset * (columns >= rows.n_features), coef)
+        return Estimate(result.value, result.unit, replace(result.score, e=e))
+
+    whole = GramTable(rows, first.absorbed, centred=first.ones is None, with_gram=False)
+    joined = [among_all(r, k * size) for k, own in enumerate(results) for r in own]
+    return collect(whole, joined, cov_type)
 
 
 def hypotheses(targets: Array, outcomes: Array) -> list[tuple[int, int]]:

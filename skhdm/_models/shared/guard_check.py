@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
+from skhdm._covariance.gaussian import standard_deviations
 from skhdm._lasso.forward import Path
 from skhdm._lasso.guard import Guard
 from skhdm._messages import counted, listing
 from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.least_squares import JointRegression, regress_on_target
-from skhdm._models.shared.selection import TargetModel
+from skhdm._models.shared.least_squares import JointRegression, regress_on_targets
+from skhdm._models.shared.selection import TargetModel, with_hypotheses
 from skhdm._typing import Array
 
 Method = Literal["double selection", "pooled", "partialling out"]
@@ -25,40 +26,38 @@ _WIDER = 1.5
 _NAMED = 12
 
 
-def check_against_guard(model: TargetModel, effects: Effects, method: Method) -> None:
+def check_against_guard(
+    models: Sequence[TargetModel], effects: Effects, method: Method
+) -> None:
     """Caution where the guard would move an estimate by over a standard error."""
     assert effects.selected is not None
-    variances = effects.covariance.diagonal()
-    places = [
-        i for i, cause in enumerate(effects.failures) if not cause and variances[i] > 0
-    ]
-    if not places:
+    errors = standard_deviations(effects.covariance)
+    errors[[cause is not None for cause in effects.failures]] = 0
+    if not errors.any():
         return
-    table, guard = model.table, Guard(model.table)
-    pairs = [model.pairs[place] for place in places]
-    is_free = np.isin(model.features, guard.candidates)
-    controls = [np.flatnonzero(effects.selected[place] & is_free) for place in places]
-    if not _is_affordable(guard, controls):
+    guard = Guard(models[0].table)
+    is_free = np.isin(models[0].features, guard.candidates)
+    sizes = np.count_nonzero(effects.selected & is_free, axis=1)
+    if not _is_affordable(guard, sizes[errors > 0]):
         effects.facts["Guard"] = (
             "off; its check was skipped, as too slow beside this fit"
         )
         return
-    paths = guard.extend(pairs, controls)
-    guarded, widening = (_pooled if method == "pooled" else _separate)(
-        guard, pairs, controls, paths
-    )
-    units = np.array([table.scale[y] / table.scale[d] for d, y in pairs])
-    errors = np.sqrt(variances[places]) / units
-    moves = (guarded - effects.estimates[places] / units) / errors
+    by_model = [
+        _compare(
+            model,
+            effects.selected[own] & is_free,
+            effects.estimates[own],
+            errors[own],
+            method,
+        )
+        for model, own in with_hypotheses(models)
+        if errors[own].any()
+    ]
+    names, moves, widening = map(np.concatenate, zip(*by_model, strict=True))
     advice = "Pass guard=True."
     if method == "partialling out":
         advice = "Use DoubleSelection(guard=True)."
-        # The two methods differ on the same controls too, which is no fault of theirs.
-        for i in np.flatnonzero(np.abs(moves) > 1):
-            plain = regress_on_target(table, *pairs[i], controls[i])
-            if isinstance(plain, str) or abs(guarded[i] - plain.value) <= errors[i]:
-                moves[i] = 0
-    names = model.sample.name_hypotheses(model.targets)[places]
     if findings := _describe(names, moves, widening):
         effects.cautions.append(
             f"The lassos missed controls that matter, so the intervals may not cover. "
@@ -68,6 +67,33 @@ def check_against_guard(model: TargetModel, effects: Effects, method: Method) ->
         "fails: see below" if findings else "moves no estimate by a standard error"
     )
     effects.facts["Guard"] = f"off; its check {verdict}"
+
+
+def _compare(
+    model: TargetModel, selected: Array, estimates: Array, errors: Array, method: Method
+) -> tuple[Array, Array, Array]:
+    """Return names, moves in standard errors and widenings, where there is an error."""
+    table, guard, places = model.table, Guard(model.table), np.flatnonzero(errors)
+    pairs = [model.pairs[place] for place in places]
+    controls = [mask.nonzero()[0] for mask in selected[places]]
+    paths = guard.extend(pairs, controls)
+    guarded, widening = (_pooled if method == "pooled" else _separate)(
+        guard, pairs, controls, paths
+    )
+    of_targets, of_outcomes = table.scale[np.transpose(pairs)]
+    units = of_outcomes / of_targets
+    errors = errors[places] / units
+    moves = (guarded - estimates[places] / units) / errors
+    if method == "partialling out":
+        # The two methods differ on the same controls too, which is no fault of theirs.
+        moved = np.flatnonzero(np.abs(moves) > 1)
+        on_same_controls = regress_on_targets(
+            table, [pairs[i] for i in moved], [controls[i] for i in moved]
+        )
+        for i, plain in zip(moved, on_same_controls, strict=True):
+            if isinstance(plain, str) or abs(guarded[i] - plain.value) <= errors[i]:
+                moves[i] = 0
+    return model.sample.name_hypotheses(model.targets)[places], moves, widening
 
 
 def _describe(names: Array, moves: Array, widening: Array) -> str:
@@ -126,22 +152,21 @@ def _coefficients(guard: Guard, columns: Array, pairs: Pairs) -> Array:
     return np.where(regression.factor.aliased()[places], np.nan, coef[places, which])
 
 
-def _is_affordable(guard: Guard, controls: Sequence[Array]) -> bool:
+def _is_affordable(guard: Guard, sizes: Array) -> bool:
     """Weigh the check against the fit by their sizes, so that no clock decides.
 
     The constants are rough nanoseconds: for a cell of a pass and for its product with
     one residual, for a hypothesis's lassos, and for a column in a forward step.
     """
-    table, count, width = guard.table, len(controls), guard.table.n_columns
+    table, count, width = guard.table, len(sizes), guard.table.n_columns
     cells = table.rows.n_rows * (table.rows.stored_per_row or width)
     one_pass = cells * (3 + 0.1 * count)
-    size = np.mean([len(columns) for columns in controls])
     fit = (8 if table.is_complete else 24) * one_pass + count * (6e5 + 100 * width)
     fit += 0.03 * table.is_complete * (cells * width + width**3)
     check = 2 * one_pass if table.rows.n_clusters and not guard.takes_all else 0
     if threshold := guard.threshold(guard.n_controls):
         n_steps = 2 + 2 * width * special.ndtr(-threshold)
-        depth = size + n_steps
+        depth = sizes.mean() + n_steps
         check += count * width * (15 * n_steps + depth * (8 + 0.3 * depth))
         if not table.is_complete:
             check += 5 * cells * np.log2(n_steps) + 0.1 * cells * min(

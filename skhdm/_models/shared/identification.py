@@ -27,10 +27,10 @@ _TARGETS_PER_PASS = 128
 
 def find_aliased(table: GramTable, columns: Array, targets: Array) -> Array:
     """Mark the table's columns that are targets, and that ``columns`` span."""
-    free = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
+    free = table.free(columns)
     aliased = np.zeros(table.n_columns, dtype=bool)
     undecided = np.intersect1d(targets, free)
-    if table.is_complete and len(free) + table.absorbed_rank < table.rows.n_rows - 1:
+    if table.is_narrow and len(free) + table.absorbed_rank < table.rows.n_rows - 1:
         factor = table.factor(free)
         aliased[free] = factor.aliased() & np.isin(free, targets)
         undecided = free[:0]
@@ -111,7 +111,7 @@ def _spanned_by_dummies(table: GramTable, columns: Array, targets: Array) -> Arr
         if is_group.sum() > _FEW_DUMMIES and 2 * reach < 1 + typical[target] ** 2:
             return False
         dummies = _exclusive(raw, columns[is_group], marks[is_group])
-        controls = np.setdiff1d(dummies[table.varies[dummies]], table.absorbed)
+        controls = table.free(dummies)
         return make_fit(table, target, controls).sigma ** 2 < _ROUNDING
 
     spanned = []

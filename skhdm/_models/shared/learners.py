@@ -24,6 +24,17 @@ def user_weights(sample: Sample) -> Array | None:
     return None if sample.rows.weight_type is None else sample.weights
 
 
+def seconds_to_fit(learner: Any, sample: Sample) -> float:
+    """Guess one fit's time from the size of X, to decide whether joblib can gain.
+
+    Any learner but a plain linear model counts as many fits: a path, folds or trees.
+    """
+    rows = sample.rows
+    cells = rows.n_rows * (rows.stored_per_row or rows.n_features)
+    is_plain = is_linear(learner) and not hasattr(learner, "cv")
+    return (1e-3 + 2e-8 * cells) * (1 if is_plain else 100)
+
+
 def _trace(transformers: Sequence[Any], x: Matrix, used: Array) -> Array:
     """Return the inputs behind some outputs of transformers, which may reorder them.
 
@@ -106,7 +117,9 @@ def select(
         (values[:, place], np.flatnonzero(features.columns != out))
         for place, out in zip(which, excluded, strict=True)
     ]
-    return [features.columns[used] for used in workers.map(step, tasks, "Selections")]
+    work = len(tasks) * seconds_to_fit(selector, sample)
+    supports = workers.map(step, tasks, "Selections", work, prefer="processes")
+    return [features.columns[used] for used in supports]
 
 
 @dataclass(frozen=True)

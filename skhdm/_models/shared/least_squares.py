@@ -1,11 +1,13 @@
 """Least squares on standardised columns: one target given controls, or all at once."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from skhdm._covariance.sandwich import Score
-from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._lasso.fit import regress
+from skhdm._linalg import RANK_TOLERANCE
 from skhdm._messages import caution, listing
 from skhdm._models.shared.effects import (
     ALIASED_TARGET,
@@ -26,26 +28,49 @@ def is_spanned(share: float, coef: Array) -> bool:
     return share < RANK_TOLERANCE * max(1, float(coef @ coef) / 10)
 
 
-def regress_on_target(
-    table: GramTable, target: int, outcome: int, controls: Array
+def regress_on_targets(
+    table: GramTable, pairs: Sequence[tuple[int, int]], controls: Sequence[Array]
+) -> list[Estimate | str]:
+    """Regress each outcome on an intercept, its target and its controls."""
+    responses = np.array(pairs, dtype=np.intp).reshape(-1, 2)
+    coefs, ranks, explained = regress(table, responses, controls)
+    targets, outcomes = table.place[responses].T
+    vv = table.known_gram[targets, targets] - explained[:, 0, 0]
+    vy = table.known_gram[targets, outcomes] - explained[:, 0, 1]
+    return list(
+        map(
+            partial(_estimate, table),
+            pairs,
+            controls,
+            coefs,
+            (ranks + table.absorbed_rank).tolist(),
+            vv.tolist(),
+            vy.tolist(),
+        )
+    )
+
+
+def _estimate(
+    table: GramTable,
+    pair: tuple[int, int],
+    controls: Array,
+    coef: Array,
+    rank: int,
+    vv: float,
+    vy: float,
 ) -> Estimate | str:
-    """Regress the outcome on an intercept, the target and the controls."""
-    gram = table.gram(np.concatenate([controls, [target, outcome]]))
-    factor = factorize(gram[:-2, :-2])
-    rank = factor.rank + table.absorbed_rank
+    """Take the controls' coefficients, and the moments of the two residuals."""
+    (target, outcome), for_target, for_outcome = pair, coef[:, 0], coef[:, 1]
     if table.n - rank - 2 < 1:
         return NO_FREEDOM
-    for_target, for_outcome = (coef := factor.solve(gram[:-2, -2:])).T
-    vv, vy = gram[-2, -2:] - gram[-2, :-2] @ coef
     if is_spanned(vv, for_target):
         return ALIASED_TARGET
-    design, effect = np.append(controls, target), vy / vv
+    effect, columns = vy / vv, np.concatenate([controls, pair])
+    e = np.concatenate([effect * for_target - for_outcome, [-effect, 1.0]])
     score = Score(
-        v=residual_of(target, controls, for_target),
-        e=residual_of(
-            outcome, design, np.append(for_outcome - effect * for_target, effect)
-        ),
-        design=design,
+        v=Combination(columns[:-1], np.concatenate([-for_target, [1.0]])),
+        e=Combination(columns, e),
+        design=columns[:-1],
         n_coefficients=rank + 2,
         robust_loss=rank + 1,
         classical_loss=rank + 2,
@@ -58,8 +83,8 @@ class JointRegression:
 
     def __init__(self, table: GramTable, columns: Array) -> None:
         self.table = table
-        self.columns = np.setdiff1d(columns[table.varies[columns]], table.absorbed)
-        if not table.is_complete and len(self.columns) >= table.n:
+        self.columns = table.free(columns)
+        if not table.is_narrow and len(self.columns) >= table.n:
             raise ValueError(
                 f"Too few rows for least squares on {len(self.columns):,} columns. "
                 "Select among them, as DoubleSelection does."
@@ -90,27 +115,30 @@ class JointRegression:
         """Return the coefficients on X and the intercept."""
         return self.table.in_raw_units(outcome, self.columns, self.solve(outcome))
 
-    def estimates(self, targets: Array, outcome: int) -> list[Estimate | str]:
-        """Return each target's coefficient, with the score that OLS gives it."""
+    def estimates(self, targets: Array, outcomes: Array) -> list[Estimate | str]:
+        """Return the targets' coefficients, outcome by outcome, with OLS's scores."""
         table, columns, k = self.table, self.columns, self.n_coefficients
         aliased = np.zeros(table.n_columns, dtype=bool)
         aliased[columns] = self.factor.aliased() & (self.df >= 1)
-        causes = screen(table, hypotheses(targets, np.array([outcome])), aliased)
+        causes = iter(screen(table, hypotheses(targets, outcomes), aliased))
         if self.df < 1:
             return [cause or NO_FREEDOM for cause in causes]
-        coef = self.factor.solve(table.gram(np.array([outcome]), columns)[0])
-        residual = residual_of(outcome, columns, coef)
         # A column of the inverse Gram matrix is proportional to its target's residual.
         inverse = self.factor.solve((columns[:, None] == targets).astype(float))
+        places = columns.searchsorted(targets)
+        of_targets = [
+            Combination(columns, row / row[place]) if row.any() else None
+            for row, place in zip(inverse.T, places, strict=True)
+        ]
+        coefs = self.factor.solve(table.gram(columns, outcomes))
         results: list[Estimate | str] = []
-        for target, row, cause in zip(targets, inverse.T, causes, strict=True):
-            if cause:
-                results.append(cause)
-                continue
-            place = np.searchsorted(columns, target)
-            score = Score(
-                Combination(columns, row / row[place]), residual, columns, k, k, k
-            )
-            unit = table.scale[outcome] / table.scale[target]
-            results.append(Estimate(coef[place], unit, score))
+        for outcome, coef in zip(outcomes.tolist(), coefs.T, strict=True):
+            e = residual_of(outcome, columns, coef)
+            for target, place, v in zip(targets, places, of_targets, strict=True):
+                if (cause := next(causes)) or v is None:
+                    results.append(cause or ALIASED_TARGET)
+                else:
+                    unit = table.scale[outcome] / table.scale[target]
+                    score = Score(v, e, columns, k, k, k)
+                    results.append(Estimate(coef[place], unit, score))
         return results

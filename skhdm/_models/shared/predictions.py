@@ -19,7 +19,7 @@ from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import listing
 from skhdm._models.shared.features import Features, LinearPart, features_of, is_linear
 from skhdm._models.shared.folds import Folds
-from skhdm._models.shared.learners import user_weights
+from skhdm._models.shared.learners import seconds_to_fit, user_weights
 from skhdm._passes.partition import Partition
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
@@ -212,7 +212,9 @@ class Predictor:
             user_weights(sample),
         )
         values = np.empty((x.shape[0], len(problems)), order="F")
-        for index, predicted in enumerate(self.workers.map(step, tasks, "Learners")):
+        work = len(tasks) * seconds_to_fit(self.learner, sample)
+        by_task = self.workers.map(step, tasks, "Learners", work, prefer="processes")
+        for index, predicted in enumerate(by_task):
             problem, fold = divmod(index, len(folds))
             values[folds[fold][1], problem] = predicted
         if is_flexible and known.absorbs(always):

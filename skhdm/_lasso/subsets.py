@@ -1,0 +1,115 @@
+"""Linear algebra on many sets of columns of one Gram matrix, laid end to end."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dposv
+
+from skhdm._linalg import submatrix
+from skhdm._passes.summing import sum_on_threads
+from skhdm._typing import Array
+
+# So many systems of at most this size are quicker as one padded stack.
+_LEAST_STACKED, _LARGEST_STACKED = 6, 32
+_LEAST_SIZE_FOR_THREADS = 150
+_FEW_ROWS = 150
+
+
+class Subsets:
+    """Sets of columns, and the square part of a Gram matrix that each picks.
+
+    Parameters
+    ----------
+    gram : ndarray of shape (p, p)
+    columns : ndarray of shape (entries,)
+        The first set's columns, then the second's, and so on.
+    sizes : ndarray of shape (sets,)
+        They may be zero.
+    """
+
+    def __init__(self, gram: Array, columns: Array, sizes: Array) -> None:
+        self.gram, self.columns, self.sizes = gram, columns, sizes[sizes > 0]
+        self._largest = int(sizes.max(initial=0))
+        self._is_stacked = (
+            len(self.sizes) >= _LEAST_STACKED and self._largest <= _LARGEST_STACKED
+        )
+
+    def solve(self, products: Array) -> tuple[Array, Array]:
+        """Solve each set's system, for right sides of shape (entries, r).
+
+        Also returns each entry's Cholesky pivot: the spread that the set's earlier
+        columns leave of it. From a pivot near zero on, a set's results are void.
+        """
+        if self._is_stacked:
+            is_used, stack, padded = self._stack(products)
+            with suppress(np.linalg.LinAlgError):  # It does not say which set failed.
+                pivots = np.linalg.cholesky(stack).diagonal(0, 1, 2)
+                return np.linalg.solve(stack, padded)[is_used], pivots[is_used]
+        solved, pivots = np.empty(products.shape), np.empty(len(products))
+
+        def solve_one(own: slice) -> None:
+            part = submatrix(self.gram, self.columns[own], only_upper=True)
+            lower, solved[own], failed_at = dposv(part.T, products[own], 1, 1)
+            pivots[own] = lower.diagonal()
+            if failed_at:
+                pivots[own][failed_at - 1 :] = 0
+
+        if self._largest >= _LEAST_SIZE_FOR_THREADS:
+            sum_on_threads(solve_one, list(self._slices()))
+        else:
+            for own in self._slices():
+                solve_one(own)
+        return solved, pivots
+
+    def times(self, values: Array) -> Array:
+        """Multiply each set's values, of shape (entries, r), by its square part."""
+        if self._is_stacked:
+            is_used, stack, padded = self._stack(values)
+            return (stack @ padded)[is_used]
+        parts = (
+            submatrix(self.gram, self.columns[own]) @ values[own]
+            for own in self._slices()
+        )
+        return np.concatenate([values[:0], *parts])
+
+    def _slices(self) -> Iterator[slice]:
+        start = 0
+        for size in self.sizes.tolist():
+            yield slice(start, start + size)
+            start += size
+
+    def _stack(self, values: Array) -> tuple[Array, Array, Array]:
+        """Pad the square parts with the identity, and the values with zeros."""
+        is_used = np.arange(self._largest) < self.sizes[:, None]
+        columns = np.zeros(is_used.shape, dtype=np.intp)
+        padded = np.zeros((*is_used.shape, values.shape[1]))
+        columns[is_used], padded[is_used] = self.columns, values
+        stack = self.gram.take(
+            (columns * len(self.gram))[:, :, None] + columns[:, None]
+        )
+        is_inside = is_used[:, :, None] & is_used[:, None]
+        return is_used, np.where(is_inside, stack, np.eye(self._largest)), padded
+
+
+def combine_rows(
+    matrix: Array, owners: Array, rows: Array, coef: Array, count: int
+) -> Array:
+    """Return so many combinations of a matrix's rows; ``owners`` must be sorted."""
+    used = np.bincount(rows, minlength=len(matrix)).nonzero()[0]
+    # A dense product is far quicker for each number, so a few shared rows repay it.
+    if len(used) > _FEW_ROWS and len(rows) < len(used) * (2 + count / 25):
+        starts = owners.searchsorted(np.arange(count + 1))
+        return sparse.csr_array((coef, rows, starts), (count, len(matrix))) @ matrix
+    dense = np.zeros((count, len(matrix)))
+    dense[owners, rows] = coef
+    if 2 * len(used) > len(matrix):
+        return dense @ matrix
+    return dense.take(used, 1) @ matrix.take(used, 0)
+
+
+def split(values: Array, sizes: Array) -> list[Array]:
+    """Cut entries into their sets."""
+    ends = sizes.cumsum().tolist()
+    return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]

@@ -6,7 +6,8 @@ from skhdm._estimators import nuisance
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models.logit import logistic_double_selection
+from skhdm._lasso.families import Binomial
+from skhdm._models.glm import GlmSelection
 from skhdm._models.shared.effects import Effects
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
@@ -84,15 +85,11 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
         return self._resolve_targets(X, self.targets, always_include=always)
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        sample = sample.without_absent_rows()
-        effects, predictor = logistic_double_selection(
-            sample,
-            roles["targets"],
-            roles["always_include"],
-            self.guard,
-            self.cov_type,
-            self._workers(),
+        columns = roles["targets"], roles["always_include"]
+        model = GlmSelection(
+            Binomial(), *columns, self.guard, self.cov_type, self._workers()
         )
+        effects, (predictor,) = model.fit(sample.without_absent_rows())
         self._store_predictor(*predictor)
         effects.facts["Scale"] = f"log odds of the label {self.classes_[-1]}"
         return effects

@@ -11,7 +11,7 @@ from skhdm._data.columns import Columns
 from skhdm._data.sample import Sample
 from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._lasso.logistic import LogitSettings
+from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._models.shared.folds import DEFAULT_FOLDS, Folds, make_folds
 from skhdm._params import draw_seed

@@ -10,7 +10,7 @@ from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import refuse_fixed_effects, require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
-from skhdm._lasso.logistic import LogitSettings, fit_logistic_lasso
+from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
 from skhdm._models.shared.effects import as_mask
 from skhdm._params import check_flags, check_penalty_level

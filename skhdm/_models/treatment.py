@@ -11,11 +11,11 @@ from skhdm._models.shared.effects import (
     EXACT_FIT,
     EXACT_SHARE,
     NO_FREEDOM,
-    SEPARATION,
     Effects,
     as_mask,
     hypotheses,
     screen,
+    separation,
 )
 from skhdm._models.shared.identification import find_aliased
 from skhdm._models.shared.predictions import Predictions, Predictor
@@ -153,7 +153,7 @@ def treatment_effects(
 
     raw = propensity.values[:, 0]
     if np.all(np.abs(z - raw) < 1e-3):
-        causes = [cause or SEPARATION for cause in causes]
+        causes = [cause or separation("logit") for cause in causes]
     chance = np.clip(raw, 1e-12 if model.on_treated else model.clip, 1 - model.clip)
     # Each row's inverse-probability weight, negative in the untreated arm.
     signed = (z / chance - (1 - z) / (1 - chance)) * (chance if model.on_treated else 1)

@@ -83,7 +83,7 @@ class Block(ABC):
         rows = span.rows if source.order is None else source.order[span.rows]
         self._x, self._y = _take_rows(source.part.x, rows), source.part.y[rows]
         self._standardisation = standardisation
-        self.n_rows = len(self._y)
+        self.rows, self.n_rows = rows, len(self._y)
         self.cluster_size, self.open_cluster = span.cluster_size, span.open_cluster
         self.key = source.part.number, span.rows.start
 

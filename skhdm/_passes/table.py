@@ -12,7 +12,7 @@ from scipy import sparse
 from skhdm._linalg import RANK_TOLERANCE, Factor, factorize, submatrix
 from skhdm._passes.blocks import ALL, Block, Combination, Combinations, Standardisation
 from skhdm._passes.fixed_effects import LevelEffects
-from skhdm._passes.rows import Rows
+from skhdm._passes.rows import InMemory, Rows
 from skhdm._typing import Array
 
 # A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.
@@ -51,6 +51,10 @@ def _gram(left: Any, right: Any, block: Block) -> Array:
 
 def _products(combinations: Combinations, block: Block) -> Array:
     return block.cross(block.weigh(block.combine(combinations)))
+
+
+def _fill(out: Array, combinations: Combinations, block: Block) -> None:
+    out[block.rows] = block.combine(combinations)
 
 
 def _affords_complete_gram(n: float, n_columns: int) -> bool:
@@ -288,6 +292,14 @@ class GramTable:
         count = combinations.count
         kernel = partial(_products, combinations)
         return self.sum(kernel, width=count, output=count * self.n_columns) / self.n
+
+    def row_values(self, combinations: Combinations) -> Array:
+        """Return the combinations in every row. The rows must be in memory."""
+        assert isinstance(self.rows.partitions, InMemory)
+        shape = len(self.rows.partitions.part.y), combinations.count
+        values = np.zeros(shape, order="F")
+        self.sum(partial(_fill, values, combinations), width=combinations.count)
+        return values
 
     def combinations(self, terms: Sequence[Combination]) -> Combinations:
         """Gather combinations, to be computed in one product."""

@@ -37,7 +37,7 @@ def describe_r_squared(table: GramTable, fits: Sequence[Fit]) -> dict[str, str]:
     total = table.scale_before_absorbing[outcomes] ** 2
     if not n_intercepts:
         total -= table.rows.means[outcomes] ** 2
-    residuals = (fit.residual for fit in fits)
+    residuals = [fit.residual for fit in fits]
     table.learn(np.concatenate([columns for columns, _ in residuals]))
     squares = [max(coef @ table.gram(columns) @ coef, 0) for columns, coef in residuals]
     unexplained = (

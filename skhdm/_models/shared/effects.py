@@ -23,11 +23,15 @@ CONSTANT_OUTCOME = (
     "the outcome is constant, or absorbed by always_include or fixed_effects"
 )
 EXACT_FIT = "the outcome is fitted exactly"
-SEPARATION = "the logit separates, so its likelihood has no maximum"
 
 # The share of the outcome's variance below which residuals are only rounding.
 EXACT_SHARE = 1e-20
 _WEAK_FIRST_STAGE = 10
+
+
+def separation(model: str) -> str:
+    """Return the cause of failure for a model whose coefficients run to infinity."""
+    return f"the {model} separates, so its likelihood has no maximum"
 
 
 @dataclass

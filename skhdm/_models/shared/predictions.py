@@ -13,7 +13,9 @@ from skhdm._composite import fit_clone, is_frozen
 from skhdm._data.convert import as_matrix
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
-from skhdm._lasso.logistic import Logit, LogitSettings, fit_logistic_lasso, fit_logits
+from skhdm._lasso.families import Binomial
+from skhdm._lasso.glm import Glm, fit_glms
+from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import listing
@@ -305,6 +307,6 @@ def _with_always(
     table = GramTable(
         known.with_columns(regressors[rows], observed).rows, with_gram=False
     )
-    model = Logit(table, len(always) + 1, np.arange(len(always) + 1))
-    fit_logits(table, [model])
+    model = Glm(table, Binomial(), len(always) + 1, np.arange(len(always) + 1))
+    fit_glms(table, [model])
     return expit(linear_values(*model.in_raw_units(table), regressors))

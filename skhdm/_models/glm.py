@@ -1,0 +1,149 @@
+"""Double selection in generalised linear models, after Belloni, Chernozhukov, Wei."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._lasso.families import Family
+from skhdm._lasso.glm import Glm, fit_glms
+from skhdm._lasso.glm_lasso import (
+    GlmLasso,
+    LogitSettings,
+    fit_logistic_lasso,
+    penalised_columns,
+)
+from skhdm._lasso.guard import Guard
+from skhdm._lasso.penalty import LassoSettings
+from skhdm._lasso.rigorous import RigorousLassos
+from skhdm._models.shared.effects import (
+    Effects,
+    as_mask,
+    hypotheses,
+    screen,
+    separation,
+)
+from skhdm._models.shared.glm_scores import (
+    glm_scores,
+    indices,
+    residuals_and_variances,
+)
+from skhdm._models.shared.row_scores import RowScore, collect_row_scores
+from skhdm._passes.blocks import Combination
+from skhdm._passes.table import GramTable
+from skhdm._typing import Array
+from skhdm._workers import Workers
+
+# Maximum likelihood is biased long before it runs out of rows.
+_ROWS_PER_CONTROL = 10
+
+
+class _Outcome(NamedTuple):
+    """What was found for one outcome. ``guard`` is the summary's line, if any."""
+
+    scores: list[RowScore | str]
+    controls: list[Array]
+    predictor: tuple[Array, float]
+    guard: str | None
+
+
+@dataclass(frozen=True)
+class GlmSelection:
+    """Roles and choices."""
+
+    family: Family
+    targets: Array
+    always: Array
+    is_guarded: bool
+    cov_type: str
+    workers: Workers
+
+    def fit(self, sample: Sample) -> tuple[Effects, list[tuple[Array, float]]]:
+        """Return the effects on the index, and each outcome's predictor of it."""
+        table = GramTable(sample.rows)
+        absorbing = GramTable(sample.rows, self.always) if len(self.always) else table
+        causes = screen(absorbing, hypotheses(self.targets, sample.outcomes))
+        count = len(self.targets)
+        parts = [
+            self._fit_outcome(sample, table, y, causes[k * count : (k + 1) * count])
+            for k, y in enumerate(sample.outcomes.tolist())
+        ]
+        scores = [score for part in parts for score in part.scores]
+        effects = collect_row_scores(sample, scores, self.cov_type)
+        controls = [columns for part in parts for columns in part.controls]
+        effects.selected = as_mask(controls, sample.rows.n_features, self.always)
+        if lines := dict.fromkeys(part.guard for part in parts if part.guard):
+            effects.facts["Guard"] = "; ".join(lines)
+        return effects, [part.predictor for part in parts]
+
+    def _fit_outcome(
+        self, sample: Sample, table: GramTable, outcome: int, causes: list[str | None]
+    ) -> _Outcome:
+        targets, always = self.targets.tolist(), self.always
+        lasso = self._lasso_of_outcome(table, outcome)
+        if lasso.final.is_perfect:
+            causes = [cause or separation(self.family.name) for cause in causes]
+        viable = [d for d, cause in zip(targets, causes, strict=True) if not cause]
+        controls, guard = self._select(sample, table, lasso, viable)
+
+        # Targets whose regressions have the same columns share one.
+        designs: dict[tuple, list[int]] = {}
+        for d in viable:
+            columns = np.union1d(always, [d, *controls[d]])
+            designs.setdefault(tuple(columns.tolist()), []).append(d)
+        pooled = np.unique(np.concatenate([self.targets, always, *controls.values()]))
+        has_joint = bool(viable) and table.varies[pooled].sum() < table.n - 1
+        joint = [tuple(pooled.tolist())] if has_joint else []
+        models = {
+            key: Glm(table, self.family, outcome, np.array(key), start=lasso.start)
+            for key in [*designs, *joint]
+        }
+        fit_glms(table, list(models.values()))
+        targets_of = {models[key]: own for key, own in designs.items()}
+        scores = glm_scores(sample, table, targets_of, self.cov_type)
+        predictor = models[joint[0]] if has_joint else lasso.start
+        return _Outcome(
+            [cause or scores[d] for d, cause in zip(targets, causes, strict=True)],
+            [controls.get(d, always[:0]) for d in targets],
+            (lasso.start if predictor.separates else predictor).in_raw_units(table),
+            guard,
+        )
+
+    def _lasso_of_outcome(self, table: GramTable, outcome: int) -> GlmLasso:
+        features, n = np.arange(table.rows.n_features), table.rows.n_units
+        p = max(len(penalised_columns(table, features, self.always)), 1)
+        settings = LogitSettings(gamma=2 * p * 0.05 / max(n, p * np.log(n)))
+        return fit_logistic_lasso(table, outcome, features, self.always, settings)
+
+    def _select(
+        self, sample: Sample, table: GramTable, lasso: GlmLasso, targets: list[int]
+    ) -> tuple[dict[int, Array], str | None]:
+        """Return each target's controls, and what the summary says of the guard."""
+        if not targets:
+            return {}, None
+        model, width = lasso.final, sample.rows.n_features
+        y = sample.held.y[:, model.outcome - width]
+        (index,) = indices(table, [Combination(model.columns, model.coef)])
+        residuals, variances = residuals_and_variances(model, index, y)
+        # Weighted least squares on this response is a Newton step, so its partial
+        # t-statistics are the model's score statistics.
+        working = sample.with_outcomes((index + residuals / variances)[:, None])
+        table = GramTable(working.with_precision(variances).rows, self.always)
+        guard = Guard(table, self.family.worth(y, sample.weights), _ROWS_PER_CONTROL)
+        controls = [self.always[:0]] * len(targets)
+        if not (self.is_guarded and guard.takes_all):
+            lassos = RigorousLassos(
+                table, np.arange(width), LassoSettings(), self.workers
+            )
+            controls = [
+                np.setdiff1d(np.union1d(fit.support, lasso.support), [fit.response])
+                for fit in lassos.fit([(d, d) for d in targets])
+            ]
+        line = None
+        if self.is_guarded:
+            paths = guard.extend([(d, width) for d in targets], controls)
+            guarded = list(map(guard.controls, targets, controls, paths))
+            counts = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
+            line, controls = guard.describe(counts), guarded
+        return dict(zip(targets, controls, strict=True)), line

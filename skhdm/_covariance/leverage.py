@@ -1,6 +1,6 @@
 """Residuals with their own row or cluster left out of the fit: HC3 and CR3."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -13,6 +13,7 @@ from skhdm._typing import Array
 # One minus a leverage below this is rounding: the fit passes through the row.
 _LEVERAGE_ONE = 1e-8
 _RIDGE = 1e-11
+_LIGHT = 0.9
 
 
 def without_own_row(residuals: Array, leverages: Array) -> Array:
@@ -48,6 +49,29 @@ def without_own_cluster(residuals: Array, basis: Array) -> Array:
         return _solve_complement(basis @ transposed, residuals)
     shift = _solve_complement(transposed @ basis, transposed @ residuals)
     return residuals + basis @ shift
+
+
+def _left_out_scores(v: Array, e: Array, basis: Array) -> Array:
+    return np.einsum("gir,gir->gr", v, without_own_cluster(e, basis))
+
+
+def _is_light(basis: Array) -> Array:
+    """Mark the clusters whose I - H is surely far from singular."""
+    return np.einsum("gik,gik->g", basis, basis) < _LIGHT
+
+
+def _whiten_clusters(shared: Array) -> tuple[Array, Array]:
+    """Mark the small and light clusters, and return T with T'T = (I - SS')^-1 for each.
+
+    Then v'(I - SS' - BB')^-1 e is (Tv)'(I - TB(TB)')^-1 Te, so the shared basis S
+    leaves every regression's system. That holds for no pseudo-inverse.
+    """
+    count, size, width = shared.shape
+    if size > width:
+        return np.zeros(count, dtype=bool), np.empty((0, 1, size))
+    light = shared[is_light := _is_light(shared)]
+    lower = np.linalg.cholesky(np.eye(size) - light @ light.swapaxes(1, 2))
+    return is_light, np.linalg.inv(lower)
 
 
 class Leverage:
@@ -102,18 +126,14 @@ class Leverage:
         """Return the constants, the shared basis and the other columns' residuals."""
         return np.hstack([self._constants(block), block.combine(self._change)])
 
-    def _bases(self, changed: Array) -> tuple[Array, Iterator[tuple[list, Array]]]:
-        """Return the shared basis and each regression's own, both transposed."""
-        own = ((users, white @ changed[rows]) for users, rows, white in self._own)
-        return changed[: self._n_shared], own
-
     def of_rows(self, block: Block, count: int) -> Array:
         """Return each row's leverage, with a column for each hypothesis."""
-        shared, own = self._bases(block.combine(self._change).T)
+        changed = block.combine(self._change).T
         leverages = np.empty((count, block.n_rows))
-        for users, basis in own:
+        for users, rows, white in self._own:
+            basis = white @ changed[rows]
             leverages[users] = np.einsum("ki,ki->i", basis, basis)
-        for basis in shared, self._constants(block).T:
+        for basis in changed[: self._n_shared], self._constants(block).T:
             leverages += np.einsum("ki,ki->i", basis, basis)
         if self._levels is not None:
             leverages += self._levels.first_leverages(block.levels)
@@ -126,16 +146,29 @@ class Leverage:
 
         The rows come in clusters of ``size``, multiplied by their weights' roots.
         """
-        n_clusters = len(v) // size
-        v, e = (values.reshape(n_clusters, size, -1) for values in (v, e))
-        constants, changed = np.vsplit(
-            np.ascontiguousarray(regressors.T), [self._n_constants]
+        n_shared = self._n_constants + self._n_shared
+        shared, rest, v, e = (
+            values.reshape(len(values) // size, size, values.shape[1])
+            for values in (*np.hsplit(regressors, [n_shared]), v, e)
         )
-        shared, own = self._bases(changed)
-        scores = np.empty((n_clusters, v.shape[2]))
-        for users, basis in own:
-            stacked = np.vstack([constants, shared, basis]).T
-            stacked = stacked.reshape(n_clusters, size, stacked.shape[1])
-            left_out = without_own_cluster(e[:, :, users], stacked)
-            scores[:, users] = np.sum(v[:, :, users] * left_out, axis=1)
+        is_light, whitener = _whiten_clusters(shared)
+        white_rest, white_v, white_e = (
+            whitener @ (x if is_light.all() else x[is_light]) for x in (rest, v, e)
+        )
+        light, scores = is_light.nonzero()[0], np.empty((len(v), v.shape[2]))
+        for users, rows, white in self._own:
+            own, is_left = rows - self._n_shared, ~is_light
+            if len(light):
+                basis = white_rest.take(own, 2) @ white.T
+                scores[light[:, None], users] = _left_out_scores(
+                    white_v.take(users, 2), white_e.take(users, 2), basis
+                )
+                is_left[light] = ~_is_light(basis)
+            if len(left := is_left.nonzero()[0]):
+                basis = rest.take(own, 2)[left] @ white.T
+                scores[left[:, None], users] = _left_out_scores(
+                    v.take(users, 2)[left],
+                    e.take(users, 2)[left],
+                    np.concatenate([shared[left], basis], axis=2),
+                )
         return scores

@@ -1,7 +1,8 @@
 """The scores z_j e of every column: their spread, and their multiplier bootstrap."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,33 +13,70 @@ from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 
-def _squared_scores(residuals: Combinations | None, block: Block) -> dict:
-    values = block.combine(residuals) if residuals else np.ones((block.n_rows, 1))
+def _square_by_cluster(values: Array, block: Block) -> dict:
     return block.keyed_by_cluster(
         lambda: block.squared_scores(values), lambda: block.cross(block.weigh(values))
     )
 
 
-def score_loadings(
-    table: GramTable, residuals: Combinations | None, by_cluster: bool = True
-) -> Array:
+def _squared_scores(residuals: Combinations | None, block: Block) -> dict:
+    values = block.combine(residuals) if residuals else np.ones((block.n_rows, 1))
+    return _square_by_cluster(values, block)
+
+
+def _sum_squares(
+    table: GramTable, kernel: Callable, residuals: Combinations | None
+) -> Any:
+    count = residuals.count if residuals else 1
+    return table.sum(
+        partial(kernel, residuals),
+        width=count,
+        output=count * table.n_columns,
+        by_cluster=True,
+    )
+
+
+def _root_mean(squares: Array, table: GramTable) -> Array:
+    return np.sqrt(np.maximum(squares, 0) / table.n)
+
+
+def _combine_ways(first: Array, second: Array, both: Array) -> Array:
+    """Return two-way loadings, which are never less than either one-way value."""
+    return np.sqrt(
+        np.maximum(first**2 + second**2 - both**2, np.maximum(first, second) ** 2)
+    )
+
+
+def score_loadings(table: GramTable, residuals: Combinations | None) -> Array:
     """Return the root mean square of the scores, by residual and column.
 
     Residuals of None are ones, which measures how far each column is clustered.
     """
-    if table.rows.two_way and by_cluster:
-        first, second, both = (
-            score_loadings(view, residuals) ** 2 for view in table.by_clustering()
-        )
-        return np.sqrt(np.maximum(first + second - both, np.maximum(first, second)))
-    count = residuals.count if residuals else 1
-    keyed = table.sum(
-        partial(_squared_scores, residuals),
-        width=count,
-        output=count * table.n_columns,
-        by_cluster=by_cluster,
-    )
-    return np.sqrt(np.maximum(close_clusters(keyed, np.square), 0) / table.n)
+    if table.rows.two_way:
+        views = table.by_clustering()
+        return _combine_ways(*(score_loadings(view, residuals) for view in views))
+    keyed = _sum_squares(table, _squared_scores, residuals)
+    return _root_mean(close_clusters(keyed, np.square), table)
+
+
+def _squared_scores_both_ways(residuals: Combinations, block: Block) -> tuple:
+    values = block.combine(residuals)
+    by_cluster = _square_by_cluster(values, block)
+    block.cluster_size = 0
+    return by_cluster, block.squared_scores(values)
+
+
+def loadings_with_and_without_clusters(
+    table: GramTable, residuals: Combinations
+) -> tuple[Array, Array]:
+    """Return :func:`score_loadings`, and the same as if rows were independent."""
+    if table.rows.two_way:
+        first, *others = table.by_clustering()
+        clustered, plain = loadings_with_and_without_clusters(first, residuals)
+        rest = (score_loadings(view, residuals) for view in others)
+        return _combine_ways(clustered, *rest), plain
+    keyed, plain = _sum_squares(table, _squared_scores_both_ways, residuals)
+    return _root_mean(close_clusters(keyed, np.square), table), _root_mean(plain, table)
 
 
 def _score_grams(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skhdm._data.convert import (
     as_columns,
@@ -18,6 +19,9 @@ from skhdm._data.convert import (
 )
 from skhdm._passes.partition import Partition, Partitions
 from skhdm._typing import Array, Data
+
+_MOST_BYTES_TO_COPY, _ROWS_PER_COPY = 2**28, 256
+_LEAST_RUN = 4
 
 
 class Inputs(NamedTuple):
@@ -160,3 +164,22 @@ def _joined(pieces: tuple[pd.Series, ...]) -> pd.Index:
     """Sort the labels, so that the order of the rows does not change their numbers."""
     labels = pd.concat([piece for piece in pieces if len(piece)] or pieces)
     return pd.factorize(labels, sort=True)[1]
+
+
+def lay_out_for_clusters(part: Partition) -> Partition:
+    """Copy a small X that lies column by column, if its clusters are scattered.
+
+    Every pass gathers each cluster's rows, which is slow across columns.
+    """
+    x, labels = part.x, part.clusters
+    if labels is None or sparse.issparse(x) or x.flags.c_contiguous:
+        return part
+    if x.nbytes > _MOST_BYTES_TO_COPY:
+        return part
+    codes = pd.factorize(labels)[0]
+    if _LEAST_RUN * np.count_nonzero(np.diff(codes)) < len(x):
+        return part
+    by_row = np.empty(x.shape, dtype=x.dtype)
+    for start in range(0, len(x), _ROWS_PER_COPY):
+        by_row[start : start + _ROWS_PER_COPY] = x[start : start + _ROWS_PER_COPY]
+    return replace(part, x=by_row)

@@ -13,6 +13,7 @@ from skhdm._data.convert import is_dask, is_frame
 from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
 from skhdm._data.partitions import (
     Inputs,
+    lay_out_for_clusters,
     name_label_columns,
     number_labels,
     read_partition,
@@ -91,6 +92,8 @@ class Sample:
             computed = Inputs(*(v.compute() if is_dask(v) else v for v in inputs))
             partitions = InMemory(read_partition(computed))
         partitions, sizes = number_labels(partitions, clusters, sets)
+        if isinstance(partitions, InMemory):
+            partitions = partitions.map(lay_out_for_clusters)
         patterns = find_patterns(partitions, outcomes) if drops_missing else []
         check = partial(
             check_rows,

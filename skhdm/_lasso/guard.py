@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from skhdm._covariance.scores import score_loadings
+from skhdm._covariance.scores import loadings_with_and_without_clusters
 from skhdm._lasso.fit import make_fits
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
@@ -145,7 +145,6 @@ class Guard:
             batch = table.combinations(
                 residuals[start : start + 2 * _HYPOTHESES_PER_PASS]
             )
-            clustered = score_loadings(table, batch)
-            plain = score_loadings(table, batch, by_cluster=False)
+            clustered, plain = loadings_with_and_without_clusters(table, batch)
             ratios.append(clustered / np.where(plain > 1e-7, plain, np.inf))
         return np.maximum(np.vstack(ratios) ** 2, 1).reshape(len(pairs), 2, -1)

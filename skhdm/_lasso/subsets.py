@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dposv
 
-from skhdm._linalg import submatrix
+from skhdm._linalg import CLEARLY_INDEPENDENT, submatrix
 from skhdm._passes.summing import sum_on_threads
 from skhdm._typing import Array
 
 # So many systems of at most this size are quicker as one padded stack.
 _LEAST_STACKED, _LARGEST_STACKED = 6, 32
-_LEAST_SIZE_FOR_THREADS = 150
+_LARGE = 150
 _FEW_ROWS = 150
 
 
@@ -50,17 +50,29 @@ class Subsets:
         solved, pivots = np.empty(products.shape), np.empty(len(products))
 
         def solve_one(own: slice) -> None:
-            part = submatrix(self.gram, self.columns[own], only_upper=True)
-            lower, solved[own], failed_at = dposv(part.T, products[own], 1, 1)
-            pivots[own] = lower.diagonal()
-            if failed_at:
-                pivots[own][failed_at - 1 :] = 0
+            columns = self.columns[own]
+            # A large part is gathered far faster in the matrix's own order, and the
+            # order matters only to tell which column is spanned.
+            if len(columns) >= _LARGE:
+                order = own.start + columns.argsort()
+                solved[order], pivots[order] = self._solve(order, products)
+                if pivots[own].min() > CLEARLY_INDEPENDENT:
+                    return
+            solved[own], pivots[own] = self._solve(own, products)
 
-        if self._largest >= _LEAST_SIZE_FOR_THREADS:
+        if self._largest >= _LARGE:
             sum_on_threads(solve_one, list(self._slices()))
         else:
             for own in self._slices():
                 solve_one(own)
+        return solved, pivots
+
+    def _solve(self, entries: slice | Array, products: Array) -> tuple[Array, Array]:
+        part = submatrix(self.gram, self.columns[entries], only_upper=True)
+        lower, solved, failed_at = dposv(part.T, products[entries], 1, 1)
+        pivots = lower.diagonal().copy()
+        if failed_at:
+            pivots[failed_at - 1 :] = 0
         return solved, pivots
 
     def times(self, values: Array) -> Array:

@@ -69,8 +69,10 @@ class Standardisation:
 
 def _take_rows(x: Matrix, rows: Array | slice) -> Matrix:
     """Gather along the direction in which X lies in memory."""
-    if isinstance(rows, slice) or sparse.issparse(x) or not x.flags.f_contiguous:
+    if isinstance(rows, slice) or sparse.issparse(x) or not x.flags.forc:
         return x[rows]
+    if x.flags.c_contiguous:
+        return x.take(rows, 0)
     return x.T.take(rows, 1).T
 
 

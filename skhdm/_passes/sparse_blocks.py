@@ -1,5 +1,6 @@
 """Products of one block of sparse rows, centred without filling in zeros."""
 
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import sum_on_threads
 from skhdm._typing import Array, Matrix
 
-_BAND = 128
+_ROWS_PER_BAND, _TERMS_PER_BAND = 128, 2**19
 
 
 def _as_csr(values: Array) -> Matrix:
@@ -115,13 +116,31 @@ def _product_of_differences(first: tuple, second: tuple) -> Array:
     right = np.vstack([v2, u1.T @ by_row])
     product = np.empty((s1.shape[1], s2.shape[1]))
 
-    # In bands, so that the nearly full product is never held in sparse form.
-    def fill(start: int) -> None:
-        band = slice(start, start + _BAND)
-        product[band] = (by_column[band] @ by_row).toarray() - left[band] @ right
+    edges = _cut_into_bands(by_column.indptr * (by_row.nnz / by_row.shape[0] + 1))
 
-    sum_on_threads(fill, range(0, len(product), _BAND))
+    def fill(band: slice) -> None:
+        product[band] = _dense_product(by_column[band], by_row) - left[band] @ right
+
+    sum_on_threads(fill, list(starmap(slice, pairwise(edges))))
     return product
+
+
+def _cut_into_bands(work_before: Array) -> list[int]:
+    """Return edges of runs of rows, each with a bounded height and amount of work."""
+    count = len(work_before) - 1
+    bands = work_before[:-1] // _TERMS_PER_BAND + np.arange(count) // _ROWS_PER_BAND
+    return [*np.flatnonzero(np.diff(bands, prepend=-1)).tolist(), count]
+
+
+def _dense_product(first: Matrix, second: Matrix) -> Array:
+    """Multiply CSR matrices by listing every term, which ``toarray`` then adds up.
+
+    SciPy's product takes twice as long, as it first finds which cells are not zero.
+    """
+    rows = second[first.indices]
+    rows.data *= first.data.repeat(np.diff(rows.indptr))
+    terms = rows.data, rows.indices, rows.indptr[first.indptr]
+    return sparse.csr_array(terms, shape=(first.shape[0], second.shape[1])).toarray()
 
 
 class ProjectedSparseBlock(DenseBlock):

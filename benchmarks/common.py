@@ -26,6 +26,10 @@ def repeat(trial: Callable, count: int, n_jobs: int = 1) -> pd.DataFrame:
     return pd.DataFrame([row for batch in results for row in batch])
 
 
+def digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def publish(name: str, table: pd.DataFrame, save: bool) -> None:
     """Print a table, and with ``save`` replace the one in the manual."""
     print(f"\n{name}\n{table.to_string(index=False)}", flush=True)

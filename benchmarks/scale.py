@@ -2,15 +2,19 @@
 
 import tempfile
 import time
+import warnings
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV
+from threadpoolctl import ThreadpoolController
 
 from benchmarks import workloads
+from benchmarks.common import digits
 from benchmarks.measure import allocated_mb, in_turns, peak_mb, timed
-from skhdm import DoubleSelection, RLasso, RomanoWolf
+from skhdm import OLS, DoubleSelection, RLasso, RomanoWolf
 from skhdm.datasets import make_wage_gap
 
 Rows = list[tuple[str, str]]
@@ -23,7 +27,7 @@ def fitter(problem: workloads.Problem, **options: object) -> partial:
 
 
 def _against(
-    label: str, first: partial, second: partial, rounds: int
+    label: str, first: Callable, second: Callable, rounds: int
 ) -> tuple[str, str]:
     a, b = in_turns([first, second], rounds)
     return label, f"{a:.3g} s against {b:.3g} s: {a / b:.2f} times"
@@ -105,26 +109,43 @@ def hypotheses() -> Rows:
     ]
 
 
-def jobs() -> Rows:
-    cases = [
-        ("simulation", workloads.toeplitz(200, 60, 60), {}, 21),
-        ("wage gap", workloads.wage_gap(), {}, 9),
-        ("wide", workloads.toeplitz(500, 5000, 20), {}, 9),
-        (
-            "simulation with ``LassoCV``",
-            workloads.toeplitz(200, 60, 60),
-            {"selector": LassoCV()},
-            3,
-        ),
-    ]
+def outcomes() -> Rows:
+    X, y, targets = workloads.many_outcomes(20_000)
+    product = partial(np.matmul, y.T, y.copy())  # y.T @ y can crash OpenBLAS.
     return [
         _against(
-            f"``n_jobs`` 2 against 1, {name}",
-            *(fitter(p, n_jobs=n, **more) for n in (2, 1)),
-            rounds,
+            f"``{model.__name__}``, 20,000 outcomes, against ``Y.T @ Y``",
+            lambda model=model: model(targets).fit(X, y),
+            product,
+            3,
         )
-        for name, p, more, rounds in cases
+        for model in (OLS, DoubleSelection)
     ]
+
+
+def _on_one_core(pools: ThreadpoolController, fit: Callable) -> None:
+    with pools.limit(limits=1):
+        fit()
+
+
+def jobs(timeout: float) -> pd.DataFrame:
+    small = workloads.toeplitz(200, 60, 60)
+    cases = [
+        ("Every column of 500 x 3,000", workloads.toeplitz(500, 3000, 3000), {}, 5),
+        ("Simulation with ``LassoCV``", small, {"selector": LassoCV()}, 3),
+        ("Simulation", small, {}, 101),
+        ("Wage gap", workloads.wage_gap(), {}, 15),
+        ("Wide", workloads.toeplitz(500, 5000, 20), {}, 15),
+    ]
+    table = []
+    for name, problem, more, rounds in cases:
+        default, parallel = (fitter(problem, n_jobs=n, **more) for n in (None, 2))
+        alone = partial(_on_one_core, ThreadpoolController(), default)
+        with warnings.catch_warnings(action="ignore"):
+            times = in_turns([alone, default, parallel], rounds)
+        table.append([name, *map(digits, times)])
+    columns = ["Workload", "One core, s", "Default, s", "``n_jobs=2``, s"]
+    return pd.DataFrame(table, columns=columns)
 
 
 def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
@@ -170,4 +191,4 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
     ]
 
 
-IN_MEMORY = options, rows, columns, sparse, one_hot, hypotheses, jobs
+IN_MEMORY = options, rows, columns, sparse, one_hot, hypotheses, outcomes

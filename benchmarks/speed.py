@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import panels, peers, scale, workloads
-from benchmarks.common import publish
+from benchmarks import panels, peers, release, scale, workloads
+from benchmarks.common import digits, publish
 from benchmarks.measure import Timing, in_new_process, in_turns, timed
 
 _ROUNDS = 3
@@ -60,10 +60,6 @@ def _median(runs: list[Timing]) -> float:
     return float(np.median([run.seconds for run in runs]))
 
 
-def _digits(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
 def double_selection(timeout: float) -> pd.DataFrame:
     tools, rows = list(filter(peers.is_installed, peers.DOUBLE_SELECTION)), []
     for workload, (load, count) in workloads.DOUBLE_SELECTION.items():
@@ -79,13 +75,13 @@ def double_selection(timeout: float) -> pd.DataFrame:
             if not timings:
                 row["Seconds"] = f"over {timeout:.0f} for {count} of {len(targets)}"
             elif timings is ours:
-                row["Seconds"] = _digits(_median(ours))
+                row["Seconds"] = digits(_median(ours))
             else:
                 seconds = _median(timings) * len(targets) / count
                 gaps = ours[0].result[_spread_out(targets, count)] - timings[0].result
-                row["Seconds"] = f"{_digits(seconds)} (from {count} of {len(targets)})"
+                row["Seconds"] = f"{digits(seconds)} (from {count} of {len(targets)})"
                 row |= {
-                    "Ratio": _digits(seconds / _median(ours)),
+                    "Ratio": digits(seconds / _median(ours)),
                     "Largest gap": f"{np.abs(gaps).max():.0e}",
                 }
             if timings:
@@ -104,11 +100,11 @@ def models(timeout: float) -> pd.DataFrame:
         runs = _race(partial(_time_model, name), tools, timeout)
         ours, row = (
             runs["skhdm"],
-            {"Model": name, "skhdm, s": _digits(_median(runs["skhdm"]))},
+            {"Model": name, "skhdm, s": digits(_median(runs["skhdm"]))},
         )
         if theirs := runs.get("statspai"):
-            row["statspai, s"] = _digits(_median(theirs))
-            row["Ratio"] = _digits(_median(theirs) / _median(ours))
+            row["statspai, s"] = digits(_median(theirs))
+            row["Ratio"] = digits(_median(theirs) / _median(ours))
             row["Largest gap"] = (
                 f"{np.abs(ours[0].result - theirs[0].result).max():.0e}"
             )
@@ -136,7 +132,7 @@ def guard(timeout: float) -> pd.DataFrame:
         fits = [scale.fitter(problem, guard=on) for on in (False, True)]
         with warnings.catch_warnings(action="ignore"):
             plain, guarded = in_turns(fits, 9)
-        rows.append([workload, *map(_digits, (plain, guarded, guarded / plain))])
+        rows.append([workload, *map(digits, (plain, guarded, guarded / plain))])
     return pd.DataFrame(
         rows, columns=["Workload", "Unguarded, s", "Guarded, s", "Ratio"]
     )
@@ -151,6 +147,8 @@ def fixed_effects(timeout: float) -> pd.DataFrame:
 SUITES = {
     "fixed_effects": fixed_effects,
     "guard": guard,
+    "release": release.race,
+    "jobs": scale.jobs,
     "peers": double_selection,
     "models": models,
     "scale": partial(_measurements, scale.IN_MEMORY),

@@ -40,6 +40,12 @@ def toeplitz(n: int, p: int, n_targets: int) -> Problem:
     )
 
 
+def many_outcomes(count: int) -> Problem:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 10))
+    return Problem(X, X[:, :1] + rng.normal(size=(200, count)), [0])
+
+
 def sparse_rows(is_one_hot: bool = False, n: int = 1_000_000, p: int = 5000) -> Problem:
     """Put ten entries in a row, anywhere or one in each of ten groups of columns."""
     rng = np.random.default_rng(0)

@@ -11,8 +11,8 @@ from skhdm._typing import Array
 # A standardised column with less variance left than this is a combination of others.
 # Rounding in the Gram matrix is about a hundred times smaller.
 RANK_TOLERANCE = 1e-12
-_LARGE = 150
-_BAND = 64
+_LARGE, _VERY_WIDE = 150, 6000
+_SPARSE_PICK, _CELLS_IN_CACHE = 12, 2**16
 # Cholesky pivots above this need no pivoting to show that columns are independent.
 CLEARLY_INDEPENDENT = 0.01
 
@@ -25,18 +25,29 @@ def submatrix(
     With ``only_upper``, what lies below the diagonal may be left undefined.
     """
     columns = rows if columns is None else columns
-    if matrix.shape[1] <= 2 * len(columns) + 100:
-        return matrix.take(rows, 0).take(columns, 1)
-    if len(columns) < _LARGE or not matrix.flags.c_contiguous:
+    width = matrix.shape[1]
+    if width > _SPARSE_PICK * len(columns) + 100:
         return matrix[rows[:, None], columns]
-    picked, starts = (
-        np.empty((len(rows), len(columns))),
-        rows[:, None] * matrix.shape[1],
-    )
-    for first in range(0, len(rows), _BAND):
-        band, wanted = slice(first, first + _BAND), slice(first * only_upper, None)
-        picked[band, wanted] = matrix.take(starts[band] + columns[wanted])
+    height = 1 + _CELLS_IN_CACHE // max(width, 1)
+    if len(rows) <= height or not len(columns):
+        return matrix.take(rows, 0).take(columns, 1)
+    # Reading whole rows in turn is faster than jumping to each cell.
+    picked = np.empty((len(rows), len(columns)))
+    for first in range(0, len(rows), height):
+        band, wanted = slice(first, first + height), slice(first * only_upper, None)
+        skipped = columns[wanted].min()
+        picked[band, wanted] = matrix[rows[band], skipped:].take(
+            columns[wanted] - skipped, 1
+        )
     return picked
+
+
+def column_products(values: Array) -> Array:
+    """Return ``values.T @ values``.
+
+    OpenBLAS's symmetric product can crash on very wide matrices, and a copy avoids it.
+    """
+    return values.T @ (values.copy("K") if values.shape[1] > _VERY_WIDE else values)
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,7 @@ class Factor:
     kept, dropped : ndarray
         Positions of a basis, and of the columns that it spans.
     lower : ndarray of shape (rank, rank)
-        Cholesky factor of the basis.
+        Cholesky factor of the basis. Only its lower triangle is defined.
     spanned : ndarray of shape (n_dropped, rank)
         The rows of the factor that belong to the dropped columns.
     """
@@ -124,7 +135,7 @@ def _tolerance(size: int) -> float:
     return RANK_TOLERANCE * max(1, size / 10)
 
 
-def factorize(gram: Array) -> Factor:
+def factorize(gram: Array, overwrite: bool = False) -> Factor:
     """Factor a Gram matrix whose diagonal is at most about one."""
     size = len(gram)
     tolerance = _tolerance(size)
@@ -132,9 +143,11 @@ def factorize(gram: Array) -> Factor:
     if size == 0 or gram.diagonal().max() <= tolerance:
         return Factor(np.arange(0), np.arange(size), gram[:0, :0], gram[:, :0])
     if size >= _LARGE:  # Pivoting is several times slower, and seldom needed.
-        lower, failed = lapack.dpotrf(gram.T, lower=1)
+        gram, diagonal = gram if overwrite else gram.copy(), gram.diagonal().copy()
+        lower, failed = lapack.dpotrf(gram.T, lower=1, clean=0, overwrite_a=1)
         if not failed and lower.diagonal().min() > CLEARLY_INDEPENDENT:
             return Factor(np.arange(size), np.arange(0), lower, lower[:0])
+        np.fill_diagonal(gram, diagonal)  # The lower triangle is still whole.
     lower, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance, lower=1)
     order = pivots.astype(np.intp) - 1
     return Factor(order[:rank], order[rank:], lower[:rank, :rank], lower[rank:, :rank])

@@ -1,5 +1,6 @@
 """Dask input on a local cluster gives the results of memory."""
 
+import io
 import os
 import pickle
 import signal
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_selector
 from sklearn.linear_model import Lasso, Ridge
+from tqdm import tqdm
 
 import skhdm
 from skhdm import OLS, DoubleSelection, Holm, PartiallingOut, RLasso, sup_score_test
@@ -34,7 +36,11 @@ MODELS = [
 
 @pytest.fixture(scope="module", autouse=True)
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
     with (
         # Peers wait this long for a worker that a test has killed.
         dask.config.set({"distributed.comm.timeouts.connect": "5s"}),
@@ -243,3 +249,22 @@ def test_masked_values(role, chunks):
     inputs[role] = da.ma.masked_greater(inputs[role], 1.9)
     with pytest.raises(ValueError, match=f"{role} has missing"):
         OLS(0).fit(**inputs)
+
+
+@pytest.mark.parametrize("scheduler", [None, "threads"])
+def test_verbose_counts_the_partitions_of_each_pass(scheduler, monkeypatch):
+    bars = []
+
+    class Bar(tqdm):
+        def __init__(self, **options):
+            super().__init__(**options, file=io.StringIO())
+            bars.append(self)
+
+    monkeypatch.setattr("skhdm._progress.tqdm", Bar)
+    X, y = simulate(1500)
+    with dask.config.set({"scheduler": scheduler} if scheduler else {}):
+        model = DoubleSelection([0, 4], verbose=True).fit(chunked(X), chunked(y))
+    passes = [bar for bar in bars if bar.desc == "Pass over the rows"]
+    assert len(passes) >= 4
+    assert {(bar.n, bar.total) for bar in passes} == {(len(CHUNKS), len(CHUNKS))}
+    assert_same_fit(model, DoubleSelection([0, 4]).fit(X, y))

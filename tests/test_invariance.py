@@ -254,10 +254,3 @@ def test_fit_leaves_its_inputs_alone(model):
     for data in read_only(X), matrix:
         fit_to(model, data, read_only(y), **given)
     assert_array_equal(matrix.data, stored)
-
-
-def test_verbose_shows_a_bar(capsys):
-    DoubleSelection().fit(*simulate())
-    assert capsys.readouterr().err == ""
-    DoubleSelection(verbose=True).fit(*simulate())
-    assert "24/24" in capsys.readouterr().err

@@ -10,7 +10,7 @@ import pandas as pd
 from skhdm._covariance.gaussian import correlation_of, standard_deviations
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.leverage import Leverage, without_own_row
-from skhdm._linalg import square_root_rows
+from skhdm._linalg import column_products, square_root_rows
 from skhdm._params import check_choice
 from skhdm._passes.blocks import Block, Combination, Combinations
 from skhdm._passes.rows import Rows
@@ -96,7 +96,7 @@ def _jackknife(leverage: Leverage, rows: Array, size: int) -> tuple[Array, Array
 def _meat(scores: Array, masses: Array, units: Array | None) -> tuple:
     """Return the meat, the masses' squares and, given ``units``, the scores."""
     kept = None if units is None else {int(units[0]): (units, scores)}
-    return scores.T @ scores, np.einsum("gk,gk->k", masses, masses), kept
+    return column_products(scores), np.einsum("gk,gk->k", masses, masses), kept
 
 
 def _finish_cluster(
@@ -126,15 +126,14 @@ def _block_sums(
     if units is not None and block.cluster_size:
         units = block.codes[:: block.cluster_size]
     if is_classical:
-        kept = None
-        if units is not None:
-            kept = {int(units[0]): (units, block.weigh_by_root(np.hstack([v, e])))}
-        return totals, {None: (weighted_v.T @ v, weighted_e.T @ e, kept)}
+        v, e = block.weigh_by_root(v), block.weigh_by_root(e)
+        kept = None if units is None else {int(units[0]): (units, np.hstack([v, e]))}
+        return totals, {None: (column_products(v), column_products(e), kept)}
     if leverage is not None and block.cluster_size:
         rows = block.weigh_by_root(np.hstack([leverage.regressors(block), v, e]))
         return totals, block.keyed_by_cluster(
             lambda: _meat(*_jackknife(leverage, rows, block.cluster_size), units),
-            lambda: rows.T @ rows,
+            lambda: column_products(rows),
         )
     if leverage is not None:
         e = without_own_row(e, leverage.of_rows(block, v_of.count))
@@ -185,7 +184,7 @@ def _clip_eigenvalues(covariance: Array, scale: Array) -> bool:
     if is_needed := values.min(initial=0) < -_NEGLIGIBLE_EIGENVALUE:
         root = vectors[:, values > _NEGLIGIBLE_EIGENVALUE]
         root *= np.sqrt(values[values > _NEGLIGIBLE_EIGENVALUE])
-        covariance[block] = root @ root.T * units
+        covariance[block] = column_products(root.T) * units
     return bool(is_needed)
 
 

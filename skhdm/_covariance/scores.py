@@ -37,7 +37,9 @@ def _sum_squares(
 
 
 def _root_mean(squares: Array, table: GramTable) -> Array:
-    return np.sqrt(np.maximum(squares, 0) / table.n)
+    np.maximum(squares, 0, out=squares)
+    squares /= table.n
+    return np.sqrt(squares, out=squares)
 
 
 def _combine_ways(first: Array, second: Array, both: Array) -> Array:

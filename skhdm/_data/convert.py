@@ -35,6 +35,8 @@ def as_two_dimensional(X: Data) -> Data:
         return X
     if is_dask(X):
         raise ValueError(f"X must have two dimensions; it has {X.ndim}.")
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return X
     return check_array(
         _unmasked(X), accept_sparse=True, dtype=None, ensure_all_finite=False
     )

@@ -56,9 +56,7 @@ class Estimator(BaseEstimator):
 
     def _thread_policy(self) -> AbstractContextManager:
         """Give BLAS's threads to the passes where all other algebra is small."""
-        learners = (
-            v for v in self.get_params(deep=False).values() if hasattr(v, "fit")
-        )
+        learners = (value for value in vars(self).values() if hasattr(value, "fit"))
         is_own = all(isinstance(learner, Estimator) for learner in learners)
         is_small = self._columns.count <= _SMALL_ALGEBRA
         return borrow_blas_threads() if is_own and is_small else nullcontext()

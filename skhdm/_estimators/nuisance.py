@@ -61,7 +61,8 @@ def always_included(
 
 def prepare_learner(learner: Any, sample: Sample, seed: int | None = None) -> Any:
     """Return a rigorous lasso's settings, or else a seeded clone of the learner."""
-    learner = seeded(RLasso() if learner is None else learner, seed)
+    # Cloning would be a tenth of a small fit.
+    learner = RLasso(random_state=seed) if learner is None else seeded(learner, seed)
     if isinstance(learner, RLasso | RLassoClassifier):
         return learner._settings(bool(sample.rows.n_clusters))
     return learner

@@ -7,7 +7,7 @@ import numpy as np
 
 from skhdm._lasso.subsets import Subsets, split
 from skhdm._linalg import CLEARLY_INDEPENDENT, RANK_TOLERANCE, factorize
-from skhdm._passes.blocks import Combination
+from skhdm._passes.blocks import Combination, Combinations
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 
@@ -51,6 +51,12 @@ class Fit:
     def residual(self) -> Combination:
         """The residual, as columns and their coefficients."""
         return residual_of(self.response, self.support, self.coef)
+
+
+def residuals_of(table: GramTable, fits: Sequence[Fit]) -> Combinations:
+    """Return the fits' residuals, to be computed in one product."""
+    terms = ((fit.response, fit.support, fit.coef) for fit in fits)
+    return table.residuals(*zip(*terms, strict=True))
 
 
 class Regressions(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from skhdm._covariance.scores import loadings_with_and_without_clusters
-from skhdm._lasso.fit import make_fits
+from skhdm._lasso.fit import make_fits, residuals_of
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
 from skhdm._messages import counted
@@ -139,12 +139,9 @@ class Guard:
             for given in (columns, np.append(columns, d))
         ]
         fits = make_fits(table, np.ravel(pairs).tolist(), supports)
-        residuals = [fit.residual for fit in fits]
         ratios = []
-        for start in range(0, len(residuals), 2 * _HYPOTHESES_PER_PASS):
-            batch = table.combinations(
-                residuals[start : start + 2 * _HYPOTHESES_PER_PASS]
-            )
+        for start in range(0, len(fits), 2 * _HYPOTHESES_PER_PASS):
+            batch = residuals_of(table, fits[start : start + 2 * _HYPOTHESES_PER_PASS])
             clustered, plain = loadings_with_and_without_clusters(table, batch)
             ratios.append(clustered / np.where(plain > 1e-7, plain, np.inf))
         return np.maximum(np.vstack(ratios) ** 2, 1).reshape(len(pairs), 2, -1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skhdm._covariance.scores import score_loadings
-from skhdm._lasso.fit import Fit
+from skhdm._lasso.fit import Fit, residuals_of
 from skhdm._lasso.simulation import Simulation
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -102,8 +102,7 @@ class Penalty:
         new = list({f.key: f for f in fits if f.key not in self._loadings}.values())
         for start in range(0, len(new), _LASSOS_PER_PASS):
             batch = new[start : start + _LASSOS_PER_PASS]
-            residuals = self.table.combinations([fit.residual for fit in batch])
-            spreads = score_loadings(self.table, residuals)
+            spreads = score_loadings(self.table, residuals_of(self.table, batch))
             self._loadings.update(zip((fit.key for fit in batch), spreads, strict=True))
         return [self._loadings[fit.key] for fit in fits]
 

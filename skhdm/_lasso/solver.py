@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._lasso.subsets import Subsets, combine_rows, split
+from skhdm._lasso.subsets import Subsets, combine_rows, largest_by_row, split
 from skhdm._linalg import RANK_TOLERANCE
 from skhdm._progress import progress
 from skhdm._typing import Array
@@ -176,16 +176,15 @@ class _Solver:
         cells = (np.abs(gradient) > thresholds).ravel().nonzero()[0]
         if not len(cells):
             return entries.take(cells)
-        gradient, (row, column) = gradient.take(cells), np.divmod(cells, self.width)
-        # Single precision makes copies of a column tie, so that the earlier one enters.
-        room = (thresholds.take(cells) - np.abs(gradient)).astype(np.float32)
-        lasso = running[row]
+        excess = np.abs(gradient.take(cells)) - thresholds.take(cells)
         limits = np.maximum(_LEAST_ENTERING, growth * self._count(entries.lasso))
-        rank = np.arange(len(row)) - row.searchsorted(row)
-        best = np.lexsort((room, row))[rank < limits[lasso]]
-        zeros = np.zeros(len(best))
+        # Single precision makes copies of a column tie, so that the earlier one enters.
+        row, column = largest_by_row(
+            cells, excess.astype(np.float32), limits[running], self.width
+        )
+        zeros = np.zeros(len(row))
         return _Entries(
-            lasso[best], column[best], np.sign(gradient[best]), zeros, zeros
+            running[row], column, np.sign(gradient[row, column]), zeros, zeros
         )
 
     def _descend(self, entries: _Entries) -> tuple[_Entries, Array]:

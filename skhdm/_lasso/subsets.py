@@ -12,7 +12,8 @@ from skhdm._passes.summing import sum_on_threads
 from skhdm._typing import Array
 
 # So many systems of at most this size are quicker as one padded stack.
-_LEAST_STACKED, _LARGEST_STACKED = 6, 32
+_LEAST_STACKED, _LARGEST_STACKED = 8, 32
+_MANY_SETS = 40
 _LARGE = 150
 _FEW_ROWS = 150
 
@@ -42,37 +43,32 @@ class Subsets:
         Also returns each entry's Cholesky pivot: the spread that the set's earlier
         columns leave of it. From a pivot near zero on, a set's results are void.
         """
+        solved, pivots = np.empty(products.shape), np.empty(len(products))
+        if len(self.sizes) >= _MANY_SETS:
+            # Padding all to the size of a few would cost more than a second stack.
+            is_small = self.sizes <= 2 * len(self.columns) // len(self.sizes)
+            if not is_small.all():
+                for is_part in is_small, ~is_small:
+                    cut = is_part.repeat(self.sizes)
+                    part = Subsets(self.gram, self.columns[cut], self.sizes[is_part])
+                    solved[cut], pivots[cut] = part.solve(products[cut])
+                return solved, pivots
         if self._is_stacked:
             is_used, stack, padded = self._stack(products)
             with suppress(np.linalg.LinAlgError):  # It does not say which set failed.
-                pivots = np.linalg.cholesky(stack).diagonal(0, 1, 2)
-                return np.linalg.solve(stack, padded)[is_used], pivots[is_used]
-        solved, pivots = np.empty(products.shape), np.empty(len(products))
+                roots = np.linalg.cholesky(stack).diagonal(0, 1, 2)
+                return np.linalg.solve(stack, padded)[is_used], roots[is_used]
 
         def solve_one(own: slice) -> None:
-            columns = self.columns[own]
-            # A large part is gathered far faster in the matrix's own order, and the
-            # order matters only to tell which column is spanned.
-            if len(columns) >= _LARGE:
-                order = own.start + columns.argsort()
-                solved[order], pivots[order] = self._solve(order, products)
-                if pivots[own].min() > CLEARLY_INDEPENDENT:
-                    return
-            solved[own], pivots[own] = self._solve(own, products)
+            solved[own], pivots[own] = _solve(
+                self.gram, self.columns[own], products[own]
+            )
 
         if self._largest >= _LARGE:
             sum_on_threads(solve_one, list(self._slices()))
         else:
             for own in self._slices():
                 solve_one(own)
-        return solved, pivots
-
-    def _solve(self, entries: slice | Array, products: Array) -> tuple[Array, Array]:
-        part = submatrix(self.gram, self.columns[entries], only_upper=True)
-        lower, solved, failed_at = dposv(part.T, products[entries], 1, 1)
-        pivots = lower.diagonal().copy()
-        if failed_at:
-            pivots[failed_at - 1 :] = 0
         return solved, pivots
 
     def times(self, values: Array) -> Array:
@@ -105,6 +101,28 @@ class Subsets:
         return is_used, np.where(is_inside, stack, np.eye(self._largest)), padded
 
 
+def _solve_in_order(
+    gram: Array, columns: Array, products: Array
+) -> tuple[Array, Array]:
+    part = submatrix(gram, columns, only_upper=True)
+    lower, solved, failed_at = dposv(part.T, products, 1, 1)
+    if failed_at:
+        np.fill_diagonal(lower[failed_at - 1 :, failed_at - 1 :], 0)
+    return solved, lower.diagonal()
+
+
+def _solve(gram: Array, columns: Array, products: Array) -> tuple[Array, Array]:
+    # Sorted columns are gathered faster, and the order matters only to tell which
+    # column is spanned.
+    if len(columns) >= _LARGE:
+        order = columns.argsort()
+        solved, pivots = _solve_in_order(gram, columns[order], products[order])
+        if pivots.min() > CLEARLY_INDEPENDENT:
+            back = order.argsort()
+            return solved[back], pivots[back]
+    return _solve_in_order(gram, columns, products)
+
+
 def combine_rows(
     matrix: Array, owners: Array, rows: Array, coef: Array, count: int
 ) -> Array:
@@ -119,6 +137,25 @@ def combine_rows(
     if 2 * len(used) > len(matrix):
         return dense @ matrix
     return dense.take(used, 1) @ matrix.take(used, 0)
+
+
+def largest_by_row(
+    cells: Array, values: Array, limits: Array, width: int
+) -> tuple[Array, Array]:
+    """Return the rows and columns of each row's largest cells, the largest first.
+
+    ``cells`` are flat positions in a matrix, and ``values`` are positive float32.
+    """
+    # Positive floats are in the order of their bits, so one integer sort does it all.
+    row, band = cells // width, width << 31
+    keys = row * (band - width) + cells
+    keys += (2**31 - 1 - values.view(np.int32)).astype(np.int64) * width
+    keys.sort()
+    edges = keys.searchsorted(np.arange(len(limits) + 1) * band)
+    counts = np.minimum(edges[1:] - edges[:-1], limits)
+    skipped = (edges[:-1] - counts.cumsum() + counts).repeat(counts)
+    best = keys[skipped + np.arange(len(skipped))]
+    return best // band, best % width
 
 
 def split(values: Array, sizes: Array) -> list[Array]:

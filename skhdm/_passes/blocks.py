@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skhdm._linalg import column_products
 from skhdm._passes.fixed_effects import LevelEffects
 from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import add_all
@@ -273,8 +274,9 @@ class DenseBlock(Block):
 
     def _gram(self, left: Any, right: Any) -> Array:
         first = self.weigh_by_root(self._take(left))
-        second = first if right is left else self.weigh_by_root(self._take(right))
-        return first.T @ second
+        if right is left:
+            return column_products(first)
+        return first.T @ self.weigh_by_root(self._take(right))
 
     def _squared_scores(self, residuals: Array) -> Array:
         if self.cluster_size <= 1:

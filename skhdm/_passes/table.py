@@ -275,7 +275,7 @@ class GramTable:
         """Factor the Gram matrix of some columns, and remember the largest so far."""
         known, factor = self._largest_factor
         if not np.array_equal(known, columns):
-            factor = factorize(self.gram(columns))
+            factor = factorize(self.gram(columns), overwrite=True)
             if len(columns) > len(known):
                 self._largest_factor = columns, factor
         return factor
@@ -304,7 +304,25 @@ class GramTable:
     def combinations(self, terms: Sequence[Combination]) -> Combinations:
         """Gather combinations, to be computed in one product."""
         columns, values = map(np.concatenate, zip(*terms, strict=True))
-        count, sizes = len(terms), [len(term.columns) for term in terms]
+        return self._gather(columns, values, np.array([len(t.columns) for t in terms]))
+
+    def residuals(
+        self,
+        responses: Sequence[int],
+        supports: Sequence[Array],
+        coefs: Sequence[Array],
+    ) -> Combinations:
+        """Gather what :func:`residual_of` gives, without a step for each."""
+        sizes = np.fromiter(map(len, supports), dtype=np.intp) + 1
+        is_regressor = np.ones(sizes.sum(), dtype=bool)
+        is_regressor[sizes.cumsum() - 1] = False
+        columns, values = np.repeat(responses, sizes), np.ones(len(is_regressor))
+        columns[is_regressor] = np.concatenate(supports)
+        values[is_regressor] = -np.concatenate(coefs)
+        return self._gather(columns, values, sizes)
+
+    def _gather(self, columns: Array, values: Array, sizes: Array) -> Combinations:
+        count = len(sizes)
         is_used = np.bincount(columns, minlength=self.n_columns) > 0
         used: Any = is_used.nonzero()[0]
         # Multiplying by zeros is cheaper than picking out most of the columns.
@@ -314,7 +332,7 @@ class GramTable:
             places, width = is_used.cumsum()[columns] - 1, len(used)
         # A sparse product takes about 25 times as long for each number that it has.
         if 25 * len(values) < width * (count - 50):
-            starts = np.cumsum([0, *sizes])
+            starts = np.append(0, sizes.cumsum())
             coef = sparse.csc_array((values, places, starts), shape=(width, count))
             return Combinations(used, coef)
         cells = places * count + np.arange(count).repeat(sizes)

@@ -1,0 +1,101 @@
+"""Fits timed beside release 0.1.0, which is taken from git history."""
+
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import skhdm
+from benchmarks import workloads
+from benchmarks.common import digits
+from benchmarks.measure import in_new_process, timed
+from benchmarks.scale import fitter
+
+_COMMIT, _ROOT = "5d201aa", Path(__file__).parents[1]
+_ROUNDS = 3
+
+
+def _logit() -> partial:
+    X, y, targets = workloads.wage_gap()
+    return partial(skhdm.LogisticDoubleSelection(targets).fit, X, y > np.median(y))
+
+
+def _jackknife() -> partial:
+    problem = workloads.wage_gap()
+    clusters = np.random.default_rng(0).integers(0, 2000, len(problem.y))
+    return partial(fitter(problem, cov_type="HC3"), clusters=clusters)
+
+
+def _least_squares() -> partial:
+    X, y, targets = workloads.many_outcomes(2000)
+    return partial(skhdm.OLS(targets).fit, X, y)
+
+
+def _selection(load: Callable, *arguments: int) -> partial:
+    return fitter(load(*arguments))
+
+
+# Each with the number of fits in a run.
+WORKLOADS: dict[str, tuple[Callable[[], partial], int]] = {
+    "``OLS``, 200 x 10, 2,000 outcomes": (_least_squares, 1),
+    "Logit on the wage gap": (_logit, 1),
+    "Every column of 500 x 3,000": (
+        partial(_selection, workloads.toeplitz, 500, 3000, 3000),
+        1,
+    ),
+    "Simulation": (partial(_selection, workloads.toeplitz, 200, 60, 60), 51),
+    "Wage gap, 2,000 clusters, HC3": (_jackknife, 3),
+    "Sparse 1,000,000 x 5,000, 50 targets": (
+        partial(_selection, workloads.sparse_rows),
+        1,
+    ),
+    "Wage gap": (partial(_selection, workloads.wage_gap), 5),
+    "Wide": (partial(_selection, workloads.toeplitz, 500, 5000, 20), 9),
+    "Simulation, one target": (
+        partial(_selection, workloads.toeplitz, 200, 60, 1),
+        201,
+    ),
+}
+
+
+def _run(name: str, home: Path) -> tuple[float, np.ndarray, np.ndarray]:
+    assert Path(skhdm.__file__).is_relative_to(home)
+    prepare, repeats = WORKLOADS[name]
+    seconds, model, _ = timed(prepare(), repeats)
+    return seconds, model.effects_, model.std_errors_
+
+
+def _run_under(home: Path, name: str) -> tuple[float, np.ndarray, np.ndarray]:
+    sys.path.insert(0, str(home))  # A new process starts with this one's path.
+    try:
+        return in_new_process(_run, name, home)
+    finally:
+        sys.path.pop(0)
+
+
+def race(timeout: float) -> pd.DataFrame:
+    """Run the release and this code in turns, each time in a new process."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "source.zip")
+        command = ["git", "-C", _ROOT, "archive", "-o", archive, _COMMIT, "skhdm"]
+        subprocess.run(command, check=True)
+        with zipfile.ZipFile(archive) as source:
+            source.extractall(folder)
+        for name in WORKLOADS:
+            runs = [
+                [_run_under(home, name) for home in (Path(folder), _ROOT)]
+                for _ in range(_ROUNDS)
+            ]
+            then, now = np.median([[run[0] for run in pair] for pair in runs], axis=0)
+            (_, *theirs), (_, *ours) = runs[0]
+            gap = np.max(np.abs(np.subtract(ours, theirs)) / theirs[1])
+            rows.append([name, *map(digits, (then, now, then / now)), f"{gap:.0e}"])
+    columns = ["Workload", "0.1.0, s", "Now, s", "Ratio", "Largest gap"]
+    return pd.DataFrame(rows, columns=columns)

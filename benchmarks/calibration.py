@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,20 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 
 from benchmarks.common import parse_options, publish, repeat
-from benchmarks.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS, Generator, Study
+from benchmarks.designs import (
+    FAMILY_DESIGNS,
+    MODELS,
+    PANEL_DESIGNS,
+    Generator,
+    Study,
+    weakly_instrumented,
+)
 from skhdm import (
     OLS,
     DoubleSelection,
     RLasso,
     RLassoClassifier,
+    RLassoIV,
     RomanoWolf,
     sup_score_test,
 )
@@ -81,6 +90,27 @@ def model_trial(name: str, rng: Generator) -> dict:
         )
         row[label] = _covers(fitted.conf_int(), study.truth)
     return row
+
+
+def weak_trial(
+    n_clusters: int, n_instruments: int, strength: float, rng: Generator
+) -> dict:
+    """Check the 95% set, and the usual interval with and without selection."""
+    study = weakly_instrumented(rng, n_clusters, n_instruments, strength)
+    selecting, using_all = (
+        RLassoIV(0, slice(1, 1 + n_instruments), select_instruments=selects).fit(
+            study.X, study.y, **study.given
+        )
+        for selects in (True, False)
+    )
+    lower, upper = selecting.conf_set().to_numpy().T
+    return {
+        "``conf_set``": ((lower <= study.truth) & (study.truth <= upper)).any(),
+        "Bounded": len(lower) > 0 and np.isfinite([lower, upper]).all(),
+        "``conf_int``, selecting": _covers(selecting.conf_int(), study.truth),
+        "None selected": np.isnan(selecting.effects_[0]),
+        "``conf_int``, using all": _covers(using_all.conf_int(), study.truth),
+    }
 
 
 def interaction_trial(rng: Generator) -> dict:
@@ -181,6 +211,15 @@ def models(run: Callable, count: int) -> pd.DataFrame:
     return pd.DataFrame(rates).T.map("{:.3f}".format).reset_index(names="Model")
 
 
+def weak(run: Callable, count: int) -> pd.DataFrame:
+    rows = []
+    for case in product((0, 50), (3, 200), (1, 5, 50)):
+        rates = run(partial(weak_trial, *case), count // 2).mean().map("{:.3f}".format)
+        labels = {"Clusters": case[0] or "none", "Instruments": case[1], "F": case[2]}
+        rows.append(labels | rates.to_dict())
+    return pd.DataFrame(rows)
+
+
 def interactions(run: Callable, count: int) -> pd.DataFrame:
     errors = run(interaction_trial, count // 10)
     rates = {
@@ -193,7 +232,7 @@ def interactions(run: Callable, count: int) -> pd.DataFrame:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (families, panels, causes, models, interactions, wide)
+        for part in (families, panels, causes, models, weak, interactions, wide)
     }
     options = parse_options(__doc__, parts, 2000)
     for name in options.only:

@@ -180,6 +180,31 @@ def logistic(rng: Generator, n_clusters: int) -> Study:
     )
 
 
+def counts(rng: Generator, n_clusters: int) -> Study:
+    X, index, (first, second, _), given = _ingredients(rng, n_clusters)
+    X[:, 0] = 0.5 * index + first
+    mean = np.exp(0.2 * X[:, 0] + 0.3 * index + 0.6 * second)
+    return Study(X, rng.poisson(mean), np.array([0.2]), given=given)
+
+
+def weakly_instrumented(
+    rng: Generator, n_clusters: int, n_instruments: int, strength: float
+) -> Study:
+    """Let three instruments have a mean first-stage F of ``strength``, on their own.
+
+    At 1 they are irrelevant. The errors are heteroscedastic, with a correlation of 0.8.
+    """
+    X, index, (first, second, _), given = _ingredients(rng, n_clusters)
+    own = correlated_rows(rng, _N, n_instruments, 0.0, n_clusters)
+    design_effect = 1 + 0.3**2 * (_N / n_clusters - 1) if n_clusters else 1
+    slope = np.sqrt((strength - 1) * design_effect / _N)
+    d = slope * own[:, :3].sum(axis=1) + index + first
+    noise = (0.8 * first + 0.6 * second) * np.sqrt((1 + own[:, 0] ** 2) / 2)
+    instruments = own + 0.5 * np.resize(X[:, 20:30].T, own.T.shape).T
+    X = np.column_stack([d, instruments, X])
+    return Study(X, 0.5 * d + index + noise, np.array([0.5]), given=given)
+
+
 def instrumented(rng: Generator, n_clusters: int) -> Study:
     X, index, (first, second, _), given = _ingredients(rng, n_clusters)
     X[:, 1:11] += 0.5 * X[:, 20:30]
@@ -217,9 +242,14 @@ MODELS = {
         partially_linear,
     ),
     "PartiallingOut": (skhdm.PartiallingOut(0), partially_linear),
+    "PartiallingOut, 3 repeats": (
+        skhdm.PartiallingOut(0, cv=2, n_repeats=3, random_state=0),
+        partially_linear,
+    ),
     "PartiallingOut, boosting": (_boosted(0.4), _CURVED),
     "PartiallingOut, underfitted boosting": (_boosted(0.1), _CURVED),
     "LogisticDoubleSelection": (skhdm.LogisticDoubleSelection(0), logistic),
+    "PoissonDoubleSelection": (skhdm.PoissonDoubleSelection(0), counts),
     "RLassoIV, both": (_IV(), instrumented),
     "RLassoIV, controls": (_IV(select_instruments=False), instrumented),
     "RLassoIV, instruments": (_IV(select_controls=False), instrumented),

@@ -22,6 +22,7 @@ from skhdm import (
     Estimates,
     LogisticDoubleSelection,
     PartiallingOut,
+    PoissonDoubleSelection,
     RLassoIV,
     TreatmentEffect,
 )
@@ -42,6 +43,10 @@ LINEAR: Models = {
 _SELECTING = {name: model for name, model in LINEAR.items() if model is not OLS}
 _UNGUARDED_AND_GUARDED = {
     name: LINEAR[name] for name in ("Unguarded", "Guarded", "OLS")
+}
+_POISSON: Models = {
+    "Unguarded": PoissonDoubleSelection,
+    "Guarded": partial(PoissonDoubleSelection, guard=True),
 }
 _IV = partial(RLassoIV, instruments=1)
 
@@ -67,6 +72,11 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
         "Young women": (drawn(populations.young_women), LINEAR),
     },
     "groups": {"GSS": (drawn(populations.gss), _UNGUARDED_AND_GUARDED)},
+    "counts": {
+        "Doctor visits": (drawn(populations.doctor_visits), _POISSON),
+        "Vietnam, pharmacy visits": (drawn(populations.vietnam_counts), _POISSON),
+        "GSS, income in dollars": (drawn(populations.gss_dollars), _POISSON),
+    },
     "simulated": {
         "Paper, n = 200": (FAMILY_DESIGNS["Paper, n = 200"], LINEAR),
         "Paper, n = 500": (FAMILY_DESIGNS["Paper, n = 500"], _UNGUARDED_AND_GUARDED),

@@ -14,6 +14,7 @@ from skhdm._estimators.named_adjusters import (
 )
 from skhdm._estimators.ols import OLS
 from skhdm._estimators.partialling_out import PartiallingOut
+from skhdm._estimators.poisson_double_selection import PoissonDoubleSelection
 from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._estimators.rlasso_iv import RLassoIV
@@ -43,6 +44,7 @@ __all__ = [
     "MultipleTestingAdjuster",
     "PValueDisplay",
     "PartiallingOut",
+    "PoissonDoubleSelection",
     "RLasso",
     "RLassoClassifier",
     "RLassoIV",

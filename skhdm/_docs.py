@@ -19,8 +19,8 @@ clusters : array-like of shape (n_samples,) or (n_samples, 2), default=None
     "fixed_effects": """
 fixed_effects : array-like of shape (n_samples,) or (n_samples, n_sets), default=None
     Labels whose levels are absorbed, as if their dummies were always included.
-    ``predict`` leaves them out. The logistic models and :class:`TreatmentEffect`
-    refuse them.""",
+    ``predict`` leaves them out. The logistic and Poisson models and
+    :class:`TreatmentEffect` refuse them.""",
     "missing_outcomes": """
 missing_outcomes : {"raise", "drop"}, default="raise"
     ``"drop"`` estimates each outcome on the rows where it is not NaN, and the summary
@@ -62,10 +62,15 @@ cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
 cv : int, splitter or iterable of (train, test), default=None
     Folds for cross-fitting. An int shuffles the rows and keeps clusters whole.
     None means no cross-fitting for the rigorous lasso, and 5 folds otherwise.""",
+    "n_repeats": """
+n_repeats : int, default=1
+    Cross-fit on so many partitions, and take the median estimate. Its variance
+    includes their spread. More than one turns cross-fitting on. ``cv`` must shuffle,
+    or give the folds of so many partitions in turn, as ``RepeatedKFold`` does.""",
     "n_jobs": """
 n_jobs : int, default=None
-    Number of joblib workers for the per-target steps; -1 uses every core. Whether
-    they are used follows from the problem's size, and changes no result.
+    Number of joblib workers for targets, folds and partitions; -1 uses every core.
+    Whether they are used follows from the problem's size, and changes no result.
 verbose : bool, default=False
     Show a progress bar for each stage, and for each pass over the rows.""",
     "effects": """

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from types import ModuleType
 
 _CAUTIONS: ContextVar[list[str]] = ContextVar("cautions")
+_WARNS: ContextVar[bool] = ContextVar("warns", default=True)
 
 
 def warn(message: str) -> None:
@@ -20,13 +21,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collect_cautions() -> Iterator[list[str]]:
+def collect_cautions(warns: bool = True) -> Iterator[list[str]]:
     """Yield the list that :func:`caution` fills, for a fit's summary."""
-    token = _CAUTIONS.set([])
+    token, of_warns = _CAUTIONS.set([]), _WARNS.set(warns)
     try:
         yield _CAUTIONS.get()
     finally:
         _CAUTIONS.reset(token)
+        _WARNS.reset(of_warns)
 
 
 def caution(message: str) -> None:
@@ -34,7 +36,8 @@ def caution(message: str) -> None:
     cautions = _CAUTIONS.get([])
     if message not in cautions:
         cautions.append(message)
-        warn(message)
+        if _WARNS.get():
+            warn(message)
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:

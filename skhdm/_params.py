@@ -65,3 +65,9 @@ def make_generator(random_state: Seed) -> np.random.Generator:
 def draw_seed(random_state: Seed) -> int:
     """Return an integer seed, which can be reused and sent to workers."""
     return int(make_generator(random_state).integers(2**31 - 1))
+
+
+def further_seeds(seed: int, count: int) -> list[int]:
+    """Return so many seeds that follow from one. A longer list starts the same."""
+    children = np.random.SeedSequence(seed).spawn(count)
+    return [int(child.generate_state(1)[0]) >> 1 for child in children]

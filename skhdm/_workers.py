@@ -40,6 +40,10 @@ class Workers:
     def _count(self) -> int:
         return int(joblib.effective_n_jobs(self.n_jobs))
 
+    def divide(self, n_tasks: int) -> tuple["Workers", "Workers"]:
+        """Return workers for some tasks and for the steps within; one has the jobs."""
+        return (self, Workers(1)) if n_tasks >= self._count else (Workers(1), self)
+
     def map(
         self,
         step: Callable[..., Any],

@@ -82,6 +82,10 @@ def assert_same_fit(actual, expected, rtol=1e-8):
             actual.covariance_ / scale, expected.covariance_ / scale, atol=rtol
         )
         assert_allclose(actual.pvalues_, expected.pvalues_, atol=rtol)
+    if isinstance(expected, skhdm.RLassoIV) and np.ndim(expected.targets) == 0:
+        assert_allclose(
+            actual.conf_set(0.999), expected.conf_set(0.999), rtol=10 * rtol
+        )
     for name in "selected_", "support_":
         if hasattr(expected, name):
             assert_array_equal(getattr(actual, name), getattr(expected, name))
@@ -113,6 +117,8 @@ EVERY_MODEL = [
     skhdm.PartiallingOut([0, 4], cov_type="HC3"),
     skhdm.PartiallingOut([0, 4], cv=3, random_state=0),
     skhdm.LogisticDoubleSelection([0, 4], cov_type="HC3"),
+    skhdm.PoissonDoubleSelection([0, 4], cov_type="HC3"),
+    skhdm.PoissonDoubleSelection([0, 4], always_include=[2], guard=True),
     skhdm.RLassoIV(0, [1, 4]),
     skhdm.RLassoIV(0, [1, 4], select_instruments=False, cov_type="HC3"),
     skhdm.TreatmentEffect(0),
@@ -120,9 +126,19 @@ EVERY_MODEL = [
 ]
 
 
+def is_poisson(model):
+    return isinstance(model, skhdm.PoissonDoubleSelection)
+
+
+def outcome_for(model, y):
+    """A classifier gets the sign of y, and a Poisson regression its positive part."""
+    if is_poisson(model):
+        return np.maximum(y, 0)
+    return y > 0 if is_classifier(model) else y
+
+
 def fit_to(model, X, y, **given):
-    """Fit a clone; a classifier gets the sign of y."""
-    return clone(model).fit(X, y > 0 if is_classifier(model) else y, **given)
+    return clone(model).fit(X, outcome_for(model, y), **given)
 
 
 def confounded(n=300):

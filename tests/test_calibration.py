@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import paper_simulation
-from benchmarks.calibration import family_trial, model_trial
+from benchmarks.calibration import family_trial, model_trial, weak_trial
 from benchmarks.common import repeat
 from benchmarks.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS
 
@@ -42,12 +42,26 @@ def test_ignoring_clusters_fails():
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in MODELS if "boosting" not in n and "Elastic" not in n]
+    "name",
+    [
+        n
+        for n in MODELS
+        if "boosting" not in n and "Elastic" not in n and "repeats" not in n
+    ],
 )
 def test_pointwise_coverage(name):
     assert repeat(partial(model_trial, name), 50).mean(axis=None) >= 0.95 - margin(
         0.05, 150
     )
+
+
+@pytest.mark.parametrize(("n_clusters", "n_instruments"), [(0, 3), (50, 40)])
+def test_the_confidence_set_covers_where_the_interval_does_not(
+    n_clusters, n_instruments
+):
+    rates = repeat(partial(weak_trial, n_clusters, n_instruments, 1), 50).mean()
+    assert rates["``conf_set``"] >= 0.95 - margin(0.05, 50)
+    assert rates["``conf_int``, using all"] < 0.75
 
 
 def test_the_papers_power():

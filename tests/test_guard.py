@@ -152,11 +152,11 @@ def test_frequency_weights_are_repeated_rows(make):
 def test_the_logit_finds_the_confounder(kind):
     X, y = hidden_confounder(1500, 150)
     given = draw_inputs(kind, 1500)
-    plain, guarded = (
-        LogisticDoubleSelection(0, guard=guard, always_include=9).fit(
-            sparse.csr_array(X), y > 0, **given
-        )
-        for guard in (False, True)
+    data = sparse.csr_array(X), y > 0
+    with pytest.warns(UserWarning, match="The guard would move 'x0'"):
+        plain = LogisticDoubleSelection(0, always_include=9).fit(*data, **given)
+    guarded = LogisticDoubleSelection(0, guard=True, always_include=9).fit(
+        *data, **given
     )
     oracle = sm.GLM(
         y > 0,

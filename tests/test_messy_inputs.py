@@ -20,6 +20,7 @@ from tests.helpers import (
     assert_same_fit,
     draw_inputs,
     fit_to,
+    is_poisson,
     named,
     simulate,
     simulate_study,
@@ -123,6 +124,7 @@ def test_an_unidentified_target_is_nan_and_leaves_the_family(model, how):
 def test_a_degenerate_outcome_is_nan(model, how):
     X, _ = simulate_study()
     y = np.full(len(X), 0.7) if how == "constant" else 2 * X[:, 3] + X[:, 5]
+    y = np.exp(y) if is_poisson(model) else y
     cause = "separates" if is_classifier(model) and how == "exact" else how
     with pytest.warns(UserWarning, match=f"'x0'.*{cause}"):
         assert np.isnan(fit_to(model, X, y).effects_).all()

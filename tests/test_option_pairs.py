@@ -25,6 +25,7 @@ from skhdm import (
     DoubleSelection,
     LogisticDoubleSelection,
     PartiallingOut,
+    PoissonDoubleSelection,
     RLasso,
     RLassoClassifier,
     RLassoIV,
@@ -68,7 +69,7 @@ VALUES = {
         "none": None,
         "int": 3,
         "rows": KFold(3, shuffle=True),
-        "groups": GroupKFold(3),
+        "groups": GroupKFold(3, shuffle=True),
     },
     "always_include": {"none": None, "confounder": 2, "dummies": slice(N_OWN, None)},
 }
@@ -84,7 +85,11 @@ SELECTING = INPUTS | {
     "always_include": list(VALUES["always_include"]),
     "n_jobs": [None, 2],
 }
-LEARNING = SELECTING | {"learner": list(LEARNERS), "cv": list(VALUES["cv"])}
+LEARNING = SELECTING | {
+    "learner": list(LEARNERS),
+    "cv": list(VALUES["cv"]),
+    "n_repeats": [1, 2],
+}
 FLAG = [False, True]
 OPTIONS = {
     OLS: INPUTS,
@@ -92,6 +97,7 @@ OPTIONS = {
     | {"selector": list(LEARNERS), "pool_controls": FLAG, "guard": FLAG},
     PartiallingOut: LEARNING,
     LogisticDoubleSelection: SELECTING | {"guard": FLAG},
+    PoissonDoubleSelection: SELECTING | {"guard": FLAG},
     RLassoIV: LEARNING
     | {"select_controls": FLAG[::-1], "select_instruments": FLAG[::-1]},
     TreatmentEffect: LEARNING
@@ -102,6 +108,7 @@ OPTIONS = {
         "clip": [0.01, 0.001],
     },
 }
+GLMS = LogisticDoubleSelection, PoissonDoubleSelection
 ABSORBED, CLUSTERED = INPUTS["fixed_effects"][1:], INPUTS["clusters"][1:]
 DASK = {"form": ["dask array", "dask frame"]}
 # The estimators, the settings that clash, and what the error says.
@@ -112,7 +119,7 @@ REFUSALS = [
         "ignore clusters",
     ),
     (
-        [LogisticDoubleSelection, TreatmentEffect],
+        [*GLMS, TreatmentEffect],
         {"fixed_effects": ABSORBED},
         "always_include",
     ),
@@ -123,7 +130,7 @@ REFUSALS = [
     ),
     (OPTIONS, {"cv": ["groups"], "clusters": ["two-way"]}, "splits a cluster"),
     ([TreatmentEffect], {"cov_type": ["nonrobust"]}, "cov_type"),
-    ([LogisticDoubleSelection, RLassoIV, TreatmentEffect], DASK, "in memory"),
+    ([*GLMS, RLassoIV, TreatmentEffect], DASK, "in memory"),
     ([LogisticDoubleSelection], {"outcomes": [2, "with gaps"]}, "1d array"),
     ([DoubleSelection], DASK | {"selector": OTHER_LEARNERS}, "in memory"),
     ([DoubleSelection], {"selector": ["ensemble"]}, "coef_"),
@@ -138,6 +145,7 @@ REFUSALS = [
     ),
     ([PartiallingOut], DASK | {"learner": OTHER_LEARNERS}, "in memory"),
     ([PartiallingOut], DASK | {"cv": ["int", "rows", "groups"]}, "in memory"),
+    ([PartiallingOut], DASK | {"n_repeats": [2]}, "in memory"),
     (OPTIONS, {"cv": ["rows"], "clusters": CLUSTERED}, "splits a cluster"),
     (OPTIONS, {"cv": ["groups"], "clusters": ["none"]}, "groups"),
 ]
@@ -192,6 +200,10 @@ def study(kind, with_group_effects):
     X[:, 0] = 3 * X[:, 1] - 1.5 + 0.7 * index + rng.logistic(size=N) > 0
     if kind is LogisticDoubleSelection:
         y = (X[:, :1] - 0.5 + 1.5 * index[:, None] + rng.logistic(size=(N, 2))) > 0
+    elif kind is PoissonDoubleSelection:
+        y = rng.poisson(
+            np.exp(X[:, :1] + 0.8 * index[:, None]) * rng.gamma(9, 0.2, (N, 2))
+        )
     else:
         y = X[:, :1] + 2 * index[:, None] + 0.5 * rng.normal(size=(N, 2))
     return pd.DataFrame(X).add_prefix("c").join(dummies(GROUP) * 1.0), y
@@ -259,6 +271,16 @@ def test_it_lands_near_the_truth(kind, settings):
     largest_error = 0.2 if kind is LogisticDoubleSelection else 0.1
     assert np.all(model.std_errors_ < largest_error)
     assert np.all(np.abs(model.effects_ - 1) < 4 * model.std_errors_)
+    if kind is RLassoIV:
+        lower, upper = model.conf_set(0.9999).to_numpy().T
+        assert len(lower) == len(model.effects_)
+        assert np.all((lower > 0) & (lower < 1) & (upper > 1) & (upper < 2))
+    if kind is TreatmentEffect:
+        X = study(kind, settings["always_include"] == "dummies")[0]
+        chances = model.predict_propensity(FORMS[settings["form"]](X))
+        arm = X.iloc[:, settings["instrument"] or 0]
+        assert np.all(np.corrcoef(arm, chances.T)[0, 1:] > 0.15)
+        assert np.all(np.abs(chances.mean(axis=0) - arm.mean()) < 0.03)
 
 
 def clashes():

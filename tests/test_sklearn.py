@@ -67,6 +67,8 @@ ESTIMATORS = [
     DoubleSelection([0], selector=Lasso(0.1, tol=1e-12, max_iter=10**5)),
     skhdm.RLassoClassifier(),
     skhdm.LogisticDoubleSelection(),
+    skhdm.PoissonDoubleSelection(),
+    skhdm.PoissonDoubleSelection([0], guard=True),
     skhdm.RLassoIV(0, 1),
     skhdm.RLassoIV(0, 1, select_instruments=False),
     *TRANSFORMERS,

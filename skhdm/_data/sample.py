@@ -197,6 +197,10 @@ class Sample:
         values[:, ~in_x] = self.held.y[:, positions[~in_x] - n_features]
         return values
 
+    def outcome_values(self, position: int) -> Array:
+        """Return the column of y that has this position in [X, y]."""
+        return self.held.y[:, position - self.rows.n_features]
+
     def clusters_by_size(self) -> list[Array]:
         """Return row positions, in an array of shape (clusters, size) for each size."""
         assert isinstance(self.rows.sorted_partitions, InMemory)
@@ -214,9 +218,9 @@ class Sample:
         y = self.held.y[:, :0] if y is None else y
         return self._holding(replace(self.held, x=x, y=y), has_same_rows=True)
 
-    def with_precision(self, precision: Array) -> "Sample":
-        """Return the sample with a model's own positive weights on top."""
-        return self._holding(replace(self.held, precision=precision))
+    def with_precision(self, precision: Array, y: Array) -> "Sample":
+        """Return the sample with a model's own positive weights on top, and its y."""
+        return self._holding(replace(self.held, precision=precision, y=y))
 
     def subset(self, rows: Array) -> "Sample":
         """Return a copy of some rows, which beats picking them in each pass."""

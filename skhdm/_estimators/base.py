@@ -61,6 +61,16 @@ class Estimator(BaseEstimator):
         is_small = self._columns.count <= _SMALL_ALGEBRA
         return borrow_blas_threads() if is_own and is_small else nullcontext()
 
+    def _since_release(self, name: str, method: str) -> Any:
+        """Return a part of the fit that older releases did not store."""
+        check_is_fitted(self)
+        if not hasattr(self, name):
+            raise ValueError(
+                f"{method} needs what this fit lacks, as an earlier release of "
+                "skhdm made it. Fit it again."
+            )
+        return getattr(self, name)
+
     def _note_columns(self, columns: Columns) -> None:
         self._columns = columns
         validate_data(self, columns.header(), skip_check_array=True)
@@ -212,6 +222,6 @@ class Regressor(RegressorMixin, SupervisedEstimator):
         return float(np.mean(scores))
 
 
-def per_outcome(values: Sequence[Any]) -> Any:
+def per_outcome(values: Sequence[Any] | Array) -> Any:
     """Stack the values of several outcomes; one outcome's stands alone."""
     return values[0] if len(values) == 1 else np.array(values)

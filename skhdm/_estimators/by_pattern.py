@@ -36,6 +36,10 @@ def estimate_by_pattern(
         if hasattr(parts[0], name):
             joined = np.concatenate([getattr(part, name) for part in parts])
             setattr(estimator, name, joined[by_hypothesis])
+    for name in "_propensities", "_instrument_moments":
+        if hasattr(parts[0], name):
+            listed = [one for part in parts for one in getattr(part, name)]
+            setattr(estimator, name, [listed[place] for place in by_outcome])
     if all(part._predictor is None for part in parts):
         coef = np.vstack([part.coef_ for part in parts])[by_outcome]
         intercept = np.hstack([part.intercept_ for part in parts])[by_outcome]

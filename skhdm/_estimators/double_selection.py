@@ -9,7 +9,7 @@ from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.double_selection import double_selection
 from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.guard_check import Method, check_against_guard
+from skhdm._models.shared.guard_check import Checked, Method, check_against_guard
 from skhdm._models.shared.selection import TargetModel
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
@@ -128,5 +128,5 @@ class DoubleSelection(Regressor, EffectsEstimator):
         effects.facts = {"Selection": selection, **effects.facts}
         if not self.guard and nuisance.is_rigorous(self.selector):
             method: Method = "pooled" if self.pool_controls else "double selection"
-            check_against_guard(models, effects, method)
+            check_against_guard(list(map(Checked.of, models)), effects, method)
         return effects

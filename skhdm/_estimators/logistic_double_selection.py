@@ -2,19 +2,16 @@
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._estimators import nuisance
-from skhdm._estimators.base import require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
-from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.effects_base import Roles
+from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._lasso.families import Binomial
-from skhdm._models.glm import GlmSelection
 from skhdm._models.shared.effects import Effects
-from skhdm._params import check_flags
-from skhdm._typing import ColumnSpec, Data
+from skhdm._typing import ColumnSpec
 
 
 @document
-class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
+class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
     """Test many coefficients of a logistic regression with many controls.
 
     A logistic lasso selects the columns that predict the outcome, and for each target
@@ -57,7 +54,7 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
     """
 
     _title = "Logistic double selection"
-    _absorbs_fixed_effects = False
+    _family = Binomial()
 
     def __init__(
         self,
@@ -78,18 +75,8 @@ class LogisticDoubleSelection(BinaryClassifier, EffectsEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _roles(self, X: Data) -> Roles:
-        require_memory(X, "LogisticDoubleSelection")
-        check_flags(guard=self.guard)
-        always = nuisance.always_included(self._columns, X, self.always_include)
-        return self._resolve_targets(X, self.targets, always_include=always)
-
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        columns = roles["targets"], roles["always_include"]
-        model = GlmSelection(
-            Binomial(), *columns, self.guard, self.cov_type, self._workers()
-        )
-        effects, (predictor,) = model.fit(sample.without_absent_rows())
+        effects, (predictor,) = self._select(sample, roles)
         self._store_predictor(*predictor)
         effects.facts["Scale"] = f"log odds of the label {self.classes_[-1]}"
         return effects

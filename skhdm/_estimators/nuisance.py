@@ -13,9 +13,10 @@ from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._models.shared.folds import DEFAULT_FOLDS, Folds, make_folds
-from skhdm._params import draw_seed
-from skhdm._typing import Array, ColumnSpec, Data, Seed
+from skhdm._models.shared.folds import DEFAULT_FOLDS, make_partitions
+from skhdm._models.shared.repeats import Repeat
+from skhdm._params import draw_seed, further_seeds
+from skhdm._typing import Array, ColumnSpec, Data
 
 
 def is_rigorous(learner: Any) -> bool:
@@ -68,29 +69,35 @@ def prepare_learner(learner: Any, sample: Sample, seed: int | None = None) -> An
     return learner
 
 
-def seed_of(random_state: Seed) -> int | None:
-    """Return an integer seed, or None to leave learners unseeded."""
-    return None if random_state is None else draw_seed(random_state)
-
-
-def folds_for(
-    cv: Any,
-    prepared: Sequence[Any],
+def plan_repeats(
+    estimator: Any,
+    learners: Sequence[Any],
     sample: Sample,
-    seed: int | None,
     strata: Array | None = None,
-) -> Folds | None:
-    """Return the folds. Only rigorous lassos can do without any."""
-    if cv is None and all(
-        isinstance(p, LassoSettings | LogitSettings) for p in prepared
-    ):
-        return None
-    return make_folds(DEFAULT_FOLDS if cv is None else cv, sample, seed, strata)
+    is_used: bool = True,
+) -> list[Repeat]:
+    """Read ``cv``, ``n_repeats`` and ``random_state``.
+
+    Only rigorous lassos can do without folds, and only if there is one repeat.
+    """
+    cv, count = estimator.cv, estimator.n_repeats
+    seeds: list[int | None] = [None] * count
+    if estimator.random_state is not None:
+        seed = draw_seed(estimator.random_state)
+        seeds = [seed, *further_seeds(seed, count - 1)]
+    prepared = [[prepare_learner(one, sample, s) for one in learners] for s in seeds]
+    are_lassos = all(isinstance(p, LassoSettings | LogitSettings) for p in prepared[0])
+    if not is_used or (cv is None and count == 1 and are_lassos):
+        return [Repeat(None, prepared[0])]
+    cv = DEFAULT_FOLDS if cv is None else cv
+    return list(map(Repeat, make_partitions(cv, sample, seeds, strata), prepared))
 
 
-def describe_learner(learner: Any, folds: Folds | None = None) -> str:
+def describe_learner(learner: Any, repeats: Sequence[Repeat] = ()) -> str:
     """Name a prepared learner for a summary."""
     name = type(learner).__name__
     if isinstance(learner, LassoSettings | LogitSettings):
         name = "rigorous post-lasso" if learner.post else "rigorous lasso"
-    return f"{name}, cross-fitted on {len(folds)} folds" if folds else name
+    if repeats and repeats[0].folds:
+        name += f", cross-fitted on {len(repeats[0].folds)} folds"
+    return f"{name}; median of {len(repeats)} partitions" if len(repeats) > 1 else name

@@ -1,5 +1,6 @@
 """Partialling out."""
 
+from functools import partial
 from typing import Any
 
 from skhdm._data.sample import Sample
@@ -11,8 +12,10 @@ from skhdm._models.cross_fitted import cross_fitted_partialling_out
 from skhdm._models.partialling_out import partialling_out
 from skhdm._models.shared import learners
 from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.guard_check import check_against_guard
+from skhdm._models.shared.guard_check import Checked, check_against_guard
+from skhdm._models.shared.repeats import median_effects, run_repeats
 from skhdm._models.shared.selection import TargetModel, with_hypotheses
+from skhdm._params import check_count
 from skhdm._typing import ColumnSpec, Data, Seed
 
 
@@ -38,6 +41,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         ``always_include`` have been projected out.
     {always_include}
     {cv}
+    {n_repeats}
     {cov_type}
     {weight_type}
     {missing_outcomes}
@@ -77,6 +81,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         learner: Any = None,
         always_include: ColumnSpec = None,
         cv: Any = None,
+        n_repeats: int = 1,
         cov_type: str = "robust",
         weight_type: str = "auto",
         missing_outcomes: str = "raise",
@@ -88,6 +93,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         self.learner = learner
         self.always_include = always_include
         self.cv = cv
+        self.n_repeats = n_repeats
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.missing_outcomes = missing_outcomes
@@ -97,27 +103,34 @@ class PartiallingOut(Regressor, EffectsEstimator):
 
     def _roles(self, X: Data) -> Roles:
         nuisance.check_learner("learner", self.learner)
-        if self.cv is not None or not nuisance.is_rigorous(self.learner):
-            require_memory(X, "Cross-fitting, with cv or a learner other than RLasso,")
+        check_count("n_repeats", self.n_repeats)
+        has_folds = self.cv is not None or self.n_repeats > 1
+        if has_folds or not nuisance.is_rigorous(self.learner):
+            require_memory(
+                X, "Cross-fitting, with cv, n_repeats or a learner other than RLasso,"
+            )
         always = nuisance.always_included(
             self._columns, X, self.always_include, self.learner
         )
         return self._resolve_targets(X, self.targets, always_include=always)
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        seed = nuisance.seed_of(self.random_state)
-        learner = nuisance.prepare_learner(self.learner, sample, seed)
-        folds = nuisance.folds_for(self.cv, [learner], sample, seed)
+        repeats = nuisance.plan_repeats(self, [self.learner], sample)
+        folds, (learner,) = repeats[0]
         sample = sample.without_absent_rows() if folds else sample
         columns, workers = (roles["targets"], roles["always_include"]), self._workers()
         parts = [sample] if folds else sample.by_outcomes()
         models = [TargetModel(part, *columns, learner, workers) for part in parts]
         model = models[0]
         if folds:
-            effects = cross_fitted_partialling_out(model, folds, self.cov_type)
+            step = partial(cross_fitted_partialling_out, model, self.cov_type)
+            effects = median_effects(
+                run_repeats(step, repeats, sample, len(model.problems), workers),
+                sample.name_hypotheses(model.targets),
+            )
         else:
             effects = partialling_out(sample.rows, models, self.cov_type)
-        effects.facts["Learner"] = nuisance.describe_learner(learner, folds)
+        effects.facts["Learner"] = nuisance.describe_learner(learner, repeats)
         if effects.selected is None:
             fitted = learners.fit_outcomes(
                 learner, sample, model.features, model.always, sample.held.y
@@ -129,5 +142,5 @@ class PartiallingOut(Regressor, EffectsEstimator):
             pooled = model.pool(model.pooled_columns(effects.selected[own]))
             predictors += model.predictors(pooled)
         self._store_predictors(predictors)
-        check_against_guard(models, effects, "partialling out")
+        check_against_guard(list(map(Checked.of, models)), effects, "partialling out")
         return effects

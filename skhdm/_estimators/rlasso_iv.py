@@ -1,10 +1,12 @@
 """Instrumental variables with many controls or many instruments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import Tags
 
 from skhdm._data.predict import linear_values
@@ -13,16 +15,20 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._inference.confidence_set import confidence_set
+from skhdm._messages import listing, warn
 from skhdm._models.instruments import InstrumentModel
 from skhdm._models.shared import learners
 from skhdm._models.shared.effects import Effects, as_mask
-from skhdm._models.shared.predictions import Predictor
+from skhdm._models.shared.predictions import Predictor, mean_fit
+from skhdm._models.shared.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._models.two_stage import (
     TwoStageFit,
     two_stage_least_squares,
 )
-from skhdm._params import check_flags
+from skhdm._params import check_between, check_count, check_flags
 from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
+from skhdm._workers import Workers
 
 _SELECTIONS = {
     (True, True): "controls and instruments",
@@ -33,6 +39,21 @@ _SELECTIONS = {
 
 def _structural_values(slopes: Callable, baseline: Callable, x: Matrix) -> Array:
     return slopes(x) + baseline(x)
+
+
+def _fit_partition(
+    sample: Sample,
+    model: InstrumentModel,
+    cov_type: str,
+    repeat: Repeat,
+    workers: Workers,
+) -> TwoStageFit:
+    predictor = Predictor(
+        repeat.learners[0], model.predictor.always, repeat.folds, workers
+    )
+    return two_stage_least_squares(
+        sample, replace(model, predictor=predictor), cov_type
+    )
 
 
 @document
@@ -54,10 +75,11 @@ class RLassoIV(Regressor, EffectsEstimator):
     select_instruments : bool, default=True
         False uses every instrument.
     learner : regressor, default=None
-        What selects or predicts. None means :class:`RLasso`. Unused, like ``cv``, if
-        nothing is selected.
+        What selects or predicts. None means :class:`RLasso`. Unused, like ``cv`` and
+        ``n_repeats``, if nothing is selected.
     {always_include}
     {cv}
+    {n_repeats}
     {cov_type}
     {weight_type}
     {missing_outcomes}
@@ -69,7 +91,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     {effects}
     first_stage_f_ : ndarray of shape (n_hypotheses,)
         The first-stage F statistic of each hypothesis's target, given the other
-        targets. Below 10 there is a warning.
+        targets. Below 10 there is a warning; see :meth:`conf_set`.
     {selected}
     selected_instruments_ : ndarray of bool of shape (n_hypotheses, n_features)
         The instruments for each hypothesis's target, where a lasso selects them.
@@ -105,6 +127,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         learner: Any = None,
         always_include: ColumnSpec = None,
         cv: Any = None,
+        n_repeats: int = 1,
         cov_type: str = "robust",
         weight_type: str = "auto",
         missing_outcomes: str = "raise",
@@ -119,6 +142,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         self.learner = learner
         self.always_include = always_include
         self.cv = cv
+        self.n_repeats = n_repeats
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.missing_outcomes = missing_outcomes
@@ -139,6 +163,7 @@ class RLassoIV(Regressor, EffectsEstimator):
             select_controls=self.select_controls,
             select_instruments=self.select_instruments,
         )
+        check_count("n_repeats", self.n_repeats)
         nuisance.check_learner("learner", self.learner)
         columns = self._columns
         targets = columns.resolve("targets", self.targets, X)
@@ -157,47 +182,121 @@ class RLassoIV(Regressor, EffectsEstimator):
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
         selection = _SELECTIONS.get((self.select_controls, self.select_instruments))
-        seed = nuisance.seed_of(self.random_state)
-        learner = nuisance.prepare_learner(self.learner, sample, seed)
-        folds = (
-            nuisance.folds_for(self.cv, [learner], sample, seed) if selection else None
+        repeats = nuisance.plan_repeats(
+            self, [self.learner], sample, is_used=bool(selection)
         )
-        sample = sample.without_absent_rows()
+        sample, workers = sample.without_absent_rows(), self._workers()
+        folds, (learner,) = repeats[0]
         model = InstrumentModel(
             targets=roles["targets"],
             instruments=roles["instruments"],
             controls=self._columns.others(*roles.values()),
             select_controls=self.select_controls,
             select_instruments=self.select_instruments,
-            predictor=Predictor(
-                learner, roles["always_include"], folds, self._workers()
-            ),
+            predictor=Predictor(learner, roles["always_include"], folds, workers),
         )
-        fit = two_stage_least_squares(sample, model, self.cov_type)
-        self._store_equation(sample, model, fit)
-        effects, n_outcomes = fit.effects, len(sample.outcomes)
-        self.first_stage_f_ = np.tile(fit.strengths, n_outcomes)
+        step = partial(_fit_partition, sample, model, self.cov_type)
+        n_problems = len(sample.outcomes) + len(model.targets) + len(model.instruments)
+        fits = run_repeats(step, repeats, sample, n_problems, workers)
+        names, n_outcomes = sample.name_hypotheses(model.targets), len(sample.outcomes)
+        effects = median_effects([fit.effects for fit in fits], names)
+        self._store_equation(sample, model, fits, effects)
+        self._instrument_moments = [
+            [one for one in by_partition if one]
+            for by_partition in zip(*(fit.moments for fit in fits), strict=True)
+        ]
+        strengths = median_of([fit.strengths for fit in fits])
+        self.first_stage_f_ = np.tile(strengths, n_outcomes)
         used = f"{len(model.instruments):,}"
-        if (chosen := fit.residuals.chosen) is not None:
-            mask = as_mask(chosen * n_outcomes, self.n_features_in_, model.targets[:0])
-            self.selected_instruments_ = mask
-            used = f"{mask.any(axis=0).sum()} selected of {used}"
+        if masks := [
+            as_mask(fit.chosen * n_outcomes, self.n_features_in_, model.targets[:0])
+            for fit in fits
+            if fit.chosen is not None
+        ]:
+            self.selected_instruments_ = np.logical_or.reduce(masks)
+            used = f"{self.selected_instruments_.any(axis=0).sum()} selected of {used}"
         effects.facts["Selection"] = "none (two-stage least squares)"
         if selection:
-            by = nuisance.describe_learner(learner, folds)
+            by = nuisance.describe_learner(learner, repeats)
             effects.facts["Selection"] = f"{selection}, by {by}"
         effects.facts["Instruments"] = used
-        effects.report_strength([sample.names[d] for d in model.targets], fit.strengths)
+        advice = "With one target, conf_set would hold nonetheless."
+        if test := fits[0].test:
+            effects.facts["conf_set"] = f"inverts the {test} test"
+            advice = "Report conf_set(), which holds nonetheless."
+        targets = [sample.names[d] for d in model.targets]
+        effects.report_strength(targets, strengths, advice)
         return effects
 
+    def conf_set(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a confidence set that holds however weak the instruments are.
+
+        It is the effects that leave an error uncorrelated with all the instruments,
+        selected or not: by the Anderson-Rubin test for up to 30, and the sup-score test
+        for more. It follows ``cov_type`` and the clusters, and needs a fit with one
+        target.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The chance that the set holds the effect, for each outcome alone.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, with a row for each piece. Weak instruments give
+            infinite ends, often as two pieces. Instruments that contradict each other
+            give no row, and a warning.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skhdm import RLassoIV
+        >>> rng = np.random.default_rng(0)
+        >>> X, confounder = rng.normal(size=(500, 20)), rng.normal(size=500)
+        >>> X[:, 0] += 0.3 * X[:, 1] + confounder
+        >>> y = 2 * X[:, 0] + confounder + rng.normal(size=500)
+        >>> model = RLassoIV(0, 1, select_instruments=False).fit(X, y)
+        >>> model.conf_set().round(2)
+                lower  upper
+        target
+        x0       1.97   2.08
+        """
+        by_outcome = self._since_release("_instrument_moments", "conf_set")
+        check_between("level", level)
+        if len(by_outcome) < len(self.effects_):
+            raise ValueError(
+                "conf_set is for one target, and this fit has "
+                f"{len(self.effects_) // len(by_outcome)}."
+            )
+        pieces = [
+            confidence_set(moments, level) if moments else np.full((1, 2), np.nan)
+            for moments in by_outcome
+        ]
+        counts = np.array([len(own) for own in pieces])
+        if not counts.all():
+            warn(
+                f"The confidence set for {listing(self.target_names_[counts == 0])} is "
+                "empty: no one effect agrees with all the instruments. Some may be "
+                "invalid, or they move rows whose effects differ."
+            )
+        index = pd.Index(self.target_names_.repeat(counts), name="target")
+        return pd.DataFrame(np.vstack(pieces), index, ["lower", "upper"])
+
     def _store_equation(
-        self, sample: Sample, model: InstrumentModel, fit: TwoStageFit
+        self,
+        sample: Sample,
+        model: InstrumentModel,
+        fits: Sequence[TwoStageFit],
+        effects: Effects,
     ) -> None:
         """Add to the targets' part what the controls explain of the rest."""
-        slopes, controls_fit = fit.slopes.T, fit.residuals.predictions
+        slopes = fits[0].slopes.T  # Finite, even where an effect is NaN.
+        estimates = effects.estimates.reshape(slopes.shape)
+        slopes = np.where(np.isnan(estimates), slopes, estimates)
         coef = np.zeros((len(slopes), self.n_features_in_))
         coef[:, model.targets] = slopes
-        if controls_fit.coef is None or controls_fit.intercept is None:
+        if fits[0].predictions.coef is None:
             rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
             baseline = learners.fit_outcomes(
                 model.predictor.learner,
@@ -213,7 +312,7 @@ class RLassoIV(Regressor, EffectsEstimator):
                 partial(_structural_values, targets_part, baseline), sample
             )
             return
-        fitted = np.column_stack([controls_fit.coef, controls_fit.intercept])
+        fitted = np.column_stack(mean_fit([fit.predictions for fit in fits]))
         of_outcomes, of_targets, _ = np.split(fitted, np.cumsum(slopes.shape))
         rest = of_outcomes - slopes @ of_targets
         self._store_predictors(list(zip(coef + rest[:, :-1], rest[:, -1], strict=True)))

@@ -1,7 +1,6 @@
 """Average and local effects of a binary treatment."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,17 +15,21 @@ from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, per_outcome, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
+from skhdm._models.propensity import propensity_function
 from skhdm._models.shared import learners
 from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.predictions import Predictor
+from skhdm._models.shared.predictions import mean_fit
+from skhdm._models.shared.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._models.treatment import (
+    TreatmentDesign,
     TreatmentFit,
     TreatmentModel,
     read_binary,
     treatment_effects,
 )
-from skhdm._params import check_between, check_choice
+from skhdm._params import check_between, check_choice, check_count
 from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
+from skhdm._workers import Workers
 
 _ESTIMANDS = {
     ("ate", False): "average effect (ATE)",
@@ -41,6 +44,34 @@ def _by_arm(models: Sequence[Callable], assignment: int, x: Matrix) -> Array:
     if not np.isin(z, (0, 1)).all():
         raise ValueError(f"Column {assignment} picks the arm, so it must be 0 or 1.")
     return np.where(z == 1, models[1](x).T, models[0](x).T).T
+
+
+def _fit_partition(
+    sample: Sample,
+    design: TreatmentDesign,
+    cov_type: str,
+    repeat: Repeat,
+    workers: Workers,
+) -> TreatmentFit:
+    return treatment_effects(sample, design.with_learners(repeat, workers), cov_type)
+
+
+def _outcome_model(
+    sample: Sample,
+    model: TreatmentModel,
+    fits: Sequence[TreatmentFit],
+    arms: Array,
+    arm: int,
+) -> Callable[[Matrix], Array]:
+    """Return an arm's predictor; the mean, if nothing could be estimated."""
+    y, none = sample.held.y, model.controls[:0]
+    if not fits[0].by_arm:
+        return learners.fit_outcomes(None, sample, none, none, y)
+    if model.regression.is_lasso:
+        coef, intercept = mean_fit([fit.by_arm[arm] for fit in fits])
+        return partial(linear_values, per_outcome(coef), per_outcome(intercept))
+    rows, learner = np.flatnonzero(arms == arm), model.regression.learner
+    return learners.fit_outcomes(learner, sample, model.controls, model.always, y, rows)
 
 
 @document
@@ -70,6 +101,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         gives known propensities, from the controls as an array.
     {always_include}
     {cv}
+    {n_repeats}
     clip : float, default=0.01
         Propensities are kept this far from 0 and 1, with a warning. The effect on the
         treated needs only the upper bound.
@@ -116,6 +148,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         classifier: Any = None,
         always_include: ColumnSpec = None,
         cv: Any = None,
+        n_repeats: int = 1,
         clip: float = 0.01,
         cov_type: str = "robust",
         weight_type: str = "auto",
@@ -131,6 +164,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.classifier = classifier
         self.always_include = always_include
         self.cv = cv
+        self.n_repeats = n_repeats
         self.clip = clip
         self.cov_type = cov_type
         self.weight_type = weight_type
@@ -150,6 +184,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             "estimand (an instrument makes it local)", self.estimand, ("ate", "att")
         )
         check_choice("cov_type", self.cov_type, ("robust", "HC3"))
+        check_count("n_repeats", self.n_repeats)
         check_between("clip", self.clip, high=0.5)
         nuisance.check_learner("learner", self.learner)
         nuisance.check_learner("classifier", self.classifier, "predict_proba")
@@ -167,71 +202,84 @@ class TreatmentEffect(Regressor, EffectsEstimator):
 
     def _estimate(self, sample: Sample, roles: Roles) -> Effects:
         role = "treatment" if self.instrument is None else "instrument"
-        assignment, seed = int(roles[role][0]), nuisance.seed_of(self.random_state)
+        assignment = int(roles[role][0])
         classifier = RLassoClassifier() if self.classifier is None else self.classifier
-        prepared = [
-            nuisance.prepare_learner(learner, sample, seed)
-            for learner in (self.learner, classifier)
-        ]
-        arms = read_binary(sample, assignment, role)
-        folds = nuisance.folds_for(self.cv, prepared, sample, seed, arms)
-        sample = sample.without_absent_rows()
-        regression = Predictor(
-            prepared[0], roles["always_include"], folds, self._workers()
+        # A frozen classifier knows the propensity, and nothing else.
+        of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
+        repeats = nuisance.plan_repeats(
+            self,
+            [self.learner, classifier, of_uptake],
+            sample,
+            read_binary(sample, assignment, role),
         )
-        propensity = uptake = replace(regression, learner=prepared[1], is_binary=True)
-        if is_frozen(classifier):  # It knows the propensity, and nothing else.
-            uptake = replace(
-                uptake, learner=nuisance.prepare_learner(RLassoClassifier(), sample)
-            )
-        model = TreatmentModel(
+        sample, workers = sample.without_absent_rows(), self._workers()
+        design = TreatmentDesign(
             treatment=int(roles["treatment"][0]),
             assignment=assignment,
             controls=self._columns.others(*roles.values()),
+            always=roles["always_include"],
             on_treated=self.estimand == "att",
             clip=self.clip,
-            regression=regression,
-            propensity=propensity,
-            uptake=uptake,
         )
-        fit = treatment_effects(sample, model, self.cov_type)
-        models = [self._outcome_model(sample, model, fit, arm) for arm in (0, 1)]
-        self._store_function(partial(_by_arm, models, assignment), sample)
-        effects = fit.effects
-        effects.facts["Estimand"] = _ESTIMANDS[
-            self.estimand, self.instrument is not None
-        ]
-        effects.facts["Outcome model"] = nuisance.describe_learner(prepared[0], folds)
-        effects.facts["Propensity"] = nuisance.describe_learner(prepared[1], folds)
+        step = partial(_fit_partition, sample, design, self.cov_type)
+        fits = run_repeats(step, repeats, sample, 3 * len(sample.outcomes), workers)
+        self._store_models(sample, design.with_learners(repeats[0], workers), fits)
+        names = sample.name_hypotheses(roles["treatment"])
+        effects = median_effects([fit.effects for fit in fits], names)
+        learner, propensity, _ = repeats[0].learners
+        effects.facts |= {
+            "Estimand": _ESTIMANDS[self.estimand, self.instrument is not None],
+            "Outcome model": nuisance.describe_learner(learner, repeats),
+            "Propensity": nuisance.describe_learner(propensity, repeats),
+        }
         if self.instrument is not None:
-            self.first_stage_f_ = np.full(len(sample.outcomes), fit.strength)
+            strength = median_of([[fit.strength] for fit in fits])
+            self.first_stage_f_ = np.tile(strength, len(sample.outcomes))
             effects.facts["Instrument"] = sample.names[assignment]
-            effects.report_strength(
-                [sample.names[model.treatment]], np.array([fit.strength])
-            )
+            effects.report_strength([sample.names[design.treatment]], strength)
         return effects
 
-    def _outcome_model(
-        self, sample: Sample, model: TreatmentModel, fit: TreatmentFit, arm: int
-    ) -> Callable[[Matrix], Array]:
-        """Return an arm's predictor; the mean, if nothing could be estimated."""
-        if not fit.by_arm:
-            none = model.controls[:0]
-            return learners.fit_outcomes(None, sample, none, none, sample.held.y)
-        if model.regression.is_lasso:
-            lasso: Any = fit.by_arm[arm]
-            return partial(
-                linear_values, per_outcome(lasso.coef), per_outcome(lasso.intercept)
-            )
-        rows = np.flatnonzero(
-            read_binary(sample, model.assignment, "instrument") == arm
-        )
-        predictor = model.regression
-        return learners.fit_outcomes(
-            predictor.learner,
-            sample,
-            model.controls,
-            predictor.always,
-            sample.held.y,
-            rows,
-        )
+    def _store_models(
+        self, sample: Sample, model: TreatmentModel, fits: Sequence[TreatmentFit]
+    ) -> None:
+        arms = read_binary(sample, model.assignment, "instrument")
+        by_arm = [_outcome_model(sample, model, fits, arms, arm) for arm in (0, 1)]
+        self._store_function(partial(_by_arm, by_arm, model.assignment), sample)
+        chances = [fit.propensity for fit in fits]
+        self._propensities = [
+            propensity_function(sample, model.propensity, model.controls, arms, chances)
+        ] * len(sample.outcomes)
+
+    @document
+    def predict_propensity(self, X: Data) -> Array:
+        """Return each row's chance of treatment, or with an instrument that of its 1.
+
+        Compare the two arms' chances to judge overlap. They are not clipped. With
+        folds, a rigorous lasso's coefficients are their mean, and another classifier
+        is fitted again on all rows. So for the rows of ``fit`` the chances are in
+        sample, and a flexible classifier makes the overlap look worse than it is.
+
+        Parameters
+        ----------
+        {X}
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            With a column for each outcome, if those were estimated on different rows.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skhdm import TreatmentEffect
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 10))
+        >>> X[:, 0] = X[:, 1] / 2 + rng.logistic(size=2000) > 0
+        >>> model = TreatmentEffect(0).fit(X, X[:, 0] + rng.normal(size=2000))
+        >>> np.quantile(model.predict_propensity(X), [0, 1]).round(2)
+        array([0.11, 0.85])
+        """
+        models = self._since_release("_propensities", "predict_propensity")
+        if all(model is models[0] for model in models):
+            return self._apply(models[0], X)
+        return np.column_stack([self._apply(model, X) for model in models])

@@ -4,9 +4,12 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, xlogy
 
 from skhdm._typing import Array
+
+# Past this a mean would overflow in sums. Only a step that is then halved gets here.
+_LARGEST_LOG = 600
 
 
 class Terms(NamedTuple):
@@ -22,11 +25,14 @@ class Family(ABC):
 
     Attributes
     ----------
+    has_dispersion : bool
+        Whether the variance is known only up to a factor, as in quasi-likelihood.
     perfect_loss : float
         A loss below this share of the outcome's own means that every row is fitted.
     """
 
     name: ClassVar[str]
+    has_dispersion: ClassVar[bool]
     perfect_loss: ClassVar[float]
 
     @abstractmethod
@@ -50,6 +56,7 @@ class Binomial(Family):
     """Zeros and ones, with the log odds as the index."""
 
     name = "logit"
+    has_dispersion = False
     perfect_loss = 1e-6
 
     def link(self, mean: float) -> float:
@@ -71,3 +78,29 @@ class Binomial(Family):
         """Return twice the share of the rarer label."""
         share = float(np.average(y, weights=weights))
         return 2 * min(share, 1 - share)
+
+
+class Poisson(Family):
+    """Numbers that are not negative, with the logarithm of the mean as the index."""
+
+    name = "Poisson regression"
+    has_dispersion = True
+    perfect_loss = 1e-9
+
+    def link(self, mean: float) -> float:
+        """Return the logarithm."""
+        return float(np.log(mean)) if mean > 0 else -np.inf
+
+    def variance(self, index: Array) -> Array:
+        """Return the mean itself."""
+        return np.exp(np.minimum(index, _LARGEST_LOG))
+
+    def terms(self, index: Array, y: Array) -> Terms:
+        """Measure the loss from that of an exact fit."""
+        mean = self.variance(index)
+        residual = y - mean
+        return Terms(xlogy(y, y) - y * index - residual, residual, mean)
+
+    def worth(self, y: Array, weights: Array) -> float:
+        """Count rare positive values as a logit counts its rarer label."""
+        return min(1, 2 * float(np.average(y > 0, weights=weights)))

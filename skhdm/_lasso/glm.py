@@ -61,6 +61,8 @@ class Glm:
         self.coef[0] = family.link(table.rows.means[outcome])
         self.variance = float(family.variance(self.coef[:1])[0])
         if start is not None:
+            if penalty is not None:
+                self.columns = np.append(self.columns, start.support)
             everywhere = np.zeros(table.n_columns)
             everywhere[start.columns] = start.coef[1:]
             self.coef = np.append(start.coef[0], everywhere[self.columns])

@@ -1,19 +1,24 @@
 """The rigorous lassos of generalised linear models."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from skhdm._covariance.scores import score_loadings
+from skhdm._data.sample import Sample
 from skhdm._lasso import runaway
 from skhdm._lasso.families import Binomial, Family
 from skhdm._lasso.glm import Glm, fit_glms
-from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
-from skhdm._passes.table import GramTable
+from skhdm._lasso.glm_rows import working_sample
+from skhdm._lasso.iteration import STARTING_COLUMNS
+from skhdm._lasso.penalty import LassoSettings, bonferroni_quantile, default_gamma
+from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
 # Less than for a linear lasso, since a logit separates long before it interpolates.
 _SUSPECT_REACH = 1.0
+# A column that separates leaves no residual in its rows, and must keep some penalty.
+_LEAST_LOADING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -67,13 +72,19 @@ def fit_logistic_lasso(
         settings.gamma or default_gamma(table), len(candidates)
     )
     lambda0 = settings.lambda0 or settings.c / 2 * float(np.sqrt(table.n)) * quantile
-    at_level = partial(_fit_at_level, table, Binomial(), outcome, candidates, always)
-    lasso = at_level(lambda0, settings.post)
+
+    def at_level(level: float) -> GlmLasso:
+        penalty = np.full(table.n_columns, np.inf)
+        penalty[candidates] = level / (2 * table.n)
+        penalised = Glm(table, Binomial(), outcome, always, penalty)
+        return _fit_and_refit(table, penalised, always, level, settings.post)
+
+    lasso = at_level(lambda0)
     size, n = len(lasso.support), table.n - len(always)
     is_suspect = runaway.is_suspect(size, len(candidates), n, _SUSPECT_REACH)
     if is_suspect and settings.lambda0 is None:
         # hdm's level is half of what bounds the scores of noise, so go up to that.
-        higher = [at_level(lambda0 * k / 4, settings.post) for k in (5, 6, 7, 8)]
+        higher = [at_level(lambda0 * k / 4) for k in (5, 6, 7, 8)]
         return min(
             [lasso, *higher],
             key=lambda fit: (
@@ -83,21 +94,76 @@ def fit_logistic_lasso(
     return lasso
 
 
-def _fit_at_level(
-    table: GramTable,
-    family: Family,
-    outcome: int,
-    candidates: Array,
-    always: Array,
-    lambda0: float,
-    post: bool,
+def _fit_and_refit(
+    table: GramTable, penalised: Glm, always: Array, lambda0: float, post: bool = True
 ) -> GlmLasso:
-    penalty = np.full(table.n_columns, np.inf)
-    penalty[candidates] = lambda0 / (2 * table.n)
-    final = penalised = Glm(table, family, outcome, always, penalty)
-    fit_glms(table, [penalised])
+    fit_glms(table, [final := penalised])
     if post and len(penalised.support):
         columns = np.concatenate([always, penalised.support])
-        final = Glm(table, family, outcome, columns, start=penalised)
+        final = Glm(
+            table, penalised.family, penalised.outcome, columns, start=penalised
+        )
         fit_glms(table, [final])
     return GlmLasso(penalised, final, lambda0)
+
+
+def fit_quasi_lasso(
+    sample: Sample, table: GramTable, family: Family, outcome: int, always: Array
+) -> GlmLasso:
+    """Fit the rigorous lasso of a family whose dispersion is unknown.
+
+    As in the linear lasso, each round takes its loadings from the last refit's scores.
+    """
+    features, settings = np.arange(table.rows.n_features), LassoSettings()
+    candidates = penalised_columns(table, features, always)
+    quantile = bonferroni_quantile(default_gamma(table), len(candidates))
+    lambda0 = 2 * settings.slack * float(np.sqrt(table.n)) * quantile
+    fit_glms(table, [null := Glm(table, family, outcome, always)])
+    lasso = GlmLasso(null, null, lambda0)
+    if null.is_perfect or not (table.varies[outcome] and len(candidates)):
+        return lasso
+    pilot = _first_pilot(sample, table, null, candidates)
+    if pilot.is_perfect:
+        return GlmLasso(null, pilot, lambda0)
+    seen: list[list[int]] = []
+    for _ in range(settings.max_iter):
+        penalty = np.full(table.n_columns, np.inf)
+        loadings = _loadings(sample, table, pilot, always)[candidates]
+        penalty[candidates] = lambda0 * loadings / (2 * table.n)
+        penalised = Glm(table, family, outcome, always, penalty, lasso.penalised)
+        latest = _fit_and_refit(table, penalised, always, lambda0)
+        size, n = len(latest.support), table.n - len(always)
+        if seen and runaway.is_suspect(size, len(candidates), n, _SUSPECT_REACH):
+            break
+        lasso, pilot = latest, latest.final
+        if lasso.support.tolist() in seen or not size or pilot.is_perfect:
+            break
+        seen.append(lasso.support.tolist())
+    return lasso
+
+
+def _first_pilot(sample: Sample, table: GramTable, null: Glm, candidates: Array) -> Glm:
+    """Add to the unpenalised columns the few whose score statistics are largest."""
+    rows = working_sample(sample, table, null, False).rows
+    weighted = GramTable(rows, null.columns, with_gram=False)
+    products = weighted.gram_rows(np.array([rows.n_features]))[0, candidates]
+    count = int(np.clip(table.n - null.n_free - 2, 0, STARTING_COLUMNS))
+    best = candidates[np.argsort(-np.abs(products).round(12), kind="stable")[:count]]
+    columns = np.append(null.columns, best)
+    pilot = Glm(table, null.family, null.outcome, columns, start=null)
+    fit_glms(table, [pilot])
+    return pilot
+
+
+def _loadings(sample: Sample, table: GramTable, pilot: Glm, always: Array) -> Array:
+    """Return the spread of each standardised column's score, given ``always``."""
+    rows, width = (
+        working_sample(sample, table, pilot, False).rows,
+        table.rows.n_features,
+    )
+    weighted = GramTable(rows, always, with_gram=False)
+    (spreads,) = score_loadings(weighted, weighted.combinations([single(width)]))
+    ratios = weighted.scale[:width] * table.standardisation.inverse_scale[:width]
+    # The weights were scaled to a mean of one, from that of the variance function.
+    unit = weighted.scale[width] * pilot.hessian[0, 0]
+    return np.maximum(spreads[:width] * ratios, _LEAST_LOADING) * unit

@@ -20,7 +20,7 @@ from skhdm._typing import Array
 # A response, and the one candidate that its lasso may not use.
 Problem = tuple[int, int]
 
-_STARTING_COLUMNS = 5
+STARTING_COLUMNS = 5
 _FIRST_WORKING_SET = 20
 
 
@@ -177,7 +177,7 @@ class Iteration:
         """Fit least squares on the few columns most correlated with each response."""
         table = self.table
         ranked = self._rank_columns(np.unique([response for response, _ in problems]))
-        count = int(min(max(self._room - 2, 0), _STARTING_COLUMNS))
+        count = int(min(max(self._room - 2, 0), STARTING_COLUMNS))
         ones = [] if table.ones is None else [table.ones]
         keys = [
             (r, *sorted([c for c in ranked[r][: count + 1] if c != out][:count]), *ones)

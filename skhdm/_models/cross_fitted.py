@@ -10,18 +10,19 @@ from skhdm._models.shared.effects import (
     NO_FREEDOM,
     Effects,
 )
-from skhdm._models.shared.folds import Folds
 from skhdm._models.shared.predictions import Predictor
+from skhdm._models.shared.repeats import Repeat
 from skhdm._models.shared.row_scores import RowScore, collect_row_scores
 from skhdm._models.shared.selection import TargetModel
+from skhdm._workers import Workers
 
 
 def cross_fitted_partialling_out(
-    model: TargetModel, folds: Folds, cov_type: str
+    model: TargetModel, cov_type: str, repeat: Repeat, workers: Workers
 ) -> Effects:
     """Regress the outcome's out-of-fold residuals on the target's."""
     sample, problems, weights = model.sample, model.problems, model.sample.weights
-    predictor = Predictor(model.learner, model.always, folds, model.workers)
+    predictor = Predictor(repeat.learners[0], model.always, repeat.folds, workers)
     predicted = predictor.predict(sample, model.features, problems)
     responses = np.array([response for response, _ in problems], dtype=np.intp)
     residuals = sample.column_values(responses) - predicted.values

@@ -1,6 +1,7 @@
 """Double selection in generalised linear models, after Belloni, Chernozhukov, Wei."""
 
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from skhdm._lasso.glm_lasso import (
     GlmLasso,
     LogitSettings,
     fit_logistic_lasso,
+    fit_quasi_lasso,
     penalised_columns,
 )
+from skhdm._lasso.glm_rows import working_sample
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
@@ -22,15 +25,10 @@ from skhdm._models.shared.effects import (
     as_mask,
     hypotheses,
     screen,
-    separation,
 )
-from skhdm._models.shared.glm_scores import (
-    glm_scores,
-    indices,
-    residuals_and_variances,
-)
+from skhdm._models.shared.glm_scores import describe_divergence, glm_scores
+from skhdm._models.shared.guard_check import Checked, check_against_guard
 from skhdm._models.shared.row_scores import RowScore, collect_row_scores
-from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
@@ -40,12 +38,13 @@ _ROWS_PER_CONTROL = 10
 
 
 class _Outcome(NamedTuple):
-    """What was found for one outcome. ``guard`` is the summary's line, if any."""
+    """What was found for one outcome. ``line`` tells what the guard added."""
 
     scores: list[RowScore | str]
     controls: list[Array]
     predictor: tuple[Array, float]
-    guard: str | None
+    guard: Guard | None
+    line: str | None
 
 
 @dataclass(frozen=True)
@@ -73,19 +72,25 @@ class GlmSelection:
         effects = collect_row_scores(sample, scores, self.cov_type)
         controls = [columns for part in parts for columns in part.controls]
         effects.selected = as_mask(controls, sample.rows.n_features, self.always)
-        if lines := dict.fromkeys(part.guard for part in parts if part.guard):
+        if lines := dict.fromkeys(part.line for part in parts if part.line):
             effects.facts["Guard"] = "; ".join(lines)
+        if not self.is_guarded:
+            # Each outcome's working table has it as its only y.
+            pairs = hypotheses(self.targets, sample.outcomes[:1])
+            names = sample.name_hypotheses(self.targets).reshape(-1, count)
+            checked = map(Checked, (p.guard for p in parts), repeat(pairs), names)
+            check_against_guard(list(checked), effects, "Newton step")
         return effects, [part.predictor for part in parts]
 
     def _fit_outcome(
         self, sample: Sample, table: GramTable, outcome: int, causes: list[str | None]
     ) -> _Outcome:
         targets, always = self.targets.tolist(), self.always
-        lasso = self._lasso_of_outcome(table, outcome)
+        lasso = self._lasso_of_outcome(sample, table, outcome)
         if lasso.final.is_perfect:
-            causes = [cause or separation(self.family.name) for cause in causes]
+            causes = [cause or describe_divergence(lasso.final) for cause in causes]
         viable = [d for d, cause in zip(targets, causes, strict=True) if not cause]
-        controls, guard = self._select(sample, table, lasso, viable)
+        controls, guard, line = self._select(sample, table, lasso, viable)
 
         # Targets whose regressions have the same columns share one.
         designs: dict[tuple, list[int]] = {}
@@ -108,29 +113,29 @@ class GlmSelection:
             [controls.get(d, always[:0]) for d in targets],
             (lasso.start if predictor.separates else predictor).in_raw_units(table),
             guard,
+            line,
         )
 
-    def _lasso_of_outcome(self, table: GramTable, outcome: int) -> GlmLasso:
+    def _lasso_of_outcome(
+        self, sample: Sample, table: GramTable, outcome: int
+    ) -> GlmLasso:
         features, n = np.arange(table.rows.n_features), table.rows.n_units
+        if self.family.has_dispersion:
+            return fit_quasi_lasso(sample, table, self.family, outcome, self.always)
         p = max(len(penalised_columns(table, features, self.always)), 1)
         settings = LogitSettings(gamma=2 * p * 0.05 / max(n, p * np.log(n)))
         return fit_logistic_lasso(table, outcome, features, self.always, settings)
 
     def _select(
         self, sample: Sample, table: GramTable, lasso: GlmLasso, targets: list[int]
-    ) -> tuple[dict[int, Array], str | None]:
-        """Return each target's controls, and what the summary says of the guard."""
+    ) -> tuple[dict[int, Array], Guard | None, str | None]:
+        """Return each target's controls, the guard, and what the summary says of it."""
         if not targets:
-            return {}, None
+            return {}, None, None
         model, width = lasso.final, sample.rows.n_features
-        y = sample.held.y[:, model.outcome - width]
-        (index,) = indices(table, [Combination(model.columns, model.coef)])
-        residuals, variances = residuals_and_variances(model, index, y)
-        # Weighted least squares on this response is a Newton step, so its partial
-        # t-statistics are the model's score statistics.
-        working = sample.with_outcomes((index + residuals / variances)[:, None])
-        table = GramTable(working.with_precision(variances).rows, self.always)
-        guard = Guard(table, self.family.worth(y, sample.weights), _ROWS_PER_CONTROL)
+        table = GramTable(working_sample(sample, table, model, True).rows, self.always)
+        worth = self.family.worth(sample.outcome_values(model.outcome), sample.weights)
+        guard = Guard(table, worth, _ROWS_PER_CONTROL)
         controls = [self.always[:0]] * len(targets)
         if not (self.is_guarded and guard.takes_all):
             lassos = RigorousLassos(
@@ -146,4 +151,4 @@ class GlmSelection:
             guarded = list(map(guard.controls, targets, controls, paths))
             counts = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
             line, controls = guard.describe(counts), guarded
-        return dict(zip(targets, controls, strict=True)), line
+        return dict(zip(targets, controls, strict=True)), guard, line

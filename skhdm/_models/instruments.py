@@ -1,8 +1,10 @@
 """Taking the controls out of an instrumental-variables model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from skhdm._data.sample import Sample
 from skhdm._lasso.working_set import NO_COLUMN
@@ -78,6 +80,28 @@ class InstrumentModel:
         pairs = (y, of_y), (d, of_d), (z, of_z)
         y, d, z = (_centred_remainder(sample, *pair) for pair in pairs)
         return Residuals(y, d, z, fit, chosen)
+
+    def residualise_instruments(
+        self, sample: Sample, table: GramTable, size: int
+    ) -> Iterator[Array]:
+        """Yield every instrument less what the controls predict, so many at a time."""
+        x, always = sample.held.x, self.predictor.always
+        kept = np.unique(np.concatenate([self.targets, self.controls, always]))
+        narrow = replace(
+            self,
+            controls=kept.searchsorted(self.controls),
+            predictor=replace(self.predictor, always=kept.searchsorted(always)),
+        )
+        for start in range(0, len(self.instruments), size):
+            some = self.instruments[start : start + size]
+            z = sample.column_values(some)
+            if sparse.issparse(x) or len(self.instruments) <= len(kept):
+                fit = self._on_controls(sample, some, table)
+            else:  # Spare the passes the instruments' products with each other.
+                names = [sample.names[column] for column in kept]
+                part = replace(sample.with_columns(x[:, kept], z), names=names)
+                fit = narrow._on_controls(part, part.outcomes)
+            yield _centred_remainder(sample, z, fit.values)
 
     def _first_stage(
         self, sample: Sample, predictor: Predictor, table: GramTable

@@ -19,9 +19,11 @@ from skhdm._models.shared.effects import (
 )
 from skhdm._models.shared.identification import find_aliased
 from skhdm._models.shared.predictions import Predictions, Predictor
+from skhdm._models.shared.repeats import Repeat
 from skhdm._models.shared.row_scores import RowScore, collect_row_scores
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
+from skhdm._workers import Workers
 
 NO_COMPLIERS = "the instrument does not move the treatment"
 _LEAST_ARM = 3
@@ -30,7 +32,7 @@ _LEAST_ROWS_FOR_CONTROLS = 10
 
 
 @dataclass(frozen=True)
-class TreatmentModel:
+class TreatmentDesign:
     """Roles and choices.
 
     The ``assignment`` is the instrument, or the treatment itself. Its two values
@@ -40,8 +42,25 @@ class TreatmentModel:
     treatment: int
     assignment: int
     controls: Array
+    always: Array
     on_treated: bool
     clip: float
+
+    def with_learners(self, repeat: Repeat, workers: Workers) -> "TreatmentModel":
+        """Add the learners of the outcome, the propensity and the uptake."""
+        regression, propensity, uptake = (
+            Predictor(learner, self.always, repeat.folds, workers, is_binary=place > 0)
+            for place, learner in enumerate(repeat.learners)
+        )
+        return TreatmentModel(
+            **vars(self), regression=regression, propensity=propensity, uptake=uptake
+        )
+
+
+@dataclass(frozen=True)
+class TreatmentModel(TreatmentDesign):
+    """A design with its learners, on one partition."""
+
     regression: Predictor
     propensity: Predictor
     uptake: Predictor
@@ -49,9 +68,10 @@ class TreatmentModel:
 
 @dataclass(frozen=True)
 class TreatmentFit:
-    """The effects, the instrument's F statistic, and each arm's outcome model."""
+    """The effects, the nuisance models, and the instrument's F statistic."""
 
     effects: Effects
+    propensity: Predictions
     strength: float = np.nan
     by_arm: tuple[Predictions, ...] = ()
 
@@ -112,7 +132,7 @@ def treatment_effects(
     """Return the assignment's effect on each outcome, over that on the treatment."""
     d = read_binary(sample, model.treatment, "treatment")
     z = read_binary(sample, model.assignment, "instrument")
-    always, controls, weights = model.regression.always, model.controls, sample.weights
+    always, controls, weights = model.always, model.controls, sample.weights
     table = GramTable(sample.rows, always)
     causes: list[str | None] = [None] * len(sample.outcomes)
     for column in dict.fromkeys([model.treatment, model.assignment]):
@@ -125,15 +145,14 @@ def treatment_effects(
         _check_arms(sample, model, z)
         gap = _find_gap_in_overlap(sample, model, z, table)
         causes = [cause or gap for cause in causes]
-    if all(causes):
-        return TreatmentFit(
-            collect_row_scores(sample, [c or "" for c in causes], cov_type)
-        )
 
     binary = sample.with_outcomes(np.column_stack([z, d]))
     of_z, of_d = ([(column, NO_COLUMN)] for column in binary.outcomes.tolist())
     of_y = [(outcome, NO_COLUMN) for outcome in sample.outcomes.tolist()]
     propensity = model.propensity.predict(binary, controls, of_z)
+    if all(causes):
+        effects = collect_row_scores(sample, [c or "" for c in causes], cov_type)
+        return TreatmentFit(effects, propensity)
     # A lasso would fit a tiny arm exactly, so that arm's model is its mean.
     is_tiny = [
         sample.copies[z == arm].sum() < _LEAST_ROWS_FOR_CONTROLS for arm in (0, 1)
@@ -193,7 +212,7 @@ def treatment_effects(
         )
         variance = collect_row_scores(sample, [first_stage], cov_type).covariance[0, 0]
         strength = share_moved**2 / variance if variance > 0 else np.inf
-    return TreatmentFit(effects, strength, by_arm)
+    return TreatmentFit(effects, propensity, strength, by_arm)
 
 
 def _describe_clipping(

@@ -7,6 +7,7 @@ import numpy as np
 from skhdm._covariance.sandwich import Score, cluster_factor
 from skhdm._covariance.scores import score_loadings
 from skhdm._data.sample import Sample
+from skhdm._inference.confidence_set import InstrumentMoments
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._models.instruments import InstrumentModel, Residuals
 from skhdm._models.shared.effects import (
@@ -22,6 +23,8 @@ from skhdm._models.shared.effects import (
 )
 from skhdm._models.shared.features import demeaned
 from skhdm._models.shared.identification import find_aliased
+from skhdm._models.shared.predictions import Predictions
+from skhdm._models.weak_instruments import instrument_moments
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
@@ -123,12 +126,19 @@ class TwoStages:
 
 @dataclass(frozen=True)
 class TwoStageFit:
-    """The effects, and what else the estimator reports."""
+    """The effects, and what else the estimator reports.
+
+    ``moments`` has an entry for each outcome, for the confidence set that ``test``
+    names. It is None where there can be no set.
+    """
 
     effects: Effects
     slopes: Array
     strengths: Array
-    residuals: Residuals
+    predictions: Predictions
+    chosen: list[Array] | None
+    moments: list[InstrumentMoments | None]
+    test: str | None
 
 
 def two_stage_least_squares(
@@ -172,7 +182,9 @@ def two_stage_least_squares(
     def estimate(k: int, outcome: int) -> Estimate | str:
         e_scale = scores.scale[of_e[outcome]]
         if stages.has_none[k]:
-            return NO_INSTRUMENT
+            return NO_INSTRUMENT + ", which conf_set does not need" * (
+                len(targets) == 1
+            )
         if not has_freedom:
             return NO_FREEDOM
         if not stages.is_identified[k]:
@@ -197,4 +209,13 @@ def two_stage_least_squares(
     strengths = np.where(
         aliased[targets], np.nan, stages.strengths(cov_type, n_unpenalised)
     )
-    return TwoStageFit(effects, stages.slopes, strengths, residuals)
+    moments: list[InstrumentMoments | None] = [None] * len(sample.outcomes)
+    test = None
+    if len(targets) == 1:
+        found, test = instrument_moments(sample, table, model, residuals, cov_type)
+        moments = [
+            None if cause else one for cause, one in zip(causes, found, strict=True)
+        ]
+    return TwoStageFit(
+        effects, stages.slopes, strengths, predictions, residuals.chosen, moments, test
+    )

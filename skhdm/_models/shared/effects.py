@@ -74,7 +74,9 @@ class Effects:
         self.covariance *= factors[:, None]
         self.influence = [part.times(factors) for part in self.influence]
 
-    def report_strength(self, names: Sequence[str], strengths: Array) -> None:
+    def report_strength(
+        self, names: Sequence[str], strengths: Array, advice: str = ""
+    ) -> None:
         """Put first-stage F statistics in the summary, and warn of weak ones."""
         pairs = list(zip(names, strengths, strict=True))
         self.facts["First-stage F"] = ", ".join(
@@ -84,7 +86,7 @@ class Effects:
             self.cautions.append(
                 f"The instruments are weak for {listing(weak)}: the first-stage F is "
                 f"below {_WEAK_FIRST_STAGE}, so estimates may be biased and intervals "
-                "too short."
+                f"too short.{advice and ' '}{advice}"
             )
 
 

@@ -1,5 +1,7 @@
 """Folds for cross-fitting."""
 
+import copy
+from collections.abc import Sequence
 from itertools import product
 from numbers import Integral
 from typing import Any
@@ -9,21 +11,48 @@ import pandas as pd
 
 from skhdm._composite import seeded_splitter
 from skhdm._data.sample import Sample
-from skhdm._params import check_count
+from skhdm._messages import counted
+from skhdm._params import check_count, draw_seed, further_seeds
 from skhdm._typing import Array
 
 Folds = list[tuple[Array, Array]]
 DEFAULT_FOLDS = 5
 
 
-def make_folds(
-    cv: Any, sample: Sample, seed: int | None, strata: Array | None = None
-) -> Folds:
-    """Return (train, test) positions among the rows of positive weight.
+def make_partitions(
+    cv: Any, sample: Sample, seeds: Sequence[int | None], strata: Array | None = None
+) -> list[Folds]:
+    """Return a partition for each seed, as (train, test) positions.
 
-    The test sets cover each row once and keep clusters whole. ``strata`` holds a
-    binary variable to balance over the folds.
+    Positions count the rows of positive weight. The test sets of a partition cover each
+    row once and keep clusters whole. ``strata`` holds a binary variable to balance over
+    the folds.
     """
+    partitions = _split(cv, sample, seeds[0], strata)
+    if isinstance(cv, Integral) or getattr(cv, "shuffle", False):
+        for number, seed in enumerate(seeds[1:], 1):
+            partitions += _split(_reseeded(cv, number), sample, seed, strata)
+    if len(partitions) != len(seeds):
+        raise ValueError(
+            f"cv gives {counted(len(partitions), 'partition')} of the rows, and "
+            f"n_repeats is {len(seeds)}. Pass an int, a splitter that shuffles, or one "
+            "that repeats as often, such as RepeatedKFold."
+        )
+    return partitions
+
+
+def _reseeded(cv: Any, number: int) -> Any:
+    """Give a splitter that has a seed of its own another, which follows from it."""
+    if getattr(cv, "random_state", None) is None:
+        return cv
+    cv = copy.deepcopy(cv)
+    cv.random_state = further_seeds(draw_seed(cv.random_state), number)[-1]
+    return cv
+
+
+def _split(
+    cv: Any, sample: Sample, seed: int | None, strata: Array | None
+) -> list[Folds]:
     present, clusters = sample.held.present, sample.held.clusters
     ways = [pd.factorize(c[present], sort=True)[0] for c in sample.cluster_labels]
     ways = ways or [np.arange(len(present))]
@@ -40,7 +69,7 @@ def make_folds(
             )
             for fold in product(range(int(cv)), repeat=len(ways))
         ]
-        return [(train, test) for train, test in cells if len(test)]
+        return [[(train, test) for train, test in cells if len(test)]]
     if hasattr(cv, "split") and not isinstance(cv, str):
         labels = sample.held.y[:, 0] if strata is None else strata
         routing = getattr(cv, "get_metadata_routing", None)
@@ -52,13 +81,16 @@ def make_folds(
             f"cv must be an int, a splitter or (train, test) pairs; got {cv!r}."
         )
     positions = np.arange(len(sample.held.y))
-    folds = [
-        tuple(np.flatnonzero(np.isin(present, positions[rows])) for rows in fold)
-        for fold in cv
-    ]
-    for units in ways:
+    partitions: list[Folds] = [[]]
+    for fold in cv:
+        train, test = (np.flatnonzero(np.isin(present, positions[r])) for r in fold)
+        if len(test):
+            if sum(len(rows) for _, rows in partitions[-1]) >= len(present):
+                partitions.append([])
+            partitions[-1].append((train, test))
+    for folds, units in product(partitions, ways):
         _check_folds(folds, units, clusters is not None)
-    return [(train, test) for train, test in folds if len(test)]
+    return partitions
 
 
 def _deal(count: int, units: Array, seed: int | None, strata: Array | None) -> Array:
@@ -75,9 +107,7 @@ def _deal(count: int, units: Array, seed: int | None, strata: Array | None) -> A
     return (order.argsort() % count)[units]
 
 
-def _check_folds(
-    folds: list[tuple[Array, ...]], units: Array, is_clustered: bool
-) -> None:
+def _check_folds(folds: Folds, units: Array, is_clustered: bool) -> None:
     tested = np.concatenate([np.arange(0), *(test for _, test in folds)])
     if not np.array_equal(np.sort(tested), np.arange(len(units))):
         raise ValueError("cv must put each row in exactly one test set, as KFold does.")

@@ -3,7 +3,7 @@
 It is that of the last Newton step, a regression on columns times the variance's root.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,29 +11,25 @@ import numpy as np
 from skhdm._covariance.leverage import without_own_cluster, without_own_row
 from skhdm._data.sample import Sample
 from skhdm._lasso.glm import Glm
+from skhdm._lasso.glm_rows import indices, residuals_and_variances
 from skhdm._linalg import Factor, factorize
-from skhdm._models.shared.effects import ALIASED_TARGET, NO_FREEDOM, separation
+from skhdm._models.shared.effects import (
+    ALIASED_TARGET,
+    EXACT_FIT,
+    NO_FREEDOM,
+    separation,
+)
 from skhdm._models.shared.row_scores import RowScore
 from skhdm._passes.blocks import Combination, Combinations
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
-# Rows that are fitted perfectly keep this share of weight, to avoid dividing by zero.
-_LEAST_VARIANCE = 1e-30
 
-
-def indices(table: GramTable, terms: Sequence[Combination]) -> Array:
-    """Return a row for each term, whose ``coef`` starts with an intercept."""
-    slopes = [Combination(columns, coef[1:]) for columns, coef in terms]
-    values = table.row_values(table.combinations(slopes)).T
-    values += np.array([coef[:1] for _, coef in terms])
-    return values
-
-
-def residuals_and_variances(model: Glm, index: Array, y: Array) -> tuple[Array, Array]:
-    """Return y less its fitted mean, and the variance function above zero."""
-    _, residuals, variances = model.family.terms(index, y)
-    return residuals, np.maximum(variances, _LEAST_VARIANCE * model.variance)
+def describe_divergence(model: Glm) -> str:
+    """Return the cause of failure for a model that separates, or fits every row."""
+    if model.is_perfect and model.family.has_dispersion:
+        return EXACT_FIT
+    return separation(model.family.name)
 
 
 def glm_scores(
@@ -51,7 +47,7 @@ def glm_scores(
             if table.n - factor.rank < 1:
                 scores[target] = NO_FREEDOM
             elif model.diverging[place] or (is_aliased[place] and model.separates):
-                scores[target] = separation(model.family.name)
+                scores[target] = describe_divergence(model)
             elif is_aliased[place]:
                 scores[target] = ALIASED_TARGET
             else:
@@ -65,12 +61,12 @@ def glm_scores(
     values = indices(table, terms)
     of_targets = iter(values[len(factors) :])
     for (model, factor), index in zip(factors.items(), values, strict=False):
-        y = sample.held.y[:, model.outcome - sample.rows.n_features]
-        residuals, variances = residuals_and_variances(model, index, y)
+        residuals, variances = residuals_and_variances(sample, model, index)
         root = np.sqrt(variances)
         e = np.divide(residuals, root, out=index)
         left_out: tuple[Array, ...] = ()
-        if cov_type == "nonrobust":
+        has_dispersion, rank = model.family.has_dispersion, factor.rank
+        if cov_type == "nonrobust" and not has_dispersion:
             e /= np.sqrt(sample.weights @ e**2 / table.n)  # The dispersion is one.
         elif cov_type == "HC3" and wanted[model]:
             basis = _orthonormal_basis(table, model, factor, root)
@@ -79,7 +75,9 @@ def glm_scores(
         for (target, place), v in zip(wanted[model], of_targets, strict=False):
             v *= root
             effect = model.coef[place] / table.scale[target]
-            scores[target] = RowScore(effect, v, e, [], factor.rank, left_out=left_out)
+            scores[target] = RowScore(
+                effect, v, e, [], rank, rank * has_dispersion, left_out=left_out
+            )
     return scores
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ from skhdm._models.shared.least_squares import JointRegression, regress_on_targe
 from skhdm._models.shared.selection import TargetModel, with_hypotheses
 from skhdm._typing import Array
 
-Method = Literal["double selection", "pooled", "partialling out"]
+Method = Literal["double selection", "pooled", "partialling out", "Newton step"]
 Pairs = Sequence[tuple[int, int]]
 
 _LARGEST_SHARE_OF_FIT = 0.25
@@ -26,8 +26,22 @@ _WIDER = 1.5
 _NAMED = 12
 
 
+class Checked(NamedTuple):
+    """Adjacent hypotheses on one table. It has no guard if all of them failed."""
+
+    guard: Guard | None
+    pairs: Pairs
+    names: Array
+
+    @classmethod
+    def of(cls, model: TargetModel) -> "Checked":
+        """Return a linear model's hypotheses."""
+        names = model.sample.name_hypotheses(model.targets)
+        return cls(Guard(model.table), model.pairs, names)
+
+
 def check_against_guard(
-    models: Sequence[TargetModel], effects: Effects, method: Method
+    parts: Sequence[Checked], effects: Effects, method: Method
 ) -> None:
     """Caution where the guard would move an estimate by over a standard error."""
     assert effects.selected is not None
@@ -35,8 +49,8 @@ def check_against_guard(
     errors[[cause is not None for cause in effects.failures]] = 0
     if not errors.any():
         return
-    guard = Guard(models[0].table)
-    is_free = np.isin(models[0].features, guard.candidates)
+    guard = next(part.guard for part in parts if part.guard)
+    is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
     sizes = np.count_nonzero(effects.selected & is_free, axis=1)
     if not _is_affordable(guard, sizes[errors > 0]):
         effects.facts["Guard"] = (
@@ -45,13 +59,13 @@ def check_against_guard(
         return
     by_model = [
         _compare(
-            model,
+            part,
             effects.selected[own] & is_free,
             effects.estimates[own],
             errors[own],
             method,
         )
-        for model, own in with_hypotheses(models)
+        for part, own in with_hypotheses(parts)
         if errors[own].any()
     ]
     names, moves, widening = map(np.concatenate, zip(*by_model, strict=True))
@@ -70,11 +84,12 @@ def check_against_guard(
 
 
 def _compare(
-    model: TargetModel, selected: Array, estimates: Array, errors: Array, method: Method
+    part: Checked, selected: Array, estimates: Array, errors: Array, method: Method
 ) -> tuple[Array, Array, Array]:
     """Return names, moves in standard errors and widenings, where there is an error."""
-    table, guard, places = model.table, Guard(model.table), np.flatnonzero(errors)
-    pairs = [model.pairs[place] for place in places]
+    assert part.guard is not None
+    guard, table, places = part.guard, part.guard.table, np.flatnonzero(errors)
+    pairs = [part.pairs[place] for place in places.tolist()]
     controls = [mask.nonzero()[0] for mask in selected[places]]
     paths = guard.extend(pairs, controls)
     guarded, widening = (_pooled if method == "pooled" else _separate)(
@@ -83,7 +98,12 @@ def _compare(
     of_targets, of_outcomes = table.scale[np.transpose(pairs)]
     units = of_outcomes / of_targets
     errors = errors[places] / units
-    moves = (guarded - estimates[places] / units) / errors
+    estimates = estimates[places] / units
+    if method == "Newton step":
+        # The guard's estimates are one step from the lasso, so these must be too.
+        steps = regress_on_targets(table, pairs, controls)
+        estimates = np.array([np.nan if isinstance(s, str) else s.value for s in steps])
+    moves = (guarded - estimates) / errors
     if method == "partialling out":
         # The two methods differ on the same controls too, which is no fault of theirs.
         moved = np.flatnonzero(np.abs(moves) > 1)
@@ -93,7 +113,7 @@ def _compare(
         for i, plain in zip(moved, on_same_controls, strict=True):
             if isinstance(plain, str) or abs(guarded[i] - plain.value) <= errors[i]:
                 moves[i] = 0
-    return model.sample.name_hypotheses(model.targets)[places], moves, widening
+    return part.names[places], moves, widening
 
 
 def _describe(names: Array, moves: Array, widening: Array) -> str:

@@ -11,6 +11,8 @@ from sklearn.dummy import DummyRegressor
 
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.sample import Sample
+from skhdm._lasso.glm_lasso import LogitSettings
+from skhdm._lasso.penalty import LassoSettings
 from skhdm._models.shared.features import Features, LinearPart, features_of, is_linear
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
@@ -27,11 +29,13 @@ def user_weights(sample: Sample) -> Array | None:
 def seconds_to_fit(learner: Any, sample: Sample) -> float:
     """Guess one fit's time from the size of X, to decide whether joblib can gain.
 
-    Any learner but a plain linear model counts as many fits: a path, folds or trees.
+    Any learner but our lassos and plain linear models counts as many fits: a path,
+    folds or trees.
     """
     rows = sample.rows
     cells = rows.n_rows * (rows.stored_per_row or rows.n_features)
     is_plain = is_linear(learner) and not hasattr(learner, "cv")
+    is_plain |= isinstance(learner, LassoSettings | LogitSettings)
     return (1e-3 + 2e-8 * cells) * (1 if is_plain else 100)
 
 

@@ -36,6 +36,7 @@ class Predictions(NamedTuple):
 
     ``supports`` is the union over folds. ``coef`` and ``intercept`` are their mean.
     ``n_unpenalised`` is the rank of the always-included columns in a regression.
+    ``logits`` are the coefficients and intercepts that join those to a classifier.
     """
 
     values: Array
@@ -43,6 +44,15 @@ class Predictions(NamedTuple):
     coef: Array | None = None
     intercept: Array | None = None
     n_unpenalised: int = 0
+    logits: Sequence[tuple[Array, float]] = ()
+
+
+def mean_fit(parts: Sequence[Any]) -> tuple[Array, Array]:
+    """Return the mean ``coef`` and ``intercept`` of several lassos' Predictions."""
+    return (
+        np.mean([part.coef for part in parts], axis=0),
+        np.mean([part.intercept for part in parts], axis=0),
+    )
 
 
 def join_folds(parts: Sequence[Any], folds: Folds) -> Predictions:
@@ -55,8 +65,7 @@ def join_folds(parts: Sequence[Any], folds: Folds) -> Predictions:
     return Predictions(
         values,
         [np.unique(np.concatenate(supports)) for supports in by_problem],
-        np.mean([part.coef for part in parts], axis=0),
-        np.mean([part.intercept for part in parts], axis=0),
+        *mean_fit(parts),
         parts[0].n_unpenalised,
     )
 
@@ -172,11 +181,12 @@ class Predictor:
             )
         if not (self.is_binary and len(self.always)):
             return predicted
-        chances = [
-            _with_always(known, self.always, response, column, rows, sample.held.x)
-            for response, column in zip(responses, predicted.values.T, strict=True)
-        ]
-        return predicted._replace(values=np.column_stack(chances))
+        logits, values = [], np.empty_like(predicted.values)
+        for place, response in enumerate(responses):
+            x = beside_always(sample.held.x, self.always, predicted.values[:, place])
+            logits.append(_fit_logit(known, x[rows], response))
+            values[:, place] = expit(linear_values(*logits[-1], x))
+        return predicted._replace(values=values, logits=logits)
 
     def _by_learner(
         self,
@@ -293,20 +303,17 @@ class Predictor:
         return Predictions(values, supports, coef, intercept, table.absorbed_rank)
 
 
-def _with_always(
-    known: Sample, always: Array, response: int, chances: Array, rows: Array, x: Matrix
-) -> Array:
-    """Return the chances from a logit on a classifier's log odds and ``always``.
-
-    ``known`` holds ``rows`` of x, and ``chances`` has an entry for each row of x.
-    """
+def beside_always(x: Matrix, always: Array, chances: Array) -> Matrix:
+    """Return the always-included columns, and then a classifier's log odds."""
     log_odds = logit(np.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE))[:, None]
     stack = sparse.hstack if sparse.issparse(x) else np.hstack
-    regressors = as_matrix(stack([x[:, always], log_odds]))
-    observed = known.column_values(np.array([response]))
-    table = GramTable(
-        known.with_columns(regressors[rows], observed).rows, with_gram=False
-    )
-    model = Glm(table, Binomial(), len(always) + 1, np.arange(len(always) + 1))
-    fit_glms(table, [model])
-    return expit(linear_values(*model.in_raw_units(table), regressors))
+    return as_matrix(stack([x[:, always], log_odds]))
+
+
+def _fit_logit(
+    sample: Sample, regressors: Matrix, response: int
+) -> tuple[Array, float]:
+    observed, width = sample.column_values(np.array([response])), regressors.shape[1]
+    table = GramTable(sample.with_columns(regressors, observed).rows, with_gram=False)
+    fit_glms(table, [model := Glm(table, Binomial(), width, np.arange(width))])
+    return model.in_raw_units(table)

@@ -102,7 +102,7 @@ class TargetModel:
         return [(one or own[y]).in_raw_units(y) for y, one in regression_of.items()]
 
 
-def with_hypotheses(models: Sequence[TargetModel]) -> list[tuple[TargetModel, slice]]:
-    """Pair each model with the place of its hypotheses among those of all."""
+def with_hypotheses(models: Sequence[Any]) -> list[tuple[Any, slice]]:
+    """Pair each model with the place of its ``pairs`` among those of all."""
     ends = np.cumsum([0, *(len(model.pairs) for model in models)]).tolist()
     return list(zip(models, starmap(slice, pairwise(ends)), strict=True))

@@ -1,0 +1,115 @@
+"""Double selection for counts and other outcomes that are not negative."""
+
+import numpy as np
+from sklearn.utils import Tags, column_or_1d
+
+from skhdm._data.sample import Sample
+from skhdm._docs import document
+from skhdm._estimators.base import Regressor
+from skhdm._estimators.effects_base import Roles
+from skhdm._estimators.glm_base import GlmDoubleSelection
+from skhdm._lasso.families import Poisson
+from skhdm._messages import counted, listing
+from skhdm._models.shared.effects import Effects
+from skhdm._typing import ColumnSpec, Data
+
+
+@document
+class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
+    """Test many coefficients of a Poisson regression with many controls.
+
+    The outcome is a count, or any number that is not negative, such as spending or
+    trade. Effects are on the logarithm of its mean, so ``exp(effects_)`` are rate
+    ratios. Only that mean must be right: overdispersion, many zeros and the outcome's
+    units do no harm. The steps are those of :class:`LogisticDoubleSelection`.
+
+    Parameters
+    ----------
+    {targets}
+    {always_include}
+    {guard}
+    cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
+        ``"robust"`` is the sandwich, and CR1 with clusters. ``"HC3"`` also corrects for
+        leverage; prefer it, as large means give a few rows much weight.
+        ``"nonrobust"`` takes the variance to be proportional to the mean.
+    {weight_type}
+    {missing_outcomes}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {effects}
+    {selected}
+    coef_, intercept_ : ndarray and float
+        ``predict`` is ``exp(X @ coef_ + intercept_)``: a Poisson regression on all
+        targets and every selected control, or the outcome's own lasso if that has no
+        maximum.
+    {features_in}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skhdm import PoissonDoubleSelection
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 50))
+    >>> y = rng.poisson(np.exp(0.3 * X[:, 0] - 0.5 * X[:, 5]) * rng.gamma(1, size=2000))
+    >>> PoissonDoubleSelection(targets=[0, 1]).fit(X, y).conf_int().round(2)
+            lower  upper
+    target
+    x0       0.21   0.35
+    x1      -0.10   0.03
+    """
+
+    _title = "Poisson double selection"
+    _family = Poisson()
+
+    def __init__(
+        self,
+        targets: ColumnSpec = None,
+        *,
+        always_include: ColumnSpec = None,
+        guard: bool = False,
+        cov_type: str = "robust",
+        weight_type: str = "auto",
+        missing_outcomes: str = "raise",
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.targets = targets
+        self.always_include = always_include
+        self.guard = guard
+        self.cov_type = cov_type
+        self.weight_type = weight_type
+        self.missing_outcomes = missing_outcomes
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        # Several outcomes work, but scikit-learn checks that with negative ones.
+        tags.target_tags.multi_output = False
+        return tags
+
+    def _encode(self, y: Data) -> Data:
+        is_column = isinstance(y, np.ndarray) and y.shape[1:] == (1,)
+        if is_column and not np.ma.isMaskedArray(y):
+            return column_or_1d(y, warn=True)  # As that tag requires.
+        return y
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+        if (is_negative := sample.held.y[sample.held.present] < 0).any():
+            names = np.compress(is_negative.any(axis=0), sample.outcome_names)
+            raise ValueError(
+                f"The outcome {listing(names)} is negative in "
+                f"{counted(is_negative.any(axis=1).sum(), 'row')}, and a Poisson "
+                "regression takes no negative values. If they are codes for missing "
+                "ones, make them NaN; otherwise use DoubleSelection."
+            )
+        effects, predictors = self._select(sample, roles)
+        self._store_predictors(predictors)
+        effects.facts["Scale"] = "logarithm of the mean"
+        return effects
+
+    def _predict(self, X: Data) -> Data:
+        return np.exp(super()._predict(X))

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.linear_model import LassoCV
 from threadpoolctl import ThreadpoolController
 
+import skhdm
 from benchmarks import workloads
 from benchmarks.common import digits
 from benchmarks.measure import allocated_mb, in_turns, peak_mb, timed
@@ -57,6 +58,24 @@ def options() -> Rows:
             21,
         ),
     ]
+
+
+def counts() -> Rows:
+    X, y, targets = workloads.wage_gap()
+    visits = np.random.default_rng(0).poisson(np.exp(y - y.mean()))
+    poisson = partial(skhdm.PoissonDoubleSelection(targets).fit, X, visits)
+    logit = partial(skhdm.LogisticDoubleSelection(targets).fit, X, y > np.median(y))
+    return [_against("Wage gap, Poisson against logit", poisson, logit, 3)]
+
+
+def repeats() -> Rows:
+    X, y, targets = workloads.toeplitz(5000, 100, 20)
+    model = partial(skhdm.PartiallingOut, targets, n_repeats=10, random_state=0)
+    fits = (partial(model(n_jobs=n).fit, X, y) for n in (2, None))
+    label = (
+        "Ten partitions of 5,000 x 100, 20 targets: ``n_jobs=2`` against the default"
+    )
+    return [_against(label, *fits, 3)]
 
 
 def rows() -> Rows:
@@ -166,7 +185,7 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
         threads_per_worker=1,
         memory_limit="2GB",
         host="127.0.0.1",
-        dashboard_address=None,
+        dashboard_address="127.0.0.1:0",
     )
     with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as folder:
 
@@ -191,4 +210,14 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
     ]
 
 
-IN_MEMORY = options, rows, columns, sparse, one_hot, hypotheses, outcomes
+IN_MEMORY = (
+    options,
+    counts,
+    repeats,
+    rows,
+    columns,
+    sparse,
+    one_hot,
+    hypotheses,
+    outcomes,
+)

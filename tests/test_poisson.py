@@ -109,6 +109,21 @@ def test_the_lasso_finds_signals_and_no_noise_whatever_the_dispersion(shape):
     assert selected.sum() <= 4
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_few_large_counts_do_not_make_the_lasso_separate():
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        X, y = rng.normal(size=(100, 1000)), rng.poisson(rng.gamma(0.05, 20, 100))
+        assert np.isfinite(PoissonDoubleSelection(0).fit(X, y).effects_).all()
+
+
+def test_an_outcome_that_a_few_rows_carry_is_flagged():
+    X, y = counts()
+    y[:4] = 5000
+    with pytest.warns(UserWarning, match="'x0' rest on a handful of rows"):
+        PoissonDoubleSelection(0, guard=True).fit(X, y)
+
+
 def test_weights_stand_for_exposure():
     X, y = counts()
     exposure = np.random.default_rng(0).uniform(0.5, 3, len(y))

@@ -41,3 +41,11 @@ model = RLassoIV(list(choices), list(costs)).fit(X, demand)
 print(model.summary())
 EffectsDisplay.from_estimator(model, random_state=0)
 plt.show()
+
+# %%
+# With weak instruments such intervals are too short, and selection may find none. For
+# one target, ``conf_set`` holds nonetheless. Here price has only its weaker cost
+# shifter, in 200 rows.
+few = X.drop(columns=["advertising", *costs.columns.drop("cost_1")])[:200]
+weak = RLassoIV("price", "cost_1", select_instruments=False).fit(few, demand[:200])
+print(weak.conf_int().round(2), weak.conf_set().round(2), sep="\n")

@@ -40,3 +40,14 @@ local = TreatmentEffect("joined", instrument="offered").fit(X, outcomes)
 print(RomanoWolf.from_estimator(local, random_state=0).summary())
 EffectsDisplay.from_estimator(local, random_state=0)
 plt.show()
+
+# %%
+# The estimate needs overlap: every kind of worker could have had the offer or not. Here
+# both arms cover the same range of chances, and few are near 0 or 1.
+chances = local.predict_propensity(X)
+_, ax = plt.subplots(figsize=(6.4, 3.4), layout="constrained")
+for label, rows in ("Offered", X["offered"]), ("Not offered", ~X["offered"]):
+    ax.hist(chances[rows], np.linspace(0, 1, 41), alpha=0.6, label=label)
+ax.set(xlabel="Estimated chance of an offer", ylabel="Workers", xlim=(0, 1))
+ax.legend(frameon=False)
+plt.show()

@@ -254,13 +254,13 @@ class RLassoIV(Regressor, EffectsEstimator):
         >>> from skhdm import RLassoIV
         >>> rng = np.random.default_rng(0)
         >>> X, confounder = rng.normal(size=(500, 20)), rng.normal(size=500)
-        >>> X[:, 0] += 0.3 * X[:, 1] + confounder
+        >>> X[:, 0] += 0.4 * X[:, 1] + confounder
         >>> y = 2 * X[:, 0] + confounder + rng.normal(size=500)
         >>> model = RLassoIV(0, 1, select_instruments=False).fit(X, y)
         >>> model.conf_set().round(2)
                 lower  upper
         target
-        x0       1.97   2.08
+        x0       0.66   2.15
         """
         by_outcome = self._since_release("_instrument_moments", "conf_set")
         check_between("level", level)

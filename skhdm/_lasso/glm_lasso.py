@@ -15,6 +15,8 @@ from skhdm._lasso.penalty import LassoSettings, bonferroni_quantile, default_gam
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
+# Maximum likelihood is biased long before it runs out of rows.
+ROWS_PER_CONTROL = 10
 # Less than for a linear lasso, since a logit separates long before it interpolates.
 _SUSPECT_REACH = 1.0
 # A column that separates leaves no residual in its rows, and must keep some penalty.
@@ -122,19 +124,27 @@ def fit_quasi_lasso(
     lasso = GlmLasso(null, null, lambda0)
     if null.is_perfect or not (table.varies[outcome] and len(candidates)):
         return lasso
-    pilot = _first_pilot(sample, table, null, candidates)
+    n = family.worth(sample.outcome_values(outcome), sample.weights) * table.n
+    n -= len(always)
+    count = int(np.clip(n / ROWS_PER_CONTROL, 0, STARTING_COLUMNS))
+    pilot = _first_pilot(sample, table, null, candidates, count)
     if pilot.is_perfect:
         return GlmLasso(null, pilot, lambda0)
-    seen: list[list[int]] = []
-    for _ in range(settings.max_iter):
+
+    def after(pilot: Glm, start: Glm) -> GlmLasso:
         penalty = np.full(table.n_columns, np.inf)
         loadings = _loadings(sample, table, pilot, always)[candidates]
         penalty[candidates] = lambda0 * loadings / (2 * table.n)
-        penalised = Glm(table, family, outcome, always, penalty, lasso.penalised)
-        latest = _fit_and_refit(table, penalised, always, lambda0)
-        size, n = len(latest.support), table.n - len(always)
-        if seen and runaway.is_suspect(size, len(candidates), n, _SUSPECT_REACH):
-            break
+        penalised = Glm(table, family, outcome, always, penalty, start)
+        return _fit_and_refit(table, penalised, always, lambda0)
+
+    seen: list[list[int]] = []
+    for _ in range(settings.max_iter):
+        latest = after(pilot, lasso.penalised)
+        size = len(latest.support)
+        if runaway.is_suspect(size, len(candidates), n, _SUSPECT_REACH):
+            # The pilot had fitted noise, and so left too small a penalty.
+            return lasso if seen else after(null, null)
         lasso, pilot = latest, latest.final
         if lasso.support.tolist() in seen or not size or pilot.is_perfect:
             break
@@ -142,12 +152,13 @@ def fit_quasi_lasso(
     return lasso
 
 
-def _first_pilot(sample: Sample, table: GramTable, null: Glm, candidates: Array) -> Glm:
+def _first_pilot(
+    sample: Sample, table: GramTable, null: Glm, candidates: Array, count: int
+) -> Glm:
     """Add to the unpenalised columns the few whose score statistics are largest."""
     rows = working_sample(sample, table, null, False).rows
     weighted = GramTable(rows, null.columns, with_gram=False)
     products = weighted.gram_rows(np.array([rows.n_features]))[0, candidates]
-    count = int(np.clip(table.n - null.n_free - 2, 0, STARTING_COLUMNS))
     best = candidates[np.argsort(-np.abs(products).round(12), kind="stable")[:count]]
     columns = np.append(null.columns, best)
     pilot = Glm(table, null.family, null.outcome, columns, start=null)

@@ -4,7 +4,7 @@ A lasso judges a column by its raw correlation with the residual. A column that 
 selected ones nearly span passes that test, however well its own part predicts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import special
@@ -20,7 +20,7 @@ from skhdm._typing import Array
 # The share of a target's variance that is spent on columns that are only noise.
 NOISE_SHARE = 0.05
 _MOST_COLUMNS_IN_FULL = 20_000
-_HYPOTHESES_PER_PASS = 128
+_RESIDUALS_PER_PASS = 256
 
 
 def target_threshold(columns_per_row: float) -> float:
@@ -72,22 +72,32 @@ class Guard:
         """Return what each (target, outcome) adds; None stands for every control."""
         if self.takes_all:
             return [None] * len(pairs)
-        searches, plain = [], self.threshold(self.n_controls)
-        for pair, columns, (of_target, of_outcome) in zip(
-            pairs, controls, self._design_effects(pairs, controls), strict=True
-        ):
-            threshold = plain
-            if of_target.ndim:
-                others = self.candidates[self.candidates != pair[0]]
-                threshold = self.threshold(of_target[others].sum())
-            bounds = threshold**2 * of_target, self.outcome_threshold**2 * of_outcome
-            search = Search(*pair, columns, *bounds, of_target)
-            searches.append(search if threshold else None)
-        wanted = [search for search in searches if search]
-        paths = iter(
-            select_forward(self.table, self.candidates, wanted, self.n, self.budget)
+        of_targets = self._design_effects([d for d, _ in pairs], controls)
+        thresholds = [self.threshold(self.n_controls)] * len(pairs)
+        if of_targets.ndim == 2:
+            thresholds = [
+                self.threshold(effects[self.candidates[self.candidates != d]].sum())
+                for (d, _), effects in zip(pairs, of_targets, strict=True)
+            ]
+        wanted = [place for place, threshold in enumerate(thresholds) if threshold]
+        of_outcomes = self._design_effects(
+            [pairs[i][1] for i in wanted],
+            (np.append(controls[i], pairs[i][0]) for i in wanted),
         )
-        return [search and next(paths) for search in searches]
+        searches = [
+            Search(
+                *pairs[i],
+                controls[i],
+                thresholds[i] ** 2 * of_targets[i],
+                self.outcome_threshold**2 * of_outcome,
+                of_targets[i],
+            )
+            for i, of_outcome in zip(wanted, of_outcomes, strict=True)
+        ]
+        paths = iter(
+            select_forward(self.table, self.candidates, searches, self.n, self.budget)
+        )
+        return [next(paths) if threshold else None for threshold in thresholds]
 
     def controls(self, target: int, selected: Array, path: Path | None) -> Array:
         """Return a hypothesis's controls after the guard."""
@@ -126,22 +136,14 @@ class Guard:
         each = " to each hypothesis" * (len(counts) > 1)
         return f"added {span}{counted(max(counts), 'control')}{each}"
 
-    def _design_effects(
-        self, pairs: Sequence[tuple[int, int]], controls: Sequence[Array]
-    ) -> Array:
-        """Return how clusters inflate each column's two scores, by hypothesis."""
+    def _design_effects(self, responses: list[int], supports: Iterable[Array]) -> Array:
+        """Return how clusters inflate each column's score, for each regression."""
         table = self.table
-        if not (table.rows.n_clusters and pairs):
-            return np.ones((len(pairs), 2))
-        supports = [
-            given
-            for (d, _), columns in zip(pairs, controls, strict=True)
-            for given in (columns, np.append(columns, d))
-        ]
-        fits = make_fits(table, np.ravel(pairs).tolist(), supports)
-        ratios = []
-        for start in range(0, len(fits), 2 * _HYPOTHESES_PER_PASS):
-            batch = residuals_of(table, fits[start : start + 2 * _HYPOTHESES_PER_PASS])
+        if not (table.rows.n_clusters and responses):
+            return np.ones(len(responses))
+        fits, ratios = make_fits(table, responses, list(supports)), []
+        for start in range(0, len(fits), _RESIDUALS_PER_PASS):
+            batch = residuals_of(table, fits[start : start + _RESIDUALS_PER_PASS])
             clustered, plain = loadings_with_and_without_clusters(table, batch)
             ratios.append(clustered / np.where(plain > 1e-7, plain, np.inf))
-        return np.maximum(np.vstack(ratios) ** 2, 1).reshape(len(pairs), 2, -1)
+        return np.maximum(np.vstack(ratios) ** 2, 1)

@@ -10,6 +10,7 @@ from skhdm._data.sample import Sample
 from skhdm._lasso.families import Family
 from skhdm._lasso.glm import Glm, fit_glms
 from skhdm._lasso.glm_lasso import (
+    ROWS_PER_CONTROL,
     GlmLasso,
     LogitSettings,
     fit_logistic_lasso,
@@ -33,9 +34,6 @@ from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
 
-# Maximum likelihood is biased long before it runs out of rows.
-_ROWS_PER_CONTROL = 10
-
 
 class _Outcome(NamedTuple):
     """What was found for one outcome. ``line`` tells what the guard added."""
@@ -45,6 +43,14 @@ class _Outcome(NamedTuple):
     predictor: tuple[Array, float]
     guard: Guard | None
     line: str | None
+
+
+def _rows_behind_totals(sample: Sample) -> Array:
+    """Return how many equal rows would make each outcome's sum as concentrated."""
+    weights, y = sample.weights, sample.held.y
+    with np.errstate(invalid="ignore"):
+        shares = y / (weights @ y)
+    return 1 / (weights**2 / sample.copies @ shares**2)
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,9 @@ class GlmSelection:
         ]
         scores = [score for part in parts for score in part.scores]
         effects = collect_row_scores(sample, scores, self.cov_type)
+        if self.family.has_dispersion:
+            carrying = _rows_behind_totals(sample).repeat(count)
+            effects.effective_rows = np.fmin(effects.effective_rows, carrying)
         controls = [columns for part in parts for columns in part.controls]
         effects.selected = as_mask(controls, sample.rows.n_features, self.always)
         if lines := dict.fromkeys(part.line for part in parts if part.line):
@@ -135,7 +144,7 @@ class GlmSelection:
         model, width = lasso.final, sample.rows.n_features
         table = GramTable(working_sample(sample, table, model, True).rows, self.always)
         worth = self.family.worth(sample.outcome_values(model.outcome), sample.weights)
-        guard = Guard(table, worth, _ROWS_PER_CONTROL)
+        guard = Guard(table, worth, ROWS_PER_CONTROL)
         controls = [self.always[:0]] * len(targets)
         if not (self.is_guarded and guard.takes_all):
             lassos = RigorousLassos(

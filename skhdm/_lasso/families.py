@@ -102,5 +102,5 @@ class Poisson(Family):
         return Terms(xlogy(y, y) - y * index - residual, residual, mean)
 
     def worth(self, y: Array, weights: Array) -> float:
-        """Count rare positive values as a logit counts its rarer label."""
-        return min(1, 2 * float(np.average(y > 0, weights=weights)))
+        """Discount rows only where fewer than one in four is positive."""
+        return min(1, 4 * float(np.average(y > 0, weights=weights)))

@@ -1,7 +1,9 @@
 """Repeating a simulation, and printing its tables."""
 
 import argparse
+import subprocess
 import warnings
+import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,15 @@ def repeat(trial: Callable, count: int, n_jobs: int = 1) -> pd.DataFrame:
     batches = np.array_split(np.arange(count), max(1, count // 50))
     results = Parallel(n_jobs)(delayed(_quietly)(trial, seeds) for seeds in batches)
     return pd.DataFrame([row for batch in results for row in batch])
+
+
+def check_out(repository: Path, commit: str, folder: Path) -> None:
+    """Put the package, as it was at a commit, in a folder."""
+    archive = folder / "source.zip"
+    command = ["git", "-C", repository, "archive", "-o", archive, commit, "skhdm"]
+    subprocess.run(command, check=True)
+    with zipfile.ZipFile(archive) as source:
+        source.extractall(folder)
 
 
 def digits(value: float) -> str:

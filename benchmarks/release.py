@@ -1,9 +1,7 @@
 """Fits timed beside release 0.1.0, which is taken from git history."""
 
-import subprocess
 import sys
 import tempfile
-import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,7 +11,7 @@ import pandas as pd
 
 import skhdm
 from benchmarks import workloads
-from benchmarks.common import digits
+from benchmarks.common import check_out, digits
 from benchmarks.measure import in_new_process, timed
 from benchmarks.scale import fitter
 
@@ -83,11 +81,7 @@ def race(timeout: float) -> pd.DataFrame:
     """Run the release and this code in turns, each time in a new process."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "source.zip")
-        command = ["git", "-C", _ROOT, "archive", "-o", archive, _COMMIT, "skhdm"]
-        subprocess.run(command, check=True)
-        with zipfile.ZipFile(archive) as source:
-            source.extractall(folder)
+        check_out(_ROOT, _COMMIT, Path(folder))
         for name in WORKLOADS:
             runs = [
                 [_run_under(home, name) for home in (Path(folder), _ROOT)]

@@ -153,6 +153,15 @@ def factorize(gram: Array, overwrite: bool = False) -> Factor:
     return Factor(order[:rank], order[rank:], lower[:rank, :rank], lower[rank:, :rank])
 
 
+def whitening(gram: Array) -> Array:
+    """Return W of shape (rank, size) with ``W @ gram @ W.T`` the identity."""
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    factor = factorize(gram / np.outer(scale, scale))
+    change = np.zeros((factor.rank, len(gram)))
+    change[:, factor.kept] = factor.whitener() / scale[factor.kept]
+    return change
+
+
 def square_root_rows(gram: Array) -> Array:
     """Return the fewest rows R with ``R.T @ R == gram``."""
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))

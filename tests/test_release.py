@@ -4,7 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
+from benchmarks.common import check_out
 from tests.release import program
 
 RELEASES = {"0.1.0": "5d201aa"}
@@ -34,12 +34,7 @@ def released(request, tmp_path_factory):
     if not named and not (repository / ".git").exists():
         pytest.skip("needs the git history; see SKHDM_REPOSITORY")
     folder = tmp_path_factory.mktemp("release")
-    archive, commit = folder / "source.zip", RELEASES[request.param]
-    subprocess.run(
-        ["git", "-C", repository, "archive", "-o", archive, commit, "skhdm"], check=True
-    )
-    with zipfile.ZipFile(archive) as source:
-        source.extractall(folder)
+    check_out(repository, RELEASES[request.param], folder)
     environment = os.environ | {"PYTHONPATH": str(folder), "MPLBACKEND": "agg"}
     subprocess.run(
         [sys.executable, program.__file__, folder], env=environment, check=True

@@ -147,6 +147,10 @@ class Sample:
             for start in range(0, len(self.outcome_names), size)
         ]
 
+    def by_clustering(self) -> list["Sample"]:
+        """Return the sample itself, or one for each part of two-way clusters."""
+        return [replace(self, rows=rows) for rows in self.rows.two_way] or [self]
+
     def name_hypotheses(self, targets: Array) -> Array:
         """Name every target for the first outcome, then for the second, and so on."""
         names = [self.names[target] for target in targets]

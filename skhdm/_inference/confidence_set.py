@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from skhdm._linalg import factorize
+from skhdm._linalg import whitening
 from skhdm._typing import Array
 
 
@@ -57,11 +57,7 @@ class InstrumentMoments:
 
 def _on_basis(moments: Array, covariance: Array) -> tuple[Array, Array]:
     """Change to uncorrelated instruments, and leave out any that the others span."""
-    total = covariance[0, :, 0] + covariance[1, :, 1]
-    scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), np.inf))
-    factor = factorize(total / np.outer(scale, scale))
-    change = np.zeros((factor.rank, len(total)))
-    change[:, factor.kept] = factor.whitener() / scale[factor.kept]
+    change = whitening(covariance[0, :, 0] + covariance[1, :, 1])
     changed = change @ covariance.swapaxes(1, 2) @ change.T
     return moments @ change.T, changed.swapaxes(1, 2)
 

@@ -8,7 +8,7 @@ from skhdm._covariance.sandwich import Score, cluster_factor
 from skhdm._covariance.scores import score_loadings
 from skhdm._data.sample import Sample
 from skhdm._inference.confidence_set import InstrumentMoments
-from skhdm._linalg import RANK_TOLERANCE, factorize
+from skhdm._linalg import RANK_TOLERANCE, factorize, whitening
 from skhdm._models.instruments import InstrumentModel, Residuals
 from skhdm._models.shared.effects import (
     EXACT_FIT,
@@ -36,10 +36,7 @@ NOT_IDENTIFIED = (
 
 def _orthonormal(values: Array, weights: Array) -> Array:
     """Return a basis of the columns that is orthonormal under the weights."""
-    gram = (values.T * weights) @ values
-    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-    factor = factorize(gram / np.outer(scale, scale))
-    return values[:, factor.kept] @ (factor.whitener() / scale[factor.kept]).T
+    return values @ whitening((values.T * weights) @ values).T
 
 
 class TwoStages:

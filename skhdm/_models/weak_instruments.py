@@ -136,9 +136,7 @@ def _moments(
         for z, square in zip(columns, squares, strict=True)
     ]
     parts = []
-    for view in [replace(sample, rows=rows) for rows in sample.rows.two_way] or [
-        sample
-    ]:
+    for view in sample.by_clustering():
         part = collect_row_scores(view, scores, cov_type, errors.controls).covariance
         own = np.einsum("ajbj->jab", part.reshape(2, size, 2, size))
         parts.append(part[None] if is_joint else own)

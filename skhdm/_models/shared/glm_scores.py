@@ -4,7 +4,6 @@ It is that of the last Newton step, a regression on columns times the variance's
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -70,8 +69,9 @@ def glm_scores(
             e /= np.sqrt(sample.weights @ e**2 / table.n)  # The dispersion is one.
         elif cov_type == "HC3" and wanted[model]:
             basis = _orthonormal_basis(table, model, factor, root)
-            views = [replace(sample, rows=rows) for rows in sample.rows.two_way]
-            left_out = tuple(_left_out(view, e, basis) for view in views or [sample])
+            left_out = tuple(
+                _left_out(view, e, basis) for view in sample.by_clustering()
+            )
         for (target, place), v in zip(wanted[model], of_targets, strict=False):
             v *= root
             effect = model.coef[place] / table.scale[target]

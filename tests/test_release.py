@@ -15,10 +15,10 @@ from sklearn.base import clone
 from benchmarks.common import check_out
 from tests.release import program
 
-RELEASES = {"0.1.0": "5d201aa"}
+RELEASES = {"0.1.0": "5d201aa", "0.2.0": "fdad237"}
 # The numbers that were wrong: a clustered F lacked the factor of CR1.
 CORRECTED = {
-    (f"{model}, in full", "first_stage_f_")
+    ("0.1.0", f"{model}, in full", "first_stage_f_")
     for model in ("instruments", "two stages", "learnt instruments")
 }
 
@@ -37,7 +37,9 @@ def released(request, tmp_path_factory):
     check_out(repository, RELEASES[request.param], folder)
     environment = os.environ | {"PYTHONPATH": str(folder), "MPLBACKEND": "agg"}
     subprocess.run(
-        [sys.executable, program.__file__, folder], env=environment, check=True
+        [sys.executable, program.__file__, folder, request.param],
+        env=environment,
+        check=True,
     )
     seen = pickle.loads((folder / "seen.pickle").read_bytes())
     assert Path(seen["file"]).is_relative_to(folder)
@@ -66,10 +68,13 @@ def test_names_and_signatures_remain(released):
 
 
 def test_the_program_gives_its_numbers(released):
-    fitted = program.fit_all()
+    release = released["release"]
+    fitted = program.fit_all(release)
     for name, expected in released["numbers"].items():
-        right = {k: v for k, v in expected.items() if (name, k) not in CORRECTED}
-        assert_same_numbers(program.numbers_of(fitted[name]), right, name)
+        right = {
+            k: v for k, v in expected.items() if (release, name, k) not in CORRECTED
+        }
+        assert_same_numbers(program.numbers_of(fitted[name], release), right, name)
     functions = program.numbers_of_functions(fitted)
     pyplot.close("all")
     assert_same_numbers(functions, released["functions"], "functions")
@@ -78,7 +83,14 @@ def test_the_program_gives_its_numbers(released):
 def test_pickles_load_whole(released):
     for name, stored in released["pickles"].items():
         model = pickle.loads(stored)
-        assert_same_numbers(program.numbers_of(model), released["numbers"][name], name)
+        assert_same_numbers(
+            program.numbers_of(model, released["release"]),
+            released["numbers"][name],
+            name,
+        )
         if name in released["summaries"]:
             assert str(model.summary()) == released["summaries"][name]
-        assert clone(model).get_params().keys() == model.get_params().keys()
+        if hasattr(model, "get_params"):
+            assert clone(model).get_params().keys() == model.get_params().keys()
+    for shown, stored in released["others"]:
+        assert repr(pickle.loads(stored)) == shown

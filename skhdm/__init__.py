@@ -1,7 +1,6 @@
 """Simultaneous inference in high-dimensional regressions, for scikit-learn."""
 
 from skhdm import datasets
-from skhdm._data.terms import make_term_selector
 from skhdm._estimators.adjuster import MultipleTestingAdjuster
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._estimators.formula import Formula
@@ -20,8 +19,10 @@ from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._estimators.rlasso_iv import RLassoIV
 from skhdm._estimators.sup_score import sup_score_test
 from skhdm._estimators.treatment_effect import TreatmentEffect
+from skhdm._formula.terms import make_term_selector
 from skhdm._inference.classical import adjust_pvalues
 from skhdm._inference.sup_score import SupScoreResult
+from skhdm._pickles import register_old_paths as _register_old_paths
 from skhdm._report.comparison import compare_adjustments
 from skhdm._report.effects_display import EffectsDisplay
 from skhdm._report.estimates import Estimates
@@ -30,6 +31,8 @@ from skhdm._report.selection_display import SelectionDisplay
 from skhdm._report.summary import Summary
 
 __version__ = "0.2.0"
+
+_register_old_paths()
 
 __all__ = [
     "OLS",

@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.compose import make_column_selector
 
 from skhdm._data.convert import is_frame
-from skhdm._data.terms import is_built_from
+from skhdm._data.term_names import is_built_from
 from skhdm._messages import listing, warn
 from skhdm._typing import Array, ColumnSpec, Data
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.joining import join_effects
+from skhdm._effects.effects import Effects
+from skhdm._effects.joining import join_effects
 from skhdm._typing import Array, Matrix
 
 

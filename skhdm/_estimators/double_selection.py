@@ -4,13 +4,13 @@ from typing import Any
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.double_selection import double_selection
-from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.guard_check import Checked, Method, check_against_guard
-from skhdm._models.shared.selection import TargetModel
+from skhdm._nuisance.guard_check import Checked, Method, check_against_guard
+from skhdm._nuisance.selection import TargetModel
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 

@@ -10,12 +10,12 @@ from skhdm._covariance.sandwich import check_cov_type
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
+from skhdm._effects.effects import Effects
 from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
 from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.sources import Source
 from skhdm._messages import caution, describe_failures
-from skhdm._models.shared.effects import Effects
 from skhdm._params import (
     check_choice,
 )

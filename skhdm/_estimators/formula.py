@@ -15,8 +15,8 @@ from skhdm._data.convert import (
     is_dask,
     is_frame,
 )
-from skhdm._data.design import FormulaCoding
 from skhdm._estimators.base import Estimator
+from skhdm._formula.coding import FormulaCoding
 from skhdm._params import check_flags
 from skhdm._typing import Array, Data, Matrix
 

@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 from skhdm._data.sample import Sample
+from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._lasso.families import Family
+from skhdm._glm.families import Family
 from skhdm._models.glm import GlmSelection
-from skhdm._models.shared.effects import Effects
 from skhdm._params import check_flags
 from skhdm._typing import Array, ColumnSpec, Data
 

@@ -2,11 +2,11 @@
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._estimators.effects_base import Roles
 from skhdm._estimators.glm_base import GlmDoubleSelection
-from skhdm._lasso.families import Binomial
-from skhdm._models.shared.effects import Effects
+from skhdm._glm.families import Binomial
 from skhdm._typing import ColumnSpec
 
 

@@ -13,8 +13,8 @@ from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._models.shared.folds import DEFAULT_FOLDS, make_partitions
-from skhdm._models.shared.repeats import Repeat
+from skhdm._nuisance.folds import DEFAULT_FOLDS, make_partitions
+from skhdm._nuisance.repeats import Repeat
 from skhdm._params import draw_seed, further_seeds
 from skhdm._typing import Array, ColumnSpec, Data
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects, collect_by_outcomes
+from skhdm._effects.least_squares import JointRegression
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models.shared.effects import Effects, collect_by_outcomes
-from skhdm._models.shared.least_squares import JointRegression
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, ColumnSpec, Data
 

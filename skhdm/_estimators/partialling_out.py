@@ -5,16 +5,16 @@ from typing import Any
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._models.cross_fitted import cross_fitted_partialling_out
 from skhdm._models.partialling_out import partialling_out
-from skhdm._models.shared import learners
-from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.guard_check import Checked, check_against_guard
-from skhdm._models.shared.repeats import median_effects, run_repeats
-from skhdm._models.shared.selection import TargetModel, with_hypotheses
+from skhdm._nuisance import learners
+from skhdm._nuisance.guard_check import Checked, check_against_guard
+from skhdm._nuisance.repeats import median_effects, run_repeats
+from skhdm._nuisance.selection import TargetModel, with_hypotheses
 from skhdm._params import check_count
 from skhdm._typing import ColumnSpec, Data, Seed
 

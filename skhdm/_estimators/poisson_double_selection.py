@@ -5,12 +5,12 @@ from sklearn.utils import Tags, column_or_1d
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import Roles
 from skhdm._estimators.glm_base import GlmDoubleSelection
-from skhdm._lasso.families import Poisson
+from skhdm._glm.families import Poisson
 from skhdm._messages import counted, listing
-from skhdm._models.shared.effects import Effects
 from skhdm._typing import ColumnSpec, Data
 
 

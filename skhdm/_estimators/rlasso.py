@@ -9,6 +9,7 @@ from skhdm._data.convert import is_dask
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import as_mask
 from skhdm._estimators.base import Regressor, per_outcome
 from skhdm._estimators.sup_score import sup_score_test
 from skhdm._lasso.iteration import Lasso
@@ -16,7 +17,6 @@ from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._lasso.working_set import NO_COLUMN
 from skhdm._messages import caution
-from skhdm._models.shared.effects import as_mask
 from skhdm._params import (
     check_between,
     check_choice,

@@ -8,11 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import as_mask
 from skhdm._estimators.base import refuse_fixed_effects, require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
-from skhdm._models.shared.effects import as_mask
 from skhdm._params import check_flags, check_penalty_level
 from skhdm._passes.table import GramTable
 from skhdm._report.lasso import coefficient_table

@@ -12,20 +12,20 @@ from sklearn.utils import Tags
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects, as_mask
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._inference.confidence_set import confidence_set
 from skhdm._messages import listing, warn
-from skhdm._models.instruments import InstrumentModel
-from skhdm._models.shared import learners
-from skhdm._models.shared.effects import Effects, as_mask
-from skhdm._models.shared.predictions import Predictor, mean_fit
-from skhdm._models.shared.repeats import Repeat, median_effects, median_of, run_repeats
-from skhdm._models.two_stage import (
+from skhdm._models.instruments import (
     TwoStageFit,
     two_stage_least_squares,
 )
+from skhdm._nuisance import learners
+from skhdm._nuisance.instruments import InstrumentModel
+from skhdm._nuisance.predictions import Predictor, mean_fit
+from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._params import check_between, check_count, check_flags
 from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
 from skhdm._workers import Workers

@@ -11,15 +11,11 @@ from skhdm._composite import is_frozen
 from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, per_outcome, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._models.propensity import propensity_function
-from skhdm._models.shared import learners
-from skhdm._models.shared.effects import Effects
-from skhdm._models.shared.predictions import mean_fit
-from skhdm._models.shared.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._models.treatment import (
     TreatmentDesign,
     TreatmentFit,
@@ -27,6 +23,10 @@ from skhdm._models.treatment import (
     read_binary,
     treatment_effects,
 )
+from skhdm._nuisance import learners
+from skhdm._nuisance.predictions import mean_fit
+from skhdm._nuisance.propensity import propensity_function
+from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._params import check_between, check_choice, check_count
 from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
 from skhdm._workers import Workers

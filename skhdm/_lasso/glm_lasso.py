@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skhdm._covariance.scores import score_loadings
+from skhdm._covariance.loadings import score_loadings
 from skhdm._data.sample import Sample
+from skhdm._glm.families import Binomial, Family
+from skhdm._glm.newton import Glm, fit_glms
+from skhdm._glm.rows import working_sample
 from skhdm._lasso import runaway
-from skhdm._lasso.families import Binomial, Family
-from skhdm._lasso.glm import Glm, fit_glms
-from skhdm._lasso.glm_rows import working_sample
 from skhdm._lasso.iteration import STARTING_COLUMNS
+from skhdm._lasso.penalised_glm import PenalisedGlm
 from skhdm._lasso.penalty import LassoSettings, bonferroni_quantile, default_gamma
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
@@ -48,7 +49,9 @@ class GlmLasso:
     @property
     def support(self) -> Array:
         """The selected columns."""
-        return self.penalised.support
+        if isinstance(self.penalised, PenalisedGlm):
+            return self.penalised.support
+        return np.arange(0)
 
     @property
     def start(self) -> Glm:
@@ -78,7 +81,7 @@ def fit_logistic_lasso(
     def at_level(level: float) -> GlmLasso:
         penalty = np.full(table.n_columns, np.inf)
         penalty[candidates] = level / (2 * table.n)
-        penalised = Glm(table, Binomial(), outcome, always, penalty)
+        penalised = PenalisedGlm(table, Binomial(), outcome, always, penalty)
         return _fit_and_refit(table, penalised, always, level, settings.post)
 
     lasso = at_level(lambda0)
@@ -97,9 +100,14 @@ def fit_logistic_lasso(
 
 
 def _fit_and_refit(
-    table: GramTable, penalised: Glm, always: Array, lambda0: float, post: bool = True
+    table: GramTable,
+    penalised: PenalisedGlm,
+    always: Array,
+    lambda0: float,
+    post: bool = True,
 ) -> GlmLasso:
-    fit_glms(table, [final := penalised])
+    fit_glms(table, [penalised])
+    final: Glm = penalised
     if post and len(penalised.support):
         columns = np.concatenate([always, penalised.support])
         final = Glm(
@@ -135,7 +143,7 @@ def fit_quasi_lasso(
         penalty = np.full(table.n_columns, np.inf)
         loadings = _loadings(sample, table, pilot, always)[candidates]
         penalty[candidates] = lambda0 * loadings / (2 * table.n)
-        penalised = Glm(table, family, outcome, always, penalty, start)
+        penalised = PenalisedGlm(table, family, outcome, always, penalty, start)
         return _fit_and_refit(table, penalised, always, lambda0)
 
     seen: list[list[int]] = []

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import special
 
-from skhdm._covariance.scores import loadings_with_and_without_clusters
+from skhdm._covariance.loadings import loadings_with_and_without_clusters
 from skhdm._lasso.fit import make_fits, residuals_of
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skhdm._covariance.scores import score_loadings
+from skhdm._covariance.loadings import score_loadings
 from skhdm._lasso import runaway
 from skhdm._lasso.fit import Fit, make_fits
 from skhdm._lasso.penalty import LassoSettings, Penalty, Schedule, bonferroni_quantile

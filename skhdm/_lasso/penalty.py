@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skhdm._covariance.scores import score_loadings
+from skhdm._covariance.loadings import score_loadings
 from skhdm._lasso.fit import Fit, residuals_of
 from skhdm._lasso.simulation import Simulation
 from skhdm._passes.table import GramTable

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from skhdm._covariance import gaussian
-from skhdm._covariance.scores import multiplier_draws, score_covariances
+from skhdm._covariance.loadings import multiplier_draws, score_covariances
 from skhdm._lasso.fit import Fit
 from skhdm._passes.summing import sum_on_threads
 from skhdm._passes.table import GramTable

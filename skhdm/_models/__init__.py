@@ -1,1 +1,1 @@
-"""One file for each model's score."""
+"""One file for each model."""

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from skhdm._linalg import RANK_TOLERANCE
-from skhdm._models.shared.effects import (
+from skhdm._effects.effects import (
     ALIASED_TARGET,
     EXACT_FIT,
     EXACT_SHARE,
     NO_FREEDOM,
     Effects,
 )
-from skhdm._models.shared.predictions import Predictor
-from skhdm._models.shared.repeats import Repeat
-from skhdm._models.shared.row_scores import RowScore, collect_row_scores
-from skhdm._models.shared.selection import TargetModel
+from skhdm._effects.row_scores import RowScore, collect_row_scores
+from skhdm._linalg import RANK_TOLERANCE
+from skhdm._nuisance.predictions import Predictor
+from skhdm._nuisance.repeats import Repeat
+from skhdm._nuisance.selection import TargetModel
 from skhdm._workers import Workers
 
 

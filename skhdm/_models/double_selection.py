@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._lasso.guard import Guard
-from skhdm._lasso.penalty import LassoSettings
-from skhdm._models.shared import learners
-from skhdm._models.shared.effects import (
+from skhdm._effects.effects import (
     NO_FREEDOM,
     Effects,
     Estimate,
     collect_by_outcomes,
 )
-from skhdm._models.shared.least_squares import JointRegression, regress_on_targets
-from skhdm._models.shared.selection import TargetModel
+from skhdm._effects.least_squares import JointRegression, regress_on_targets
+from skhdm._lasso.guard import Guard
+from skhdm._lasso.penalty import LassoSettings
+from skhdm._nuisance import learners
+from skhdm._nuisance.selection import TargetModel
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 

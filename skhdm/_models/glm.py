@@ -7,8 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._lasso.families import Family
-from skhdm._lasso.glm import Glm, fit_glms
+from skhdm._effects.effects import (
+    Effects,
+    as_mask,
+    hypotheses,
+    screen,
+)
+from skhdm._effects.glm_scores import describe_divergence, glm_scores
+from skhdm._effects.row_scores import RowScore, collect_row_scores
+from skhdm._glm.families import Family
+from skhdm._glm.newton import Glm, fit_glms
+from skhdm._glm.rows import working_sample
 from skhdm._lasso.glm_lasso import (
     ROWS_PER_CONTROL,
     GlmLasso,
@@ -17,19 +26,10 @@ from skhdm._lasso.glm_lasso import (
     fit_quasi_lasso,
     penalised_columns,
 )
-from skhdm._lasso.glm_rows import working_sample
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
-from skhdm._models.shared.effects import (
-    Effects,
-    as_mask,
-    hypotheses,
-    screen,
-)
-from skhdm._models.shared.glm_scores import describe_divergence, glm_scores
-from skhdm._models.shared.guard_check import Checked, check_against_guard
-from skhdm._models.shared.row_scores import RowScore, collect_row_scores
+from skhdm._nuisance.guard_check import Checked, check_against_guard
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers

@@ -6,10 +6,10 @@ from itertools import chain
 
 import numpy as np
 
+from skhdm._effects.effects import Effects, Estimate, collect_by_outcomes
+from skhdm._effects.least_squares import regress_on_targets
 from skhdm._lasso.fit import Fit
-from skhdm._models.shared.effects import Effects, Estimate, collect_by_outcomes
-from skhdm._models.shared.least_squares import regress_on_targets
-from skhdm._models.shared.selection import TargetModel
+from skhdm._nuisance.selection import TargetModel
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable

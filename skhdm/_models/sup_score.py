@@ -5,7 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from skhdm._covariance import gaussian
-from skhdm._covariance.scores import multiplier_draws, score_covariances, score_loadings
+from skhdm._covariance.loadings import (
+    multiplier_draws,
+    score_covariances,
+    score_loadings,
+)
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._lasso.working_set import NO_COLUMN
-from skhdm._messages import counted, listing
-from skhdm._models.shared.effects import (
+from skhdm._effects.effects import (
     EXACT_FIT,
     EXACT_SHARE,
     NO_FREEDOM,
@@ -17,10 +15,12 @@ from skhdm._models.shared.effects import (
     screen,
     separation,
 )
-from skhdm._models.shared.identification import find_aliased
-from skhdm._models.shared.predictions import Predictions, Predictor
-from skhdm._models.shared.repeats import Repeat
-from skhdm._models.shared.row_scores import RowScore, collect_row_scores
+from skhdm._effects.identification import find_aliased
+from skhdm._effects.row_scores import RowScore, collect_row_scores
+from skhdm._lasso.working_set import NO_COLUMN
+from skhdm._messages import counted, listing
+from skhdm._nuisance.predictions import Predictions, Predictor
+from skhdm._nuisance.repeats import Repeat
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers

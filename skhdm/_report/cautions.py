@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from skhdm._effects.effects import Effects
 from skhdm._messages import listing
-from skhdm._models.shared.effects import Effects
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 

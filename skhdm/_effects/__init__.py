@@ -1,0 +1,1 @@
+"""From a model's scores to its effects: failures, regressions and joining."""

@@ -1,0 +1,45 @@
+"""A fitted generalised linear model, row by row. The rows must be in memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._glm.newton import Glm
+from skhdm._passes.blocks import Combination
+from skhdm._passes.table import GramTable
+from skhdm._typing import Array
+
+# Rows that are fitted perfectly keep this share of weight, to avoid dividing by zero.
+_LEAST_VARIANCE = 1e-30
+
+
+def indices(table: GramTable, terms: Sequence[Combination]) -> Array:
+    """Return a row for each term, whose ``coef`` starts with an intercept."""
+    slopes = [Combination(columns, coef[1:]) for columns, coef in terms]
+    values = table.row_values(table.combinations(slopes)).T
+    values += np.array([coef[:1] for _, coef in terms])
+    return values
+
+
+def residuals_and_variances(
+    sample: Sample, model: Glm, index: Array
+) -> tuple[Array, Array]:
+    """Return y less its fitted mean, and the variance function above zero."""
+    y = sample.outcome_values(model.outcome)
+    _, residuals, variances = model.family.terms(index, y)
+    return residuals, np.maximum(variances, _LEAST_VARIANCE * model.variance)
+
+
+def working_sample(
+    sample: Sample, table: GramTable, model: Glm, with_index: bool
+) -> Sample:
+    """Return the sample on which weighted least squares is the model's next step.
+
+    Its partial t-statistics are the model's score statistics. With the index in its
+    response the regression gives the next coefficients, and without it their change.
+    """
+    (index,) = indices(table, [Combination(model.columns, model.coef)])
+    residuals, variances = residuals_and_variances(sample, model, index)
+    response = residuals / variances + with_index * index
+    return sample.with_precision(variances, response[:, None])

@@ -1,0 +1,1 @@
+"""Learning what is not tested: selection, learners, folds and repeats."""

@@ -1,0 +1,169 @@
+"""Taking the controls out of an instrumental-variables model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from skhdm._data.sample import Sample
+from skhdm._effects.effects import (
+    EXACT_SHARE,
+)
+from skhdm._effects.least_squares import JointRegression
+from skhdm._lasso.working_set import NO_COLUMN
+from skhdm._nuisance.folds import Folds
+from skhdm._nuisance.predictions import (
+    Predictions,
+    Predictor,
+    fitted_values,
+    join_folds,
+)
+from skhdm._passes.table import GramTable
+from skhdm._typing import Array
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Outcomes, targets and instruments, less what the controls predict of them.
+
+    Attributes
+    ----------
+    predictions : Predictions
+        For the outcomes, then for the targets, then for any instruments.
+    chosen : list of ndarray or None
+        The instruments that a lasso selected for each target.
+    """
+
+    outcomes: Array
+    targets: Array
+    instruments: Array
+    predictions: Predictions
+    chosen: list[Array] | None
+
+
+@dataclass(frozen=True)
+class InstrumentModel:
+    """Roles and choices. ``controls`` leaves out the predictor's ``always``."""
+
+    targets: Array
+    instruments: Array
+    controls: Array
+    select_controls: bool
+    select_instruments: bool
+    predictor: Predictor
+
+    def residualise(self, sample: Sample, table: GramTable) -> Residuals:
+        """Reduce any of the four variants to 2SLS without controls."""
+        y, d = sample.held.y, sample.column_values(self.targets)
+        observed, chosen = np.concatenate([sample.outcomes, self.targets]), None
+        if not self.select_instruments:
+            z = sample.column_values(self.instruments)
+            fit = self._on_controls(
+                sample, np.concatenate([observed, self.instruments]), table
+            )
+        else:
+            if self.select_controls:
+                first, fit = self._select_both(sample, table)
+            else:
+                first = self._first_stage(sample, self.predictor, table)
+                wider = sample.with_outcomes(np.hstack([y, first.values]))
+                fitted = wider.outcomes[y.shape[1] :]
+                fit = self._on_controls(wider, np.concatenate([observed, fitted]))
+            z = first.values
+            if first.supports is not None:
+                chosen = [np.intersect1d(s, self.instruments) for s in first.supports]
+                z = z * [len(selected) > 0 for selected in chosen]
+        # With both selected, the last predictions serve the targets and their fits.
+        of_y, of_d = np.hsplit(fit.values[:, : len(observed)], [y.shape[1]])
+        of_z = fit.values[:, -z.shape[1] :] * z.any(axis=0)
+        pairs = (y, of_y), (d, of_d), (z, of_z)
+        y, d, z = (_centred_remainder(sample, *pair) for pair in pairs)
+        return Residuals(y, d, z, fit, chosen)
+
+    def residualise_instruments(
+        self, sample: Sample, table: GramTable, size: int
+    ) -> Iterator[Array]:
+        """Yield every instrument less what the controls predict, so many at a time."""
+        x, always = sample.held.x, self.predictor.always
+        kept = np.unique(np.concatenate([self.targets, self.controls, always]))
+        narrow = replace(
+            self,
+            controls=kept.searchsorted(self.controls),
+            predictor=replace(self.predictor, always=kept.searchsorted(always)),
+        )
+        for start in range(0, len(self.instruments), size):
+            some = self.instruments[start : start + size]
+            z = sample.column_values(some)
+            if sparse.issparse(x) or len(self.instruments) <= len(kept):
+                fit = self._on_controls(sample, some, table)
+            else:  # Spare the passes the instruments' products with each other.
+                names = [sample.names[column] for column in kept]
+                part = replace(sample.with_columns(x[:, kept], z), names=names)
+                fit = narrow._on_controls(part, part.outcomes)
+            yield _centred_remainder(sample, z, fit.values)
+
+    def _first_stage(
+        self, sample: Sample, predictor: Predictor, table: GramTable
+    ) -> Predictions:
+        candidates = np.union1d(self.instruments, self.controls)
+        return predictor.predict(sample, candidates, _alone(self.targets), table=table)
+
+    def _on_controls(
+        self, sample: Sample, responses: Array, table: GramTable | None = None
+    ) -> Predictions:
+        if self.select_controls:
+            return self.predictor.predict(
+                sample, self.controls, _alone(responses), table=table
+            )
+        table = table or GramTable(sample.rows, self.predictor.always)
+        regression = JointRegression(table, self.controls)
+        regression.warn_if_imprecise(sample.names)
+        coef, intercept = map(
+            np.array, zip(*map(regression.in_raw_units, responses), strict=True)
+        )
+        values = fitted_values(table, responses.tolist(), coef, intercept, sample.held)
+        return Predictions(values, [], coef, intercept, regression.n_coefficients - 1)
+
+    def _select_both(
+        self, sample: Sample, table: GramTable
+    ) -> tuple[Predictions, Predictions]:
+        """Fit the targets, then predict outcomes and those fits from the controls."""
+
+        def stages(folds: Folds | None) -> tuple[Predictions, Predictions]:
+            predictor = replace(self.predictor, folds=folds)
+            first = self._first_stage(sample, predictor, table)
+            wider = sample.with_outcomes(np.hstack([sample.held.y, first.values]))
+            return first, predictor.predict(
+                wider, self.controls, _alone(wider.outcomes)
+            )
+
+        if (folds := self.predictor.folds) is None:
+            return stages(None)
+        # Both stages learn from a fold's training rows, so neither sees its test rows.
+        everything = np.arange(len(sample.held.y))
+        by_fold = [
+            [
+                part._replace(values=part.values[test])
+                for part in stages([(train, everything)])
+            ]
+            for train, test in folds
+        ]
+        first, second = (
+            join_folds(parts, folds) for parts in zip(*by_fold, strict=True)
+        )
+        return first, second
+
+
+def _alone(responses: Array) -> list[tuple[int, int]]:
+    return [(response, NO_COLUMN) for response in responses.tolist()]
+
+
+def _centred_remainder(sample: Sample, whole: Array, explained: Array) -> Array:
+    """Subtract, and leave exact zeros where only rounding remains."""
+    weights = sample.weights / sample.rows.n
+    remainder = whole - explained
+    remainder -= weights @ remainder
+    variances = weights @ (whole - weights @ whole) ** 2
+    least = EXACT_SHARE * variances + 1e-28 * (weights @ whole) ** 2
+    return remainder * (weights @ remainder**2 > least)

@@ -1,0 +1,53 @@
+"""Where the names in the pickles of past releases are today."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from skhdm._nuisance.features import features_of
+from skhdm._typing import Array, Matrix
+
+# From "module.name" in a released pickle to the same today, both within skhdm.
+_MOVED = {
+    "_data.design.Design": "_formula.coding.FormulaCoding",
+    "_data.design.FormulaCoding": "_formula.coding.FormulaCoding",
+    "_data.terms.TermSelector": "_formula.terms.TermSelector",
+    "_data.variables.Variable": "_formula.variables.Variable",
+    "_models.learners._predict_outcomes": "_pickles._predict_outcomes",
+    "_models.propensity._by_classifier": "_nuisance.propensity._by_classifier",
+    "_models.propensity._by_logit": "_nuisance.propensity._by_logit",
+    "_models.propensity._constant": "_nuisance.propensity._constant",
+    "_models.propensity._with_always": "_nuisance.propensity._with_always",
+    "_models.shared.features.Features": "_nuisance.features.Features",
+    "_models.shared.features.LinearPart": "_nuisance.features.LinearPart",
+    "_models.shared.learners.FittedLearners": "_nuisance.learners.FittedLearners",
+}
+
+
+def _predict_outcomes(fitted: Sequence[Any], columns: Array, x: Matrix) -> Array:
+    """Predict as release 0.1.0 did with a user's learner."""
+    features = features_of(x, columns)
+    values = np.column_stack([learner.predict(features) for learner in fitted])
+    return values[:, 0] if len(fitted) == 1 else values
+
+
+def _module(name: str) -> ModuleType:
+    """Return a module, or an empty stand-in for one that is gone."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        _module(name.rpartition(".")[0])
+        return sys.modules.setdefault(name, ModuleType(name))
+
+
+def register_old_paths() -> None:
+    """Let pickle find each moved name where it used to be."""
+    for old, new in _MOVED.items():
+        old_module, old_name = f"skhdm.{old}".rsplit(".", 1)
+        module, name = f"skhdm.{new}".rsplit(".", 1)
+        moved = getattr(importlib.import_module(module), name)
+        setattr(_module(old_module), old_name, moved)

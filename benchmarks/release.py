@@ -1,4 +1,4 @@
-"""Fits timed beside release 0.1.0, which is taken from git history."""
+"""Fits timed beside release 0.2.0, which is taken from git history."""
 
 import sys
 import tempfile
@@ -15,7 +15,7 @@ from benchmarks.common import check_out, digits
 from benchmarks.measure import in_new_process, timed
 from benchmarks.scale import fitter
 
-_COMMIT, _ROOT = "5d201aa", Path(__file__).parents[1]
+_COMMIT, _ROOT = "fdad237", Path(__file__).parents[1]
 _ROUNDS = 3
 
 
@@ -91,5 +91,5 @@ def race(timeout: float) -> pd.DataFrame:
             (_, *theirs), (_, *ours) = runs[0]
             gap = np.max(np.abs(np.subtract(ours, theirs)) / theirs[1])
             rows.append([name, *map(digits, (then, now, then / now)), f"{gap:.0e}"])
-    columns = ["Workload", "0.1.0, s", "Now, s", "Ratio", "Largest gap"]
+    columns = ["Workload", "0.2.0, s", "Now, s", "Ratio", "Largest gap"]
     return pd.DataFrame(rows, columns=columns)

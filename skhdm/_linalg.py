@@ -1,6 +1,6 @@
 """Least squares from a Gram matrix that may be singular."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,11 @@ def submatrix(
     return picked
 
 
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, leaving NaN where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
 def column_products(values: Array) -> Array:
     """Return ``values.T @ values``.
 
@@ -62,12 +67,15 @@ class Factor:
         Cholesky factor of the basis. Only its lower triangle is defined.
     spanned : ndarray of shape (n_dropped, rank)
         The rows of the factor that belong to the dropped columns.
+    noise : float
+        The variance that rounding may have left in a dependency.
     """
 
     kept: Array
     dropped: Array
     lower: Array
     spanned: Array
+    noise: float = 0.0
 
     @property
     def rank(self) -> int:
@@ -112,7 +120,7 @@ class Factor:
         involved = dependencies != 0
         if len(self.dropped):
             needed = dependencies[self.kept] ** 2 * self._own_variances[:, None]
-            involved[self.kept] = needed > _tolerance(len(dependencies))
+            involved[self.kept] = needed > _tolerance(len(dependencies)) + self.noise
         return involved
 
     @cached_property
@@ -135,9 +143,19 @@ def _tolerance(size: int) -> float:
     return RANK_TOLERANCE * max(1, size / 10)
 
 
-def factorize(gram: Array, overwrite: bool = False) -> Factor:
-    """Factor a Gram matrix whose diagonal is at most about one."""
+def factorize(
+    gram: Array, overwrite: bool = False, noise: Array | None = None
+) -> Factor:
+    """Factor a Gram matrix whose diagonal is at most about one.
+
+    ``noise`` is the share of each column's variance that is rounding, and none of its
+    own.
+    """
     size = len(gram)
+    if noise is not None and noise.max(initial=0) > RANK_TOLERANCE / 10:
+        cleaned = factorize(gram - np.diag(noise), overwrite=True)
+        if len(cleaned.dropped):
+            return replace(cleaned, noise=float(noise.sum()))
     tolerance = _tolerance(size)
     # LAPACK never holds its first pivot against the tolerance.
     if size == 0 or gram.diagonal().max() <= tolerance:

@@ -7,9 +7,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
+from typing import Any
+
+import numpy as np
 
 _CAUTIONS: ContextVar[list[str]] = ContextVar("cautions")
 _WARNS: ContextVar[bool] = ContextVar("warns", default=True)
+
+
+class TooFewRows(ValueError):
+    """There are too few rows or clusters. Among several outcomes, only one is lost."""
 
 
 def warn(message: str) -> None:
@@ -50,6 +57,12 @@ def listing(items: Iterable[object], limit: int = 12) -> str:
 def counted(number: float, noun: str) -> str:
     """Write '1 row' or '1,200 rows'."""
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def span(counts: Any) -> str:
+    """Write '1,200', or '900 to 1,200' where the counts differ."""
+    ends = dict.fromkeys(f"{end:,.0f}" for end in (np.min(counts), np.max(counts)))
+    return " to ".join(ends)
 
 
 def describe_failures(

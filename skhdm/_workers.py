@@ -22,6 +22,16 @@ def _run_chunk(step: Callable[..., Any], tasks: Sequence[tuple]) -> list[Any]:
     return [step(*task) for task in tasks]
 
 
+def _has_preference() -> bool:
+    """Tell whether the user's configuration asks for threads or for processes."""
+    # joblib does not show its configuration, but it refuses what contradicts it.
+    try:
+        joblib.parallel.get_active_backend(require="sharedmem")
+    except ValueError:
+        return True
+    return getattr(joblib.parallel.get_active_backend()[0], "uses_threads", False)
+
+
 @dataclass(frozen=True)
 class Workers:
     """Runs independent steps, in parallel where that pays."""
@@ -73,13 +83,14 @@ class Workers:
         if n_jobs == 1 or not tasks:
             yield from (step(*task) for task in tasks)
             return
-        backend = joblib.parallel.get_active_backend(prefer=kind)[0]
+        prefer = None if _has_preference() else kind
+        backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
         return_as = "generator" if backend.supports_return_generator else "list"
         size = -(-len(tasks) // (_CHUNKS_PER_JOB * n_jobs))
         chunks = [tasks[start : start + size] for start in range(0, len(tasks), size)]
         with borrow_blas_threads() as n_threads:
             share = max(1, n_threads // min(n_jobs, len(chunks)))
-            for results in Parallel(n_jobs, prefer=kind, return_as=return_as)(
+            for results in Parallel(n_jobs, prefer=prefer, return_as=return_as)(
                 delayed(on_lent_threads)(share, _run_chunk, step, chunk)
                 for chunk in chunks
             ):

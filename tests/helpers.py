@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -20,6 +21,7 @@ EXPECTED = {
     for name in ("expected.json", "expected_real.json", "peers.json")
     for key, value in json.loads((REFERENCE / name).read_text()).items()
 }
+PLAIN_2SLS = {"select_controls": False, "select_instruments": False}
 
 
 def cached(fetch):
@@ -27,6 +29,19 @@ def cached(fetch):
         return fetch(download_if_missing=False)
     except FileNotFoundError:
         pytest.skip("hdm's data files are not cached; see SKHDM_DATA")
+
+
+def watched(step):
+    """Return the result, and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = step()
+    return result, " ".join(str(one.message) for one in caught)
+
+
+def grid(size):
+    firm, year = np.indices((size, size)).reshape(2, -1)
+    return pd.DataFrame({"firm": firm, "year": year})
 
 
 def with_products(frame):

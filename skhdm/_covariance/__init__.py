@@ -1,1 +1,1 @@
-"""Sums of scores: loadings, the sandwich and leverage."""
+"""From scores to covariances and loadings: dependence and leverage."""

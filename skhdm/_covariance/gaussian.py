@@ -27,13 +27,22 @@ def correlation_of(covariance: Array) -> Array:
     return correlation
 
 
+def without_negative_eigenvalues(correlation: Array) -> Array:
+    """Return a valid correlation matrix; this one, if it is valid already."""
+    jittered = correlation + _JITTER * np.eye(len(correlation))
+    if not lapack.dpotrf(jittered, overwrite_a=1)[1]:
+        return correlation
+    values, vectors = np.linalg.eigh(correlation)
+    return correlation_of((vectors * np.maximum(values, 0)) @ vectors.T)
+
+
 def correlation_root(correlation: Array) -> Array:
     """Return R in single precision, with ``R @ R.T`` the correlation."""
     jittered = np.array(correlation, order="F")
     jittered.flat[:: len(jittered) + 1] += _JITTER
     root, failed = lapack.dpotrf(jittered, lower=1, overwrite_a=1)
     if failed:
-        # Some estimates, such as two-way clustered ones, are not positive definite.
+        # Other libraries' two-way clustered estimates are often not positive definite.
         values, vectors = np.linalg.eigh(correlation)
         root = vectors * np.sqrt(np.maximum(values, 0))
         root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), _JITTER)

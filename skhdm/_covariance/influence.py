@@ -1,55 +1,137 @@
-"""Covariances between hypotheses that were estimated on different rows."""
+"""What a fit knows of its sampling error, until it becomes one covariance.
 
+Partitions and outcomes with different rows are joined here, as scores. So the kind of
+dependence sees the whole family once, whatever the other options.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 
 import numpy as np
 import pandas as pd
 
+from skhdm._covariance.dependence import Covariance, Dependence, UnitScores
+from skhdm._linalg import column_products
+from skhdm._passes.summing import add_all
 from skhdm._typing import Array
+
+# One way's scores on one partition: by unit, or only their (K, K) meat.
+Term = UnitScores | Array
 
 
 @dataclass(frozen=True)
 class Influence:
-    """Each unit's influence on each estimate; their products add up to a covariance.
+    """Scores, scaled so that their products are the estimates' covariance.
 
     Attributes
     ----------
-    units : Index
-        The rows or clusters.
-    sign : int
-        Minus one for the part that two-way clusters count twice.
-    residuals : ndarray or None
-        For the classical covariance, whose influence leaves the residuals out.
+    terms : list of list of Term
+        By partition of cross-fitting, then by way. Without cross-fitting there is one
+        partition, and none if nothing was estimated.
+    spread : ndarray of shape (n_partitions, K)
+        Each partition's distance from the median estimate. It has no rows for one.
     """
 
-    units: pd.Index
-    values: Array
-    sign: int = 1
-    residuals: Array | None = None
+    dependence: Dependence
+    terms: list[list[Term]]
+    spread: Array
+
+    @classmethod
+    def of_nothing(cls, dependence: Dependence, count: int) -> "Influence":
+        """Return the influence on so many hypotheses that all failed."""
+        return cls(dependence, [], np.zeros((0, count)))
+
+    @property
+    def count(self) -> int:
+        """K, the number of hypotheses."""
+        return self.spread.shape[1]
+
+    def variances(self) -> Array:
+        """Return the diagonal of :meth:`covariance`, without forming the rest."""
+        if not self.terms:
+            return np.zeros(self.count)
+
+        def squares(term: Term) -> Array:
+            if not isinstance(term, UnitScores):
+                return term.diagonal()
+            parts = self.dependence.independent_parts(term)
+            return np.einsum("gk,gk->k", parts, parts)
+
+        between = np.square(self.spread).sum(axis=0)
+        return self.dependence.variances(self._by_way(squares, between))
+
+    def covariance(self) -> Covariance:
+        """Return the covariance of all the hypotheses."""
+        if not self.terms:
+            return Covariance(np.zeros((self.count, self.count)))
+
+        def meat(term: Term) -> Array:
+            return self.dependence.meat(term) if isinstance(term, UnitScores) else term
+
+        between = column_products(self.spread) if len(self.spread) else None
+        return self.dependence.covariance(self._by_way(meat, between))
+
+    def _by_way(self, of_term: Callable, between: Array | None) -> list[Array]:
+        """Add up each way over the partitions, with the spread between those."""
+        by_way = zip(*self.terms, strict=True)
+        return [add_all([*map(of_term, terms), between]) for terms in by_way]
 
     def times(self, factors: Array) -> "Influence":
         """Multiply each estimate by a factor."""
-        return replace(self, values=self.values * factors)
+
+        def scaled(term: Term) -> Term:
+            if isinstance(term, UnitScores):
+                return term._replace(values=term.values * factors)
+            return term * factors * factors[:, None]
+
+        terms = [list(map(scaled, by_way)) for by_way in self.terms]
+        return replace(self, terms=terms, spread=self.spread * factors)
 
     def among(self, places: Array, count: int) -> "Influence":
-        """Place these estimates among so many; the others get no influence."""
+        """Place these hypotheses among so many; the others get no influence."""
+        if np.array_equal(places, np.arange(count)):
+            return self
+        return join_influences(self.dependence, [self], [places], count)
 
-        def spread_out(values: Array) -> Array:
-            wide = np.zeros((len(values), count))
-            wide[:, places] = values
-            return wide
 
-        residuals = None if self.residuals is None else spread_out(self.residuals)
-        return replace(self, values=spread_out(self.values), residuals=residuals)
+def join_influences(
+    dependence: Dependence,
+    parts: Sequence[Influence],
+    places: Sequence[Array],
+    count: int,
+) -> Influence:
+    """Return the influence on a family of ``count``, in which each part has places."""
+    spread = np.zeros((max(len(part.spread) for part in parts), count))
+    for part, own in zip(parts, places, strict=True):
+        spread[: len(part.spread), own] = part.spread
 
-    def covariance_with(self, other: "Influence") -> Array:
-        """Sum over the units that both have."""
-        theirs = other.units.get_indexer(self.units)
-        ours = np.flatnonzero(theirs >= 0)
-        theirs = theirs[ours]
-        covariance = self.sign * self.values[ours].T @ other.values[theirs]
-        if self.residuals is not None and other.residuals is not None:
-            first, second = self.residuals[ours], other.residuals[theirs]
-            lengths = np.outer(*(np.linalg.norm(e, axis=0) for e in (first, second)))
-            covariance *= first.T @ second / np.where(lengths > 0, lengths, np.inf)
-        return covariance
+    terms = []
+    for partition in range(max(len(part.terms) for part in parts)):
+        present = [k for k, part in enumerate(parts) if partition < len(part.terms)]
+        by_way = zip(*(parts[k].terms[partition] for k in present), strict=True)
+        own_places = [places[k] for k in present]
+        terms.append([_side_by_side(way, own_places, count) for way in by_way])
+    return Influence(dependence, terms, spread)
+
+
+def _side_by_side(terms: Sequence[Term], places: Sequence[Array], count: int) -> Term:
+    """Match terms by unit. A hypothesis has no influence on the units that it lacks."""
+    by_unit = [term for term in terms if isinstance(term, UnitScores)]
+    if not by_unit:
+        (meat,), wide = terms, np.zeros((count, count))
+        wide[np.ix_(places[0], places[0])] = meat
+        return wide
+
+    labels = by_unit[0].units.append([term.units for term in by_unit[1:]])
+    positions, units = pd.factorize(labels)
+    ends = np.cumsum([0, *(len(term.units) for term in by_unit)])
+    values = np.zeros((len(units), count))
+    residuals = None if by_unit[0].residuals is None else np.full_like(values, np.nan)
+    own_units = starmap(slice, pairwise(ends))
+    for term, rows, columns in zip(by_unit, own_units, places, strict=True):
+        cells = np.ix_(positions[rows], columns)
+        values[cells] = term.values
+        if residuals is not None:
+            residuals[cells] = term.residuals
+    return UnitScores(units, values, residuals)

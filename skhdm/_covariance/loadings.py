@@ -1,16 +1,21 @@
 """The scores z_j e of every column: their spread, and their multiplier bootstrap."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skhdm._covariance import gaussian
-from skhdm._passes.blocks import Block, Combinations, close_clusters
+from skhdm._covariance.dependence import UnitScores
+from skhdm._covariance.scores import gather_units
+from skhdm._passes.blocks import ALL, Block, Combinations, close_clusters
 from skhdm._passes.summing import add_all
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
+
+_CELLS_PER_PASS = 2**24
 
 
 def _square_by_cluster(values: Array, block: Block) -> dict:
@@ -36,17 +41,48 @@ def _sum_squares(
     )
 
 
-def _root_mean(squares: Array, table: GramTable) -> Array:
-    np.maximum(squares, 0, out=squares)
-    squares /= table.n
-    return np.sqrt(squares, out=squares)
-
-
-def _combine_ways(first: Array, second: Array, both: Array) -> Array:
-    """Return two-way loadings, which are never less than either one-way value."""
-    return np.sqrt(
-        np.maximum(first**2 + second**2 - both**2, np.maximum(first, second) ** 2)
+def _unit_scores(residuals: Combinations | None, block: Block) -> dict:
+    """Return each unit's sums of e_l z_j, ordered by l, then j."""
+    values = block.combine(residuals) if residuals else np.ones((block.n_rows, 1))
+    scores = block.weigh_in_unit(values)[:, :, None] * block.columns(ALL)[:, None]
+    sums = block.sum_units(scores.reshape(block.n_rows, -1))
+    return block.keyed_by_cluster(
+        lambda: {block.units[0]: UnitScores(block.units, sums)}, lambda: sums
     )
+
+
+def _squares_by_unit(table: GramTable, residuals: Combinations | None) -> Array:
+    """Square the parts of a dependence that must see all the units together."""
+    rows, count = table.rows, residuals.count if residuals else 1
+    step = max(1, _CELLS_PER_PASS // int(rows.n_units * table.n_columns))
+    squares = []
+    for start in range(0, count, step):
+        some = residuals and replace(
+            residuals, coef=residuals.coef[:, start : start + step]
+        )
+        width = min(step, count) * table.n_columns
+        keyed = table.sum(partial(_unit_scores, some), width=width, by_cluster=True)
+        by_block = keyed.pop(None, {})
+        by_block |= {c: UnitScores(np.array([c]), sums) for c, sums in keyed.items()}
+        parts = rows.dependence.independent_parts(gather_units(by_block, rows))
+        squares.append(np.einsum("gk,gk->k", parts, parts))
+    return np.concatenate(squares).reshape(count, -1)
+
+
+def _mean_squares(view: GramTable, residuals: Combinations | None) -> Array:
+    if view.rows.dependence.needs_units:
+        return _squares_by_unit(view, residuals) / view.n
+    keyed = _sum_squares(view, _squared_scores, residuals)
+    return close_clusters(keyed, np.square) / view.n
+
+
+def score_variances(table: GramTable, residuals: Combinations | None) -> list[Array]:
+    """Return each way's mean squared scores, of shape (n_residuals, n_columns)."""
+    return [_mean_squares(view, residuals) for view in table.by_clustering()]
+
+
+def _root(variances: Array) -> Array:
+    return np.sqrt(np.maximum(variances, 0, out=variances), out=variances)
 
 
 def score_loadings(table: GramTable, residuals: Combinations | None) -> Array:
@@ -54,11 +90,8 @@ def score_loadings(table: GramTable, residuals: Combinations | None) -> Array:
 
     Residuals of None are ones, which measures how far each column is clustered.
     """
-    if table.rows.two_way:
-        views = table.by_clustering()
-        return _combine_ways(*(score_loadings(view, residuals) for view in views))
-    keyed = _sum_squares(table, _squared_scores, residuals)
-    return _root_mean(close_clusters(keyed, np.square), table)
+    by_way = score_variances(table, residuals)
+    return _root(table.rows.dependence.cautious_variances(by_way))
 
 
 def _squared_scores_both_ways(residuals: Combinations, block: Block) -> tuple:
@@ -68,17 +101,17 @@ def _squared_scores_both_ways(residuals: Combinations, block: Block) -> tuple:
     return by_cluster, block.squared_scores(values)
 
 
-def loadings_with_and_without_clusters(
+def loadings_with_and_without_dependence(
     table: GramTable, residuals: Combinations
 ) -> tuple[Array, Array]:
     """Return :func:`score_loadings`, and the same as if rows were independent."""
-    if table.rows.two_way:
-        first, *others = table.by_clustering()
-        clustered, plain = loadings_with_and_without_clusters(first, residuals)
-        rest = (score_loadings(view, residuals) for view in others)
-        return _combine_ways(clustered, *rest), plain
-    keyed, plain = _sum_squares(table, _squared_scores_both_ways, residuals)
-    return _root_mean(close_clusters(keyed, np.square), table), _root_mean(plain, table)
+    (first, *others), dependence = table.by_clustering(), table.rows.dependence
+    keyed, plain = _sum_squares(first, _squared_scores_both_ways, residuals)
+    if dependence.needs_units:
+        return score_loadings(table, residuals), _root(plain / table.n)
+    by_way = [close_clusters(keyed, np.square) / table.n]
+    by_way += [_mean_squares(view, residuals) for view in others]
+    return _root(dependence.cautious_variances(by_way)), _root(plain / table.n)
 
 
 def _score_grams(

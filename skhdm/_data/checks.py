@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
-from skhdm._messages import caution, counted
+from skhdm._messages import TooFewRows, caution, counted
 from skhdm._passes.fixed_effects import FixedEffects
 from skhdm._passes.partition import Partition, Partitions, SortedPartition, WholeSample
 from skhdm._passes.rows import Rows
@@ -115,9 +115,9 @@ def check_values(
         raise ValueError(f"sample_weight is negative in {counted(n_negative, 'row')}.")
     n_rows = sum(totals.n_rows for totals in all_totals)
     if n_rows == 0:
-        raise ValueError("There are no rows, or every sample_weight is zero.")
+        raise TooFewRows("There are no rows, or every sample_weight is zero.")
     if n_rows < least_rows:
-        raise ValueError(
+        raise TooFewRows(
             f"Too few rows: found {counted(n_rows, 'sample')} with positive weight, "
             f"and at least {least_rows} are needed."
         )
@@ -154,7 +154,7 @@ def count_clusters(all_totals: Sequence[Totals]) -> pd.DataFrame | None:
     labels = pd.concat(sizes)
     codes, unique = pd.factorize(labels.index)
     if len(unique) < 2:
-        raise ValueError(
+        raise TooFewRows(
             "clusters has only one cluster among the rows with positive weight. "
             "Clustered errors need many; leave clusters out if rows are independent."
         )

@@ -17,6 +17,9 @@ from skhdm._data.term_names import is_built_from
 from skhdm._messages import listing, warn
 from skhdm._typing import Array, ColumnSpec, Data
 
+# The key under which a header tells a term selector its ``terms``.
+TERMS = "skhdm.terms"
+
 
 def _repeated(items: Sequence[Any]) -> list[Any]:
     return [item for item, count in Counter(items).items() if count > 1]
@@ -24,11 +27,15 @@ def _repeated(items: Sequence[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of a table. ``labels`` is None for an unnamed array."""
+    """The columns of a table. ``labels`` is None for an unnamed array.
+
+    ``terms`` are the labels of hypotheses, without the outcomes that they start with.
+    """
 
     count: int
     labels: list[Any] | None = None
     noun: str = "column"
+    terms: list[str] | None = None
 
     @classmethod
     def of(cls, X: Data, role: str = "X") -> "Columns":
@@ -59,9 +66,12 @@ class Columns:
     def header(self) -> Data:
         """Return a table with these columns and no rows."""
         empty = np.empty((0, self.count))
-        return (
-            empty if self.labels is None else pd.DataFrame(empty, columns=self.labels)
-        )
+        if self.labels is None:
+            return empty
+        header = pd.DataFrame(empty, columns=self.labels)
+        if self.terms is not None:
+            header.attrs[TERMS] = self.terms
+        return header
 
     def resolve(
         self, role: str, spec: ColumnSpec, X: Data = None, *, required: bool = True
@@ -141,7 +151,11 @@ class Columns:
             self._require_labels(role)
             if item not in self._positions:
                 if built := [
-                    name for name in self.names if item and is_built_from(name, item)
+                    name
+                    for name, term in zip(
+                        self.names, self.terms or self.names, strict=True
+                    )
+                    if item and is_built_from(term, item)
                 ]:
                     raise ValueError(
                         f"{role} names '{item}', which is no {self.noun} but a "

@@ -27,10 +27,17 @@ def is_frame(data: Data) -> bool:
     return hasattr(type(data), "columns") and hasattr(type(data), "dtypes")
 
 
+def is_arrow_table(data: Data) -> bool:
+    """Tell a pyarrow Table or RecordBatch."""
+    return _library(data) == "pyarrow" and hasattr(data, "column_names")
+
+
 def as_two_dimensional(X: Data) -> Data:
     """Return a frame or Dask array as it is, and anything else as a 2-D array."""
     if _library(X) == "polars" and hasattr(X, "collect"):
         raise TypeError("X is a polars LazyFrame. Call X.collect() first.")
+    if is_arrow_table(X):
+        return X.to_pandas(ignore_metadata=True)
     if is_frame(X) or (is_dask(X) and X.ndim == 2):
         return X
     if is_dask(X):
@@ -38,11 +45,11 @@ def as_two_dimensional(X: Data) -> Data:
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
     return check_array(
-        _unmasked(X), accept_sparse=True, dtype=None, ensure_all_finite=False
+        unmasked(X), accept_sparse=True, dtype=None, ensure_all_finite=False
     )
 
 
-def _unmasked(values: Data) -> Data:
+def unmasked(values: Data) -> Data:
     """Turn masked entries into NaN, where NumPy would use the values beneath."""
     if isinstance(values, np.ma.MaskedArray):
         if not np.ma.is_masked(values):
@@ -127,7 +134,7 @@ def as_matrix(X: Data, role: str = "X") -> Matrix:
             matrix = matrix.copy()
             matrix.sum_duplicates()
         return matrix
-    values = np.asarray(_unmasked(X))
+    values = np.asarray(unmasked(X))
     if values.dtype.kind in "biuf":
         return values
     if values.dtype.kind == "c":
@@ -145,25 +152,12 @@ def as_columns(values: Data, role: str) -> Array:
     if _library(values) in ("pandas", "polars") and hasattr(values, "to_frame"):
         values = values.to_frame(role if values.name in (None, "") else values.name)
     if not (is_frame(values) or sparse.issparse(values)):
-        values = np.asarray(_unmasked(values))
+        values = np.asarray(unmasked(values))
         if values.ndim not in (1, 2):
             raise ValueError(f"{role} must have one entry for each row of X.")
         values = values[:, None] if values.ndim == 1 else values
     matrix = as_matrix(values, role)
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
-
-
-def as_labels(values: Data, role: str) -> Array:
-    """Return one label for each row."""
-    # NumPy would turn a list's NaN into the text 'nan'.
-    dtype = object if isinstance(values, list | tuple) else None
-    labels = np.asarray(_unmasked(values), dtype=dtype)
-    if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
-        raise ValueError(
-            f"{role} must have one label for each row of X; its shape is "
-            f"{labels.shape}. Pass the labels themselves."
-        )
-    return labels.ravel()
 
 
 def check_alignment(**inputs: Any) -> None:

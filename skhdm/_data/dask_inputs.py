@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import check_alignment, is_dask
-from skhdm._data.partitions import Inputs, Labelled, read_partition
+from skhdm._data.labels import Labelled
+from skhdm._data.partitions import Inputs, read_partition
 from skhdm._messages import listing
 from skhdm._passes.dask_partitions import OnDask, delay_each
 from skhdm._typing import Array, Data

@@ -1,14 +1,11 @@
 """Outcomes that are observed on different rows."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from skhdm._data.checks import LEAST_ROWS
-from skhdm._messages import listing
-from skhdm._passes.partition import Partition, Partitions
+from skhdm._passes.partition import Partition, Partitions, with_row_ids
 from skhdm._typing import Array
 
 
@@ -23,23 +20,19 @@ def _describe(part: Partition) -> tuple[list[bytes], Array, int]:
     return digests, is_observed.sum(axis=0), int(is_missing.sum())
 
 
-def find_patterns(partitions: Partitions, names: Sequence[str]) -> list[Array]:
-    """Group the outcomes that have the same rows; no groups if none is missing."""
+def find_patterns(partitions: Partitions) -> list[tuple[Array, int]]:
+    """Group the outcomes that have the same rows, and count those rows.
+
+    There are no groups if no outcome is missing.
+    """
     digests, counts, n_gaps = zip(*partitions.gather(_describe), strict=True)
     if not sum(n_gaps):
         return []
-    if rare := [
-        name
-        for name, n in zip(names, np.sum(counts, axis=0), strict=True)
-        if n < LEAST_ROWS
-    ]:
-        raise ValueError(
-            f"Too few rows: y has fewer than {LEAST_ROWS} values in {listing(rare)}."
-        )
     groups: dict[tuple, list[int]] = {}
     for place, key in enumerate(zip(*digests, strict=True)):
         groups.setdefault(key, []).append(place)
-    return [np.array(places) for places in groups.values()]
+    n_rows = np.sum(counts, axis=0)
+    return [(np.array(places), int(n_rows[places[0]])) for places in groups.values()]
 
 
 def fill_missing(part: Partition) -> Partition:
@@ -52,9 +45,8 @@ def keep_observed(places: Array, part: Partition) -> Partition:
     is_observed = ~np.isnan(part.y[:, places[0]])
     return fill_missing(
         replace(
-            part,
+            with_row_ids(part),
             y=part.y[:, places],
             weights=is_observed * (1.0 if part.weights is None else part.weights),
-            row_ids=(part.number << 40) + np.arange(len(part.y)),
         )
     )

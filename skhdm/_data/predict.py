@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,23 @@ from skhdm._data.convert import as_matrix, find_missing, is_dask, reject_missing
 from skhdm._typing import Array, Data, Matrix
 
 _CELLS_PER_BLOCK = 2**20
+
+
+class LinearFit(NamedTuple):
+    """Coefficients on the columns of X as they were given, and an intercept."""
+
+    coef: Array
+    intercept: float
+
+    @classmethod
+    def unknown(cls, n_features: int) -> "LinearFit":
+        """Return the fit that predicts NaN."""
+        return cls(np.full(n_features, np.nan), np.nan)
+
+
+def linear_function(fits: Sequence[LinearFit]) -> Callable[[Matrix], Array]:
+    """Return the function of the rows that has a column for each fit."""
+    return partial(linear_values, *map(np.array, zip(*fits, strict=True)))
 
 
 def linear_values(coef: Array, intercept: Array | float, x: Matrix) -> Array:

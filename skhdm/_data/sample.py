@@ -1,8 +1,9 @@
 """The inputs of ``fit``, read and checked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,14 +11,19 @@ from scipy import sparse
 from skhdm._data.checks import WEIGHT_TYPES, check_rows
 from skhdm._data.columns import Columns
 from skhdm._data.convert import is_dask, is_frame
+from skhdm._data.labels import (
+    as_label_table,
+    name_label_columns,
+    number_labels,
+    warn_of_alike_labels,
+)
 from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
 from skhdm._data.partitions import (
     Inputs,
     lay_out_for_clusters,
-    name_label_columns,
-    number_labels,
     read_partition,
 )
+from skhdm._messages import TooFewRows
 from skhdm._params import check_choice
 from skhdm._passes.partition import Partition, Partitions
 from skhdm._passes.rows import InMemory, Rows
@@ -41,6 +47,20 @@ def name_outcomes(y: Data) -> list[str]:
     return ["y" if name in (None, "") else str(name)]
 
 
+class Pattern(NamedTuple):
+    """Outcomes that are observed on the same rows.
+
+    ``places`` are their positions in y. ``sample`` is None if its rows or clusters are
+    too few, and ``shortage`` then says so.
+    """
+
+    places: Array
+    names: list[str]
+    n_rows: int
+    sample: "Sample | None"
+    shortage: str = ""
+
+
 @dataclass(frozen=True)
 class Sample:
     """Rows with the names of their columns.
@@ -49,9 +69,8 @@ class Sample:
     ----------
     cluster_names, set_names : list of str
         The columns of clusters, and the sets of fixed effects from the largest down.
-    by_pattern : list of (positions in y, Sample)
-        Where outcomes are missing, those that have the same rows. y then holds zeros in
-        their place.
+    patterns : list of Pattern
+        Empty unless outcomes are missing. y then holds zeros in their place.
     is_part : bool
         Whether this is one of those, so that there are further outcomes.
     """
@@ -61,7 +80,7 @@ class Sample:
     outcome_names: list[str]
     cluster_names: list[str]
     set_names: list[str]
-    by_pattern: Sequence[tuple[Array, "Sample"]] = ()
+    patterns: Sequence[Pattern] = ()
     is_part: bool = False
 
     @classmethod
@@ -74,6 +93,10 @@ class Sample:
     ) -> "Sample":
         """Read the inputs. X has been through ``as_two_dimensional``."""
         check_choice("weight_type", weight_type, WEIGHT_TYPES)
+        inputs = inputs._replace(
+            clusters=as_label_table(inputs.clusters, "clusters"),
+            fixed_effects=as_label_table(inputs.fixed_effects, "fixed_effects"),
+        )
         outcomes = name_outcomes(inputs.y)
         clusters = name_label_columns(inputs.clusters, "clusters")
         sets = name_label_columns(inputs.fixed_effects, "fixed_effects")
@@ -94,7 +117,7 @@ class Sample:
         partitions, sizes = number_labels(partitions, clusters, sets)
         if isinstance(partitions, InMemory):
             partitions = partitions.map(lay_out_for_clusters)
-        patterns = find_patterns(partitions, outcomes) if drops_missing else []
+        patterns = find_patterns(partitions) if drops_missing else []
         check = partial(
             check_rows,
             n_features=columns.count,
@@ -107,21 +130,35 @@ class Sample:
             names={"X": columns.names, "y": outcomes if outcomes != ["y"] else []},
         )
         sample = cls(rows, columns.names, outcomes, clusters, [sets[k] for k in sizes])
-        by_pattern = []
-        for places in patterns:
-            own = check(
-                partitions.map(partial(keep_observed, places)), rows.weight_type
+        if len(clusters) == 1:
+            warn_of_alike_labels(
+                "clusters", clusters[0], rows.whole_sample.cluster_labels
             )
-            names = [outcomes[place] for place in places]
-            by_pattern.append(
-                (
-                    places,
-                    replace(
-                        sample, rows=own, outcome_names=names, is_part=len(outcomes) > 1
-                    ),
-                )
-            )
-        return replace(sample, by_pattern=by_pattern)
+        own_rows = partial(check, weight_type=rows.weight_type)
+        return replace(
+            sample,
+            patterns=[sample._pattern(*one, partitions, own_rows) for one in patterns],
+        )
+
+    def _pattern(
+        self, places: Array, n_rows: int, partitions: Partitions, check: Callable
+    ) -> Pattern:
+        names = [self.outcome_names[place] for place in places]
+        try:
+            rows = check(partitions.map(partial(keep_observed, places)))
+        except TooFewRows as error:
+            return Pattern(places, names, n_rows, None, str(error))
+        is_part = len(self.outcome_names) > 1
+        own = replace(self, rows=rows, outcome_names=names, is_part=is_part)
+        return Pattern(places, names, n_rows, own)
+
+    def assuming(self, dependence: Any) -> "Sample":
+        """Return the sample with a dependence, which all its covariances follow."""
+        patterns = [
+            one._replace(sample=one.sample and one.sample.assuming(dependence))
+            for one in self.patterns
+        ]
+        return replace(self, rows=self.rows.assuming(dependence), patterns=patterns)
 
     @property
     def outcomes(self) -> Array:
@@ -245,4 +282,4 @@ class Sample:
             level_counts=effects.sizes if effects else (),
             fixed_effects=effects if has_same_rows else None,
         )
-        return replace(self, rows=rows)
+        return replace(self, rows=rows.assuming(self.rows.dependence))

@@ -55,8 +55,6 @@ def factors_of(name: str, variable: str) -> Iterator[str]:
 def is_built_from(name: str, variable: str, interactions: bool = True) -> bool:
     """Tell whether a column of this name uses the variable."""
     factors = list(factors_of(name, variable))
-    if len(factors) > 1 and factors[1].startswith(" "):  # As in "outcome: target".
-        factors = list(factors_of(name.partition(": ")[2], variable))
     return (interactions or len(factors) == 1) and any(
         factor == variable
         or (_COMPUTED.fullmatch(factor) and variable in names_in(factor))

@@ -1,196 +1,138 @@
-"""What a model hands to its estimator."""
+"""What a model hands to its estimator, and how scores become that."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skhdm._covariance.counts import Counts, Size
+from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.influence import Influence
-from skhdm._covariance.sandwich import Score, estimate_sandwich
-from skhdm._effects.identification import find_aliased
-from skhdm._messages import listing
+from skhdm._covariance.scores import Score, sum_scores
+from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
-CONSTANT_TARGET = (
-    "the target is constant, or absorbed by always_include or fixed_effects"
-)
-ALIASED_TARGET = "the target repeats another column or is a combination of others"
-NO_FREEDOM = "the regression has no degrees of freedom left"
-CONSTANT_OUTCOME = (
-    "the outcome is constant, or absorbed by always_include or fixed_effects"
-)
-EXACT_FIT = "the outcome is fitted exactly"
-
-# The share of the outcome's variance below which residuals are only rounding.
-EXACT_SHARE = 1e-20
-_WEAK_FIRST_STAGE = 10
-
-
-def separation(model: str) -> str:
-    """Return the cause of failure for a model whose coefficients run to infinity."""
-    return f"the {model} separates, so its likelihood has no maximum"
-
 
 @dataclass
 class Effects:
-    """Estimates for every hypothesis, outcome by outcome, in the user's units.
+    """Estimates for K hypotheses, outcome by outcome, in the user's units.
 
     Attributes
     ----------
-    failures : list of str or None
-        Why a hypothesis could not be estimated.
-    effective_rows, effective_clusters : ndarray
-        How many rows and clusters each estimate rests on.
-    df : float, ndarray or None
-        Degrees of freedom of a t reference, for all hypotheses or for each.
+    estimates : ndarray of shape (K,)
+    influence : Influence
+        It becomes their covariance once the family is whole.
+    counts : Counts
+    failures : list of Failure or None
+    df : ndarray of shape (K,)
+        Degrees of freedom of the t reference; infinite for the normal.
     selected : ndarray of shape (K, n_features) or None
         The controls of each hypothesis.
     facts : dict
         Further lines for the summary's header.
     cautions : list of str
         Warnings, which the summary repeats.
-    influence : list of Influence
-        What joins this covariance to those of outcomes on other rows.
     """
 
     estimates: Array
-    covariance: Array
-    failures: list[str | None]
-    effective_rows: Array
-    effective_clusters: Array
-    df: float | Array | None = None
+    influence: Influence
+    counts: Counts
+    failures: list[Failure | None]
+    df: Array
     selected: Array | None = None
     facts: dict[str, str] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
-    influence: list[Influence] = field(default_factory=list)
 
-    def rescale(self, factors: Array) -> None:
-        """Multiply each effect by a factor."""
-        self.estimates = self.estimates * factors
-        self.covariance *= factors
-        self.covariance *= factors[:, None]
-        self.influence = [part.times(factors) for part in self.influence]
-
-    def report_strength(
-        self, names: Sequence[str], strengths: Array, advice: str = ""
-    ) -> None:
-        """Put first-stage F statistics in the summary, and warn of weak ones."""
-        pairs = list(zip(names, strengths, strict=True))
-        self.facts["First-stage F"] = ", ".join(
-            f"{f:,.1f} ({name})" for name, f in pairs
+    @classmethod
+    def failed(
+        cls, dependence: Dependence, size: Size, failures: Sequence[Failure | None]
+    ) -> "Effects":
+        """Return effects of which none has an estimate."""
+        count, counts = len(failures), Counts.of([size] * len(failures))
+        return cls(
+            np.full(count, np.nan),
+            Influence.of_nothing(dependence, count),
+            counts,
+            list(failures),
+            dependence.degrees_of_freedom(counts),
         )
-        if weak := [name for name, strength in pairs if strength < _WEAK_FIRST_STAGE]:
-            self.cautions.append(
-                f"The instruments are weak for {listing(weak)}: the first-stage F is "
-                f"below {_WEAK_FIRST_STAGE}, so estimates may be biased and intervals "
-                f"too short.{advice and ' '}{advice}"
-            )
+
+    @property
+    def has_failed(self) -> Array:
+        """Marks the hypotheses without an estimate."""
+        return np.array([failure is not None for failure in self.failures])
+
+    @property
+    def std_errors(self) -> Array:
+        """Standard errors; zero for a hypothesis that failed."""
+        return np.sqrt(np.maximum(self.influence.variances(), 0)) * ~self.has_failed
+
+    def use_residual_df(self, df: float | Array) -> None:
+        """Take t(n - k) as the reference, where the dependence does not set one."""
+        self.df = np.where(np.isinf(self.df), df, self.df)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """An effect in standardised units, and the factor that gives it the user's."""
+    """An effect in standardised units, and the ``scale`` that gives it the user's."""
 
     value: float
-    unit: float
+    scale: float
     score: Score
 
 
-def collect(
-    table: GramTable, results: Sequence[Estimate | str], cov_type: str
-) -> Effects:
-    """Add the covariance to estimates. Text stands for a failure, and is its cause."""
-    count = len(results)
-    effects = Effects(
-        estimates=np.full(count, np.nan),
-        covariance=np.zeros((count, count)),
-        failures=[result if isinstance(result, str) else None for result in results],
-        effective_rows=np.full(count, np.inf),
-        effective_clusters=np.full(count, np.inf),
-        df=table.rows.n_clusters and table.rows.n_clusters - 1,
-    )
-    found = {
-        i: result for i, result in enumerate(results) if not isinstance(result, str)
-    }
+def collect(table: GramTable, results: Sequence[Estimate | Failure]) -> Effects:
+    """Return the effects with their influence, from one pass over the table."""
+    dependence, count = table.rows.dependence, len(results)
+    failures = [result if isinstance(result, Failure) else None for result in results]
+    effects = Effects.failed(dependence, Size.of(table.rows), failures)
+    found = [result for result in results if isinstance(result, Estimate)]
     if not found:
         return effects
-    sandwich = estimate_sandwich(
-        table, [result.score for result in found.values()], cov_type
-    )
-    places, units = np.array(list(found)), np.ones(count)
-    units[places] = [result.unit for result in found.values()]
-    effects.estimates[places] = [result.value for result in found.values()]
-    effects.estimates[places] += sandwich.refinement
-    if len(places) == count:
-        effects.covariance = sandwich.covariance
-    else:
-        effects.covariance[np.ix_(places, places)] = sandwich.covariance
-    effects.effective_rows[places] = sandwich.effective_rows
-    effects.effective_clusters[places] = sandwich.effective_clusters
-    for place in places[sandwich.residual_share < EXACT_SHARE]:
+
+    summed = sum_scores(table, [estimate.score for estimate in found])
+    places = np.flatnonzero(~effects.has_failed)
+    values, scales = np.array([(one.value, one.scale) for one in found]).T
+    effects.estimates[places] = (values + summed.refinement) * scales
+    effects.influence = summed.influence.times(scales).among(places, count)
+    effects.counts.put(places, summed.counts)
+    effects.df = dependence.degrees_of_freedom(effects.counts)
+
+    for place in places[summed.residual_share < EXACT_SHARE]:
         effects.failures[place] = EXACT_FIT
-    effects.influence = [part.among(places, count) for part in sandwich.influence]
-    if sandwich.was_clipped:
-        effects.facts["Note"] = "the covariance's negative eigenvalues were set to zero"
-    effects.rescale(units)
     return effects
 
 
-def collect_by_outcomes(
-    rows: Rows,
-    tables: Sequence[GramTable],
-    results: Sequence[Sequence[Estimate | str]],
-    cov_type: str,
-) -> Effects:
-    """Collect the estimates from the tables of :meth:`Sample.by_outcomes`."""
-    first = tables[0]
-    if len(tables) == 1:
-        return collect(first, results[0], cov_type)
-    size = first.n_columns - rows.n_features - (first.ones is not None)
+@dataclass(frozen=True)
+class Batch:
+    """The results for one part of :meth:`Sample.by_outcomes`, on that part's table."""
 
-    def among_all(result: Estimate | str, offset: int) -> Estimate | str:
-        if isinstance(result, str):
+    table: GramTable
+    results: Sequence[Estimate | Failure]
+
+
+def collect_batches(rows: Rows, batches: Sequence[Batch]) -> Effects:
+    """Collect all the batches in one pass, on a table that has every outcome."""
+    first = batches[0].table
+    if len(batches) == 1:
+        return collect(first, batches[0].results)
+    n_outcomes = first.n_columns - rows.n_features - (first.ones is not None)
+
+    def among_all(result: Estimate | Failure, offset: int) -> Estimate | Failure:
+        if isinstance(result, Failure):
             return result
-        columns, coef = result.score.e
-        e = Combination(columns + offset * (columns >= rows.n_features), coef)
-        return Estimate(result.value, result.unit, replace(result.score, e=e))
+        columns, coef = result.score.outcome_residual
+        moved = Combination(columns + offset * (columns >= rows.n_features), coef)
+        score = replace(result.score, outcome_residual=moved)
+        return Estimate(result.value, result.scale, score)
 
     whole = GramTable(rows, first.absorbed, centred=first.ones is None, with_gram=False)
-    joined = [among_all(r, k * size) for k, own in enumerate(results) for r in own]
-    return collect(whole, joined, cov_type)
-
-
-def hypotheses(targets: Array, outcomes: Array) -> list[tuple[int, int]]:
-    """Return every (target, outcome), outcome by outcome."""
-    return [(d, y) for y in outcomes.tolist() for d in targets.tolist()]
-
-
-def screen(
-    table: GramTable, pairs: Sequence[tuple[int, int]], aliased: Array | None = None
-) -> list[str | None]:
-    """Return, for each hypothesis, what rules it out before any fit."""
-    if aliased is None:
-        aliased = find_aliased(
-            table, np.arange(table.rows.n_features), np.unique([d for d, _ in pairs])
-        )
-
-    def cause(target: int, outcome: int) -> str | None:
-        if not table.varies[outcome]:
-            return CONSTANT_OUTCOME
-        if not table.varies[target]:
-            return CONSTANT_TARGET
-        return ALIASED_TARGET if aliased[target] else None
-
-    return [cause(*pair) for pair in pairs]
-
-
-def as_mask(supports: Sequence[Array], n_features: int, always: Array) -> Array:
-    """Return a row for each support, with the always-included columns."""
-    mask = np.zeros((len(supports), n_features), dtype=bool)
-    mask[:, always] = True
-    for row, support in zip(mask, supports, strict=True):
-        row[support] = True
-    return mask
+    results = [
+        among_all(result, number * n_outcomes)
+        for number, batch in enumerate(batches)
+        for result in batch.results
+    ]
+    return collect(whole, results)

@@ -1,89 +1,160 @@
-"""The influence of a generalised linear model's coefficients.
+"""The scores of a generalised linear model's coefficients.
 
-It is that of the last Newton step, a regression on columns times the variance's root.
+They are those of the last Newton step, a regression on columns times the variance's
+root.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from skhdm._covariance.counts import Losses, Size
 from skhdm._covariance.leverage import without_own_cluster, without_own_row
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import (
+from skhdm._effects.failures import (
     ALIASED_TARGET,
     EXACT_FIT,
     NO_FREEDOM,
+    Failure,
+    no_convergence,
     separation,
 )
 from skhdm._effects.row_scores import RowScore
 from skhdm._glm.newton import Glm
-from skhdm._glm.rows import indices, residuals_and_variances
+from skhdm._glm.rows import find_separated, indices, residuals_and_variances
 from skhdm._linalg import Factor, factorize
+from skhdm._messages import TooFewRows
 from skhdm._passes.blocks import Combination, Combinations
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
+_FEW_LEFT = Failure("separation leaves too few rows or clusters")
 
-def describe_divergence(model: Glm) -> str:
-    """Return the cause of failure for a model that separates, or fits every row."""
+
+class _Regression(NamedTuple):
+    """A model, its Hessian's factor, and what its regressors leave of each target."""
+
+    model: Glm
+    factor: Factor
+    target_residuals: dict[int, Combination]
+
+
+def describe_divergence(model: Glm) -> Failure:
+    """Return the failure of a model that separates, or fits every row."""
     if model.is_perfect and model.family.has_dispersion:
         return EXACT_FIT
     return separation(model.family.name)
 
 
 def glm_scores(
-    sample: Sample, table: GramTable, targets_of: Mapping[Glm, list[int]], cov_type: str
-) -> dict[int, RowScore | str]:
-    """Return the score of each model's targets, or the cause of their failure."""
-    scores: dict[int, RowScore | str] = {}
-    factors = {m: factorize(m.hessian / m.hessian[0, 0]) for m in targets_of}
-    terms = [Combination(model.columns, model.coef) for model in targets_of]
-    wanted: dict[Glm, list[tuple[int, int]]] = {model: [] for model in targets_of}
-    for model, factor in factors.items():
-        is_aliased = factor.aliased()
-        for target in targets_of[model]:
-            place = 1 + int(np.searchsorted(model.columns, target))
-            if table.n - factor.rank < 1:
-                scores[target] = NO_FREEDOM
-            elif model.diverging[place] or (is_aliased[place] and model.separates):
-                scores[target] = describe_divergence(model)
-            elif is_aliased[place]:
-                scores[target] = ALIASED_TARGET
-            else:
-                # A column of the inverse is proportional to its target's residual.
-                inverse = factor.solve(np.eye(1, len(model.coef), place)[0])
-                inverse *= table.scale[target] / inverse[place]
-                terms.append(Combination(model.columns, inverse))
-                wanted[model].append((target, place))
-    if not any(wanted.values()):
+    sample: Sample, table: GramTable, targets_of: Mapping[Glm, list[int]]
+) -> dict[int, RowScore | Failure]:
+    """Return the score of each model's targets."""
+    scores: dict[int, RowScore | Failure] = {}
+    regressions = []
+    for model, targets in targets_of.items():
+        regression, failures = _partial_out(table, model, targets)
+        scores |= failures
+        if regression.target_residuals:
+            regressions.append(regression)
+    if not regressions:
         return scores
-    values = indices(table, terms)
-    of_targets = iter(values[len(factors) :])
-    for (model, factor), index in zip(factors.items(), values, strict=False):
-        residuals, variances = residuals_and_variances(sample, model, index)
-        root = np.sqrt(variances)
-        e = np.divide(residuals, root, out=index)
-        left_out: tuple[Array, ...] = ()
-        has_dispersion, rank = model.family.has_dispersion, factor.rank
-        if cov_type == "nonrobust" and not has_dispersion:
-            e /= np.sqrt(sample.weights @ e**2 / table.n)  # The dispersion is one.
-        elif cov_type == "HC3" and wanted[model]:
-            basis = _orthonormal_basis(table, model, factor, root)
-            left_out = tuple(
-                _left_out(view, e, basis) for view in sample.by_clustering()
-            )
-        for (target, place), v in zip(wanted[model], of_targets, strict=False):
-            v *= root
-            effect = model.coef[place] / table.scale[target]
-            scores[target] = RowScore(
-                effect, v, e, [], rank, rank * has_dispersion, left_out=left_out
-            )
+
+    # One pass gives every model's index and its targets' residuals.
+    terms = []
+    for model, _, target_residuals in regressions:
+        terms += [Combination(model.columns, model.coef), *target_residuals.values()]
+    values = iter(indices(table, terms))
+    for regression in regressions:
+        index, *residuals = (
+            next(values) for _ in range(1 + len(regression.target_residuals))
+        )
+        scores |= _scores_of(sample, table, regression, index, residuals)
     return scores
+
+
+def _partial_out(
+    table: GramTable, model: Glm, targets: Sequence[int]
+) -> tuple[_Regression, dict[int, Failure]]:
+    """Find each target's weighted residual on the other regressors, or its failure."""
+    factor = factorize(model.hessian / model.hessian[0, 0])
+    is_aliased, residuals, failures = factor.aliased(), {}, {}
+    for target in targets:
+        place = model.place_of(target)
+        if not model.is_done:
+            failures[target] = no_convergence(model.family.name)
+        elif table.n - factor.rank < 1:
+            failures[target] = NO_FREEDOM
+        elif model.diverging[place] or (is_aliased[place] and model.separates):
+            failures[target] = describe_divergence(model)
+        elif is_aliased[place]:
+            failures[target] = ALIASED_TARGET
+        else:
+            # A column of the inverse is proportional to its target's residual.
+            inverse = factor.solve(np.eye(1, len(model.coef), place)[0])
+            inverse *= table.scale[target] / inverse[place]
+            residuals[target] = Combination(model.columns, inverse)
+    return _Regression(model, factor, residuals), failures
+
+
+def _scores_of(
+    sample: Sample,
+    table: GramTable,
+    regression: _Regression,
+    index: Array,
+    residuals_of_targets: Sequence[Array],
+) -> Mapping[int, RowScore | Failure]:
+    """Weight the residuals of one regression, each of shape (n_rows,)."""
+    model, factor, targets = regression
+    dependence, has_dispersion = sample.rows.dependence, model.family.has_dispersion
+    residuals, variances = residuals_and_variances(sample, model, index)
+    try:
+        size, rank = _without_separated(sample, table, regression, variances)
+    except TooFewRows:
+        return dict.fromkeys(targets, _FEW_LEFT)
+    if size.n - rank < 1:
+        return dict.fromkeys(targets, _FEW_LEFT)
+
+    root = np.sqrt(variances)
+    pearson = np.divide(residuals, root, out=index)
+    left_out: tuple[Array, ...] = ()
+    if dependence.is_classical and not has_dispersion:
+        pearson /= np.sqrt(sample.weights @ pearson**2 / size.n)  # The dispersion is 1.
+    elif dependence.uses_leverage:
+        basis = _orthonormal_basis(table, model, factor, root)
+        left_out = tuple(_left_out(s, pearson, basis) for s in sample.by_clustering())
+
+    losses = Losses(robust=0, clustered=rank, classical=rank * has_dispersion)
+    scores = {}
+    for target, residual in zip(targets, residuals_of_targets, strict=True):
+        residual *= root
+        effect = model.coef[model.place_of(target)] / table.scale[target]
+        scores[target] = RowScore(effect, residual, pearson, [], losses, left_out, size)
+    return scores
+
+
+def _without_separated(
+    sample: Sample, table: GramTable, regression: _Regression, variances: Array
+) -> tuple[Size, int]:
+    """Return the sample's size and the regressors' rank, in the rows that count."""
+    model, whole = regression.model, (Size.of(sample.rows), regression.factor.rank)
+    is_separated = find_separated(table, model, variances)
+    if not is_separated.any():
+        return whole
+    regressors = sample.with_columns(sample.held.x[:, model.columns])
+    rest = regressors.subset(np.flatnonzero(~is_separated)).rows
+    rank = GramTable(rest).factor(np.arange(len(model.columns))).rank
+    # Rows that no regressor sets apart merely have extreme means.
+    if rank == table.factor(model.columns).rank:
+        return whole
+    return Size.of(rest), 1 + rank
 
 
 def _orthonormal_basis(
     table: GramTable, model: Glm, factor: Factor, root: Array
 ) -> Array:
+    """Return a basis of the weighted regressors, of shape (n_rows, rank)."""
     change = np.zeros((len(model.coef), factor.rank))
     change[factor.kept] = factor.whitener().T / np.sqrt(table.n * model.hessian[0, 0])
     basis = table.row_values(Combinations(model.columns, change[1:]))
@@ -92,17 +163,14 @@ def _orthonormal_basis(
     return basis
 
 
-def _left_out(sample: Sample, e: Array, basis: Array) -> Array:
+def _left_out(sample: Sample, residuals: Array, basis: Array) -> Array:
     """Return residuals from the fit without their own row or cluster."""
-    root = np.sqrt(sample.weights)
     if not sample.rows.n_clusters:
-        copy_weights = sample.weights / sample.copies
-        return without_own_row(e, copy_weights * np.einsum("ik,ik->i", basis, basis))
-    left_out = np.zeros(len(e))
+        leverages = sample.weights / sample.copies * np.einsum("ik,ik->i", basis, basis)
+        return without_own_row(residuals, leverages)
+    root, left_out = np.sqrt(sample.weights), np.zeros(len(residuals))
     for rows in sample.clusters_by_size():
-        weighted = (
-            (e[rows] * root[rows])[:, :, None],
-            basis[rows] * root[rows][:, :, None],
-        )
-        left_out[rows] = without_own_cluster(*weighted)[:, :, 0] / root[rows]
+        weighted = (residuals[rows] * root[rows])[:, :, None]
+        own_basis = basis[rows] * root[rows][:, :, None]
+        left_out[rows] = without_own_cluster(weighted, own_basis)[:, :, 0] / root[rows]
     return left_out

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from skhdm._lasso.fit import make_fit
 from skhdm._passes.blocks import Block, Combinations
-from skhdm._passes.table import GramTable, single
+from skhdm._passes.table import GramTable, residual_of, single
 from skhdm._typing import Array
 
 _FEW_GROUPS = 7
@@ -43,6 +43,36 @@ def find_aliased(table: GramTable, columns: Array, targets: Array) -> Array:
         table, np.union1d(columns, table.absorbed), undecided
     )
     return aliased
+
+
+def find_spanned(
+    table: GramTable, columns: Array, tested: Array, selects: bool
+) -> Array:
+    """Mark those of ``tested`` that ``columns`` span, each taken alone.
+
+    With ``selects``, sparsity may identify one all the same; see :func:`find_aliased`.
+    """
+    free, is_spanned = table.free(columns), ~table.varies[tested]
+    has_room = len(free) + table.absorbed_rank < table.rows.n_rows - 1
+    if not (has_room and (table.is_narrow or not selects)):
+        everything = np.union1d(columns, table.absorbed)
+        varying = tested[~is_spanned]
+        is_spanned[~is_spanned] = _spanned_by_dummies(table, everything, varying)
+        return is_spanned
+    if not len(free):
+        return is_spanned
+
+    products = table.gram_rows(free)[:, tested]
+    coefs = table.factor(free).solve(products)
+    variances = 1 - np.einsum("cj,cj->j", coefs, products)
+    for place in np.flatnonzero(~is_spanned):
+        column = tested[place]
+        residual = residual_of(column, free, coefs[:, place])
+        is_spanned[place] = table.is_only_rounding(residual, variances[place])
+        if is_spanned[place] and selects:
+            with_it = np.append(free, column)
+            is_spanned[place] = find_aliased(table, with_it, tested[[place]])[column]
+    return is_spanned
 
 
 def _linked_sets(involved: Array) -> list[tuple[Array, int]]:

@@ -1,66 +1,63 @@
 """Joining the effects on outcomes that are observed on different rows."""
 
-from collections.abc import Sequence
-from itertools import combinations, pairwise, starmap
-from typing import Any
+from collections.abc import Mapping, Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from skhdm._covariance.counts import Counts
+from skhdm._covariance.dependence import Dependence
+from skhdm._covariance.influence import join_influences
 from skhdm._effects.effects import Effects
 from skhdm._typing import Array
 
 
+def stack_filled(values: Sequence[Array | None], lengths: Sequence[int]) -> Array:
+    """Concatenate arrays. One that is None counts as NaN, or as False among masks."""
+    like = next(array for array in values if array is not None)
+    fill = False if like.dtype == bool else np.nan
+    return np.concatenate(
+        [
+            np.full((length, *like.shape[1:]), fill) if array is None else array
+            for array, length in zip(values, lengths, strict=True)
+        ]
+    )
+
+
 def join_effects(
-    parts: Sequence[Effects], labels: Sequence[str], order: Array
+    dependence: Dependence,
+    parts: Sequence[Effects],
+    labels: Sequence[str],
+    order: Array,
 ) -> Effects:
-    """Join effects that were estimated on different rows, and put them in ``order``."""
+    """Join the parts, which ``labels`` name, and put their hypotheses in ``order``."""
+    lengths = [len(part.estimates) for part in parts]
+    new_places, ends = order.argsort(), np.cumsum([0, *lengths])
+    places = [new_places[own] for own in starmap(slice, pairwise(ends))]
+    influences = [part.influence for part in parts]
 
-    def joined(name: str) -> Any:
-        values = [getattr(part, name) for part in parts]
-        if all(value is None for value in values):
-            return None
-        # A part in which nothing was estimated may lack what the others have.
-        like = next(np.asarray(value) for value in values if value is not None)
-        fill = np.nan if name == "df" else False
-        return np.concatenate(
-            [
-                np.broadcast_to(
-                    fill if value is None else value,
-                    (len(part.estimates), *like.shape[1:]),
-                )
-                for part, value in zip(parts, values, strict=True)
-            ]
-        )[order]
-
-    covariance = block_diag(*(part.covariance for part in parts))
-    ends = np.cumsum([0, *(len(part.estimates) for part in parts)])
-    for (first, rows), (second, columns) in combinations(
-        zip(parts, starmap(slice, pairwise(ends)), strict=True), 2
-    ):
-        for ours, theirs in zip(first.influence, second.influence, strict=False):
-            covariance[rows, columns] += ours.covariance_with(theirs)
-        covariance[columns, rows] = covariance[rows, columns].T
-    facts = {}
-    for key in dict.fromkeys(key for part in parts for key in part.facts):
-        own = {
-            label: part.facts[key]
-            for label, part in zip(labels, parts, strict=True)
-            if key in part.facts
-        }
-        by_outcome = "; ".join(f"{label}: {fact}" for label, fact in own.items())
-        facts[key] = (
-            next(iter(own.values())) if len(set(own.values())) == 1 else by_outcome
-        )
-    failures = [cause for part in parts for cause in part.failures]
+    failures = [failure for part in parts for failure in part.failures]
+    selected = None
+    if any(part.selected is not None for part in parts):
+        selected = stack_filled([part.selected for part in parts], lengths)[order]
     return Effects(
-        estimates=joined("estimates"),
-        covariance=covariance[np.ix_(order, order)],
+        estimates=np.concatenate([part.estimates for part in parts])[order],
+        influence=join_influences(dependence, influences, places, len(order)),
+        counts=Counts.joined([part.counts for part in parts]).take(order),
         failures=[failures[place] for place in order],
-        effective_rows=joined("effective_rows"),
-        effective_clusters=joined("effective_clusters"),
-        df=joined("df"),
-        selected=joined("selected"),
-        facts=facts,
+        df=np.concatenate([part.df for part in parts])[order],
+        selected=selected,
+        facts=_join_facts(list(zip(labels, (p.facts for p in parts), strict=True))),
         cautions=[caution for part in parts for caution in part.cautions],
     )
+
+
+def _join_facts(by_part: Sequence[tuple[str, Mapping[str, str]]]) -> dict[str, str]:
+    """State a fact once if the parts agree on it, and otherwise for each."""
+    joined = {}
+    for key in dict.fromkeys(key for _, facts in by_part for key in facts):
+        own = {label: facts[key] for label, facts in by_part if key in facts}
+        joined[key] = "; ".join(f"{label}: {fact}" for label, fact in own.items())
+        if len(distinct := set(own.values())) == 1:
+            joined[key] = distinct.pop()
+    return joined

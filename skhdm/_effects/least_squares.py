@@ -5,17 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from skhdm._covariance.sandwich import Score
-from skhdm._effects.effects import (
-    ALIASED_TARGET,
-    NO_FREEDOM,
-    Estimate,
-    hypotheses,
-    screen,
-)
+from skhdm._covariance.counts import Losses
+from skhdm._covariance.scores import Score
+from skhdm._data.predict import LinearFit
+from skhdm._effects.effects import Estimate
+from skhdm._effects.failures import ALIASED_TARGET, NO_FREEDOM, Failure
+from skhdm._effects.hypotheses import Hypothesis, hypotheses, screen
 from skhdm._lasso.fit import regress
-from skhdm._linalg import RANK_TOLERANCE
-from skhdm._messages import caution, listing
+from skhdm._messages import TooFewRows, caution, listing
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
@@ -23,59 +20,47 @@ from skhdm._typing import Array
 _FEW_DIGITS_LEFT = 1e-10
 
 
-def is_spanned(share: float, coef: Array) -> bool:
-    """Tell whether a residual's share of variance is within its own rounding."""
-    return share < RANK_TOLERANCE * max(1, float(coef @ coef) / 10)
-
-
 def regress_on_targets(
-    table: GramTable, pairs: Sequence[tuple[int, int]], controls: Sequence[Array]
-) -> list[Estimate | str]:
-    """Regress each outcome on an intercept, its target and its controls."""
-    responses = np.array(pairs, dtype=np.intp).reshape(-1, 2)
+    table: GramTable, family: Sequence[Hypothesis], controls: Sequence[Array]
+) -> list[Estimate | Failure]:
+    """Regress each outcome on an intercept, its target and its controls.
+
+    After Frisch and Waugh, that is the outcome's residual r on the target's, v.
+    """
+    responses = np.array(family, dtype=np.intp).reshape(-1, 2)
     coefs, ranks, explained = regress(table, responses, controls)
     targets, outcomes = table.place[responses].T
     vv = table.known_gram[targets, targets] - explained[:, 0, 0]
-    vy = table.known_gram[targets, outcomes] - explained[:, 0, 1]
-    return list(
-        map(
-            partial(_estimate, table),
-            pairs,
-            controls,
-            coefs,
-            (ranks + table.absorbed_rank).tolist(),
-            vv.tolist(),
-            vy.tolist(),
-        )
-    )
+    vr = table.known_gram[targets, outcomes] - explained[:, 0, 1]
+    ranks = (ranks + table.absorbed_rank).tolist()
+    estimate = partial(_estimate, table)
+    return list(map(estimate, family, controls, coefs, ranks, vv.tolist(), vr.tolist()))
 
 
 def _estimate(
     table: GramTable,
-    pair: tuple[int, int],
+    hypothesis: Hypothesis,
     controls: Array,
     coef: Array,
     rank: int,
     vv: float,
-    vy: float,
-) -> Estimate | str:
-    """Take the controls' coefficients, and the moments of the two residuals."""
-    (target, outcome), for_target, for_outcome = pair, coef[:, 0], coef[:, 1]
+    vr: float,
+) -> Estimate | Failure:
+    """Take the controls' coefficients, of shape (n_controls, 2), and their rank."""
+    for_target, for_outcome = coef.T
     if table.n - rank - 2 < 1:
         return NO_FREEDOM
-    if is_spanned(vv, for_target):
+    columns = np.concatenate([controls, hypothesis])
+    target_residual = Combination(columns[:-1], np.concatenate([-for_target, [1.0]]))
+    if table.is_only_rounding(target_residual, vv):
         return ALIASED_TARGET
-    effect, columns = vy / vv, np.concatenate([controls, pair])
-    e = np.concatenate([effect * for_target - for_outcome, [-effect, 1.0]])
-    score = Score(
-        v=Combination(columns[:-1], np.concatenate([-for_target, [1.0]])),
-        e=Combination(columns, e),
-        design=columns[:-1],
-        n_coefficients=rank + 2,
-        robust_loss=rank + 1,
-        classical_loss=rank + 2,
-    )
-    return Estimate(effect, table.scale[outcome] / table.scale[target], score)
+
+    effect = vr / vv
+    error = np.concatenate([effect * for_target - for_outcome, [-effect, 1.0]])
+    losses = Losses(robust=rank + 1, clustered=rank + 2, classical=rank + 2)
+    score = Score(target_residual, Combination(columns, error), columns[:-1], losses)
+    scale = table.scale[hypothesis.outcome] / table.scale[hypothesis.target]
+    return Estimate(effect, scale, score)
 
 
 class JointRegression:
@@ -85,7 +70,7 @@ class JointRegression:
         self.table = table
         self.columns = table.free(columns)
         if not table.is_narrow and len(self.columns) >= table.n:
-            raise ValueError(
+            raise TooFewRows(
                 f"Too few rows for least squares on {len(self.columns):,} columns. "
                 "Select among them, as DoubleSelection does."
             )
@@ -101,9 +86,8 @@ class JointRegression:
             caution(
                 f"Other columns explain {listing(names[c] for c in weak)} "
                 "to ten digits, so results may keep only three or four, and software "
-                "that "
-                "draws the line of collinearity elsewhere can differ by more. Centre "
-                "variables before taking their powers, or drop near copies."
+                "that draws the line of collinearity elsewhere can differ by more. "
+                "Centre variables before taking their powers, or drop near copies."
             )
 
     def solve(self, outcome: int) -> Array:
@@ -111,34 +95,40 @@ class JointRegression:
         products = self.table.gram(np.array([outcome]), self.columns)[0]
         return self.factor.solve_shortest(products)
 
-    def in_raw_units(self, outcome: int) -> tuple[Array, float]:
+    def in_raw_units(self, outcome: int) -> LinearFit:
         """Return the coefficients on X and the intercept."""
-        return self.table.in_raw_units(outcome, self.columns, self.solve(outcome))
+        coef = self.solve(outcome)
+        return LinearFit(*self.table.in_raw_units(outcome, self.columns, coef))
 
-    def estimates(self, targets: Array, outcomes: Array) -> list[Estimate | str]:
+    def estimates(self, targets: Array, outcomes: Array) -> list[Estimate | Failure]:
         """Return the targets' coefficients, outcome by outcome, with OLS's scores."""
-        table, columns, k = self.table, self.columns, self.n_coefficients
+        table, columns, family = self.table, self.columns, hypotheses(targets, outcomes)
         aliased = np.zeros(table.n_columns, dtype=bool)
         aliased[columns] = self.factor.aliased() & (self.df >= 1)
-        causes = iter(screen(table, hypotheses(targets, outcomes), aliased))
+        failures = screen(table, family, aliased)
         if self.df < 1:
-            return [cause or NO_FREEDOM for cause in causes]
+            return [failure or NO_FREEDOM for failure in failures]
+
         # A column of the inverse Gram matrix is proportional to its target's residual.
         inverse = self.factor.solve((columns[:, None] == targets).astype(float))
-        places = columns.searchsorted(targets)
-        of_targets = [
-            Combination(columns, row / row[place]) if row.any() else None
-            for row, place in zip(inverse.T, places, strict=True)
-        ]
-        coefs = self.factor.solve(table.gram(columns, outcomes))
-        results: list[Estimate | str] = []
-        for outcome, coef in zip(outcomes.tolist(), coefs.T, strict=True):
-            e = residual_of(outcome, columns, coef)
-            for target, place, v in zip(targets, places, of_targets, strict=True):
-                if (cause := next(causes)) or v is None:
-                    results.append(cause or ALIASED_TARGET)
-                else:
-                    unit = table.scale[outcome] / table.scale[target]
-                    score = Score(v, e, columns, k, k, k)
-                    results.append(Estimate(coef[place], unit, score))
-        return results
+        place_of = dict(
+            zip(targets.tolist(), columns.searchsorted(targets), strict=True)
+        )
+        target_residuals = {
+            target: Combination(columns, row / row[place_of[target]])
+            for target, row in zip(targets.tolist(), inverse.T, strict=True)
+            if row.any()
+        }
+        coefs = self.factor.solve(table.gram(columns, outcomes)).T
+        coef_of = dict(zip(outcomes.tolist(), coefs, strict=True))
+        errors = {y: residual_of(y, columns, coef) for y, coef in coef_of.items()}
+        losses = Losses.of(self.n_coefficients)
+
+        def estimate(target: int, outcome: int) -> Estimate | Failure:
+            if target not in target_residuals:
+                return ALIASED_TARGET
+            score = Score(target_residuals[target], errors[outcome], columns, losses)
+            scale = table.scale[outcome] / table.scale[target]
+            return Estimate(coef_of[outcome][place_of[target]], scale, score)
+
+        return [out or estimate(*h) for h, out in zip(family, failures, strict=True)]

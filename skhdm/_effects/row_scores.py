@@ -6,29 +6,35 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skhdm._covariance.sandwich import Score
+from skhdm._covariance.counts import Losses, Size
+from skhdm._covariance.scores import Score
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import EXACT_FIT, Effects, Estimate, collect
+from skhdm._effects.effects import Effects, Estimate, collect
+from skhdm._effects.failures import EXACT_FIT, Failure
 from skhdm._passes.blocks import ALL, Combination, Combinations
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
 
 class RowScore(NamedTuple):
-    """An estimate whose influence is v e / sum(v^2).
+    """An estimate with its :class:`Score`, whose columns are arrays of shape (n_rows,).
 
-    ``design`` holds the regressors that define leverage. For the three counts, see
-    :class:`Score`. ``left_out`` takes the place of e in each part of the covariance.
+    Scores that hold the very same array share its column in the pass.
     """
 
     estimate: float
-    v: Array
-    e: Array
-    design: Sequence[Array]
-    n_coefficients: int
-    classical_loss: int = 0
-    robust_loss: int = 0
+    target_residual: Array
+    outcome_residual: Array
+    regressors: Sequence[Array]
+    losses: Losses
     left_out: tuple[Array, ...] = ()
+    size: Size | None = None
+
+    @property
+    def columns(self) -> tuple[Array, ...]:
+        """All its arrays."""
+        residuals = self.target_residual, self.outcome_residual
+        return *residuals, *self.regressors, *self.left_out
 
 
 def demeaned(sample: Sample, values: Array) -> Array:
@@ -42,70 +48,64 @@ def demeaned(sample: Sample, values: Array) -> Array:
 
 
 def _with_absorbed(
-    sample: Sample, results: Sequence[RowScore | str], always: Array
-) -> list[RowScore | str]:
-    """Add the always-included columns to every design, with what is constant."""
-    own = {id(c): c for r in results if not isinstance(r, str) for c in r.design}
+    sample: Sample, results: Sequence[RowScore | Failure], always: Array
+) -> list[RowScore | Failure]:
+    """Add the always-included columns, and what is constant, to all regressors."""
+    scores = [result for result in results if isinstance(result, RowScore)]
+    own = {id(column): column for score in scores for column in score.regressors}
+    if not own:
+        return list(results)
     values = np.column_stack([*own.values(), sample.column_values(always)])
-    columns, ones = (
-        list(demeaned(sample, values).T) if own else [],
-        np.ones(len(values)),
-    )
+    columns = list(demeaned(sample, values).T)
     within = dict(zip(own, columns, strict=False))
-    shared = columns[len(own) :] + [ones] * (not sample.rows.fixed_effects)
-    return [
-        r
-        if isinstance(r, str)
-        else r._replace(design=[*(within[id(c)] for c in r.design), *shared])
-        for r in results
-    ]
+    shared = columns[len(own) :]
+    if sample.rows.fixed_effects is None:
+        shared.append(np.ones(len(values)))
+
+    def widened(score: RowScore) -> RowScore:
+        regressors = [within[id(column)] for column in score.regressors]
+        return score._replace(regressors=regressors + shared)
+
+    return [widened(r) if isinstance(r, RowScore) else r for r in results]
 
 
 def collect_row_scores(
-    sample: Sample,
-    results: Sequence[RowScore | str],
-    cov_type: str,
-    always: Array | None = None,
+    sample: Sample, results: Sequence[RowScore | Failure], always: Array | None = None
 ) -> Effects:
-    """Add the covariance to estimates. Text stands for a failure, and is its cause.
+    """Return the effects with their influence.
 
     The columns ``always`` of X, with an intercept, add to every score's leverage.
     """
-    if always is not None and cov_type == "HC3" and sample.absorbs(always):
+    uses_leverage = sample.rows.dependence.uses_leverage
+    if always is not None and uses_leverage and sample.absorbs(always):
         results = _with_absorbed(sample, results, always)
-    scores = [result for result in results if not isinstance(result, str)]
-    distinct = {
-        id(c): c
-        for score in scores
-        for c in (score.v, score.e, *score.design, *score.left_out)
-    }
+
+    scores = [result for result in results if isinstance(result, RowScore)]
+    distinct = {id(column): column for score in scores for column in score.columns}
     place = {key: index for index, key in enumerate(distinct)}
     columns = np.array([*distinct.values(), np.ones(len(sample.held.y))]).T
     table = GramTable(
         sample.with_columns(columns).rows, centred=False, with_gram=False, demeans=False
     )
 
-    def standardise(result: RowScore) -> Estimate | str:
-        v, e, *design = (place[id(c)] for c in (result.v, result.e, *result.design))
+    def standardise(result: RowScore) -> Estimate | Failure:
+        v, e = place[id(result.target_residual)], place[id(result.outcome_residual)]
         if not table.varies[e]:
             return EXACT_FIT
+        left_out = tuple(
+            Combination(np.array([c]), table.scale[[c]] / table.scale[e])
+            for c in (place[id(column)] for column in result.left_out)
+        )
+        regressors = np.array([place[id(c)] for c in result.regressors], dtype=np.intp)
         score = Score(
-            v=single(v),
-            e=single(e),
-            design=np.array(design, dtype=np.intp),
-            n_coefficients=result.n_coefficients,
-            robust_loss=result.robust_loss,
-            classical_loss=result.classical_loss,
-            e_by_clustering=tuple(
-                Combination(np.array([c]), table.scale[[c]] / table.scale[e])
-                for c in (place[id(column)] for column in result.left_out)
-            ),
+            single(v), single(e), regressors, result.losses, left_out, result.size
         )
         return Estimate(0.0, table.scale[e] / table.scale[v], score)
 
-    standardised = [r if isinstance(r, str) else standardise(r) for r in results]
-    effects = collect(table, standardised, cov_type)
+    effects = collect(
+        table, [standardise(r) if isinstance(r, RowScore) else r for r in results]
+    )
     effects.estimates = np.array(
-        [np.nan if isinstance(r, str) else r.estimate for r in results]
+        [r.estimate if isinstance(r, RowScore) else np.nan for r in results]
     )
     return effects

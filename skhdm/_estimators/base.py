@@ -12,8 +12,10 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skhdm._covariance.kinds import choose_dependence
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns, as_two_dimensional, is_dask
+from skhdm._data.partitions import Inputs
 from skhdm._data.predict import apply_to_rows, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
@@ -117,6 +119,12 @@ class SupervisedEstimator(Estimator):
         return tags
 
 
+def read_sample(inputs: Inputs, weight_type: str, columns: Columns) -> Sample:
+    """Read the inputs of a lasso or a test, which need no choice of covariance."""
+    sample = Sample.read(inputs, weight_type, columns)
+    return sample.assuming(choose_dependence(sample.rows))
+
+
 def require_memory(X: Data, option: str) -> None:
     """Refuse Dask input for an option that needs the rows in one place."""
     if is_dask(X):
@@ -147,18 +155,16 @@ class Regressor(RegressorMixin, SupervisedEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _store_predictors(self, fits: Sequence[tuple[Array, float]]) -> None:
-        """Predict with a linear fit for each outcome."""
-        coef, intercept = zip(*fits, strict=True)
-        self.coef_, self.intercept_ = per_outcome(coef), per_outcome(intercept)
-        self._predictor: tuple[Callable[[Matrix], Array], tuple[int, ...]] | None = None
-
-    def _store_function(
-        self, function: Callable[[Matrix], Array], sample: Sample
+    def _store_predictor(
+        self, predictor: Sequence[tuple[Array, float]] | Callable, n_outcomes: int
     ) -> None:
-        """Predict with any function of the rows."""
-        count = len(sample.outcomes)
-        self._predictor = function, () if count == 1 else (count,)
+        """Predict with a linear fit for each outcome, or any function of the rows."""
+        self._predictor: tuple[Callable[[Matrix], Array], tuple[int, ...]] | None = None
+        if callable(predictor):
+            self._predictor = predictor, () if n_outcomes == 1 else (n_outcomes,)
+        else:
+            coef, intercept = zip(*predictor, strict=True)
+            self.coef_, self.intercept_ = per_outcome(coef), per_outcome(intercept)
 
     @document
     def predict(self, X: Data) -> Data:
@@ -182,15 +188,11 @@ class Regressor(RegressorMixin, SupervisedEstimator):
 
     def _predict(self, X: Data) -> Data:
         check_is_fitted(self)
-        function, tail = self._prediction()
-        return self._apply(function, X, tail)
-
-    def _prediction(self) -> tuple[Callable[[Matrix], Array], tuple[int, ...]]:
-        """Return the function that predicts, and the shape of one row's result."""
-        return self._predictor or (
+        function, tail = self._predictor or (
             partial(linear_values, self.coef_, self.intercept_),
             self.coef_.shape[:-1],
         )
+        return self._apply(function, X, tail)
 
     @document
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:

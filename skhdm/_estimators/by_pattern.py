@@ -1,51 +1,112 @@
 """Fitting each outcome on its own rows, and joining the fits into one."""
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from skhdm._data.sample import Sample
+from skhdm._covariance.counts import Size
+from skhdm._data.predict import LinearFit, linear_function
+from skhdm._data.sample import Pattern, Sample
 from skhdm._effects.effects import Effects
-from skhdm._effects.joining import join_effects
+from skhdm._effects.failures import Failure
+from skhdm._effects.joining import join_effects, stack_filled
+from skhdm._estimators.fitted import Fitted
+from skhdm._messages import TooFewRows, counted, listing
 from skhdm._typing import Array, Matrix
+
+# A learner of the user's may refuse so few rows in words of its own.
+_HANDFUL = 20
 
 
 def _side_by_side(functions: Sequence[Callable], order: Array, x: Matrix) -> Array:
     return np.column_stack([function(x) for function in functions])[:, order]
 
 
-def estimate_by_pattern(
-    estimator: Any, sample: Sample, roles: dict[str, Array]
-) -> Effects:
-    """Run a regressor's ``_estimate`` for each pattern of missing outcomes."""
-    if len(sample.by_pattern) == 1:
-        return estimator._estimate(sample.by_pattern[0][1], roles)
-    template, parts, results = copy.copy(estimator), [], []
-    if isinstance(getattr(template, "cv", None), Iterator):
-        template.cv = list(template.cv)
-    for _, own in sample.by_pattern:
-        parts.append(copy.copy(template))
-        results.append(parts[-1]._estimate(own, roles))
-    by_outcome = np.concatenate([places for places, _ in sample.by_pattern]).argsort()
-    n_targets = len(next(iter(roles.values())))
-    by_hypothesis = (n_targets * by_outcome[:, None] + np.arange(n_targets)).ravel()
-    for name in "first_stage_f_", "selected_instruments_":
-        if hasattr(parts[0], name):
-            joined = np.concatenate([getattr(part, name) for part in parts])
-            setattr(estimator, name, joined[by_hypothesis])
-    for name in "_propensities", "_instrument_moments":
-        if hasattr(parts[0], name):
-            listed = [one for part in parts for one in getattr(part, name)]
-            setattr(estimator, name, [listed[place] for place in by_outcome])
-    if all(part._predictor is None for part in parts):
-        coef = np.vstack([part.coef_ for part in parts])[by_outcome]
-        intercept = np.hstack([part.intercept_ for part in parts])[by_outcome]
-        estimator._store_predictors(list(zip(coef, intercept, strict=True)))
-    else:
-        functions = [part._prediction()[0] for part in parts]
-        estimator._store_function(partial(_side_by_side, functions, by_outcome), sample)
-    labels = [", ".join(own.outcome_names) for _, own in sample.by_pattern]
-    return join_effects(results, labels, by_hypothesis)
+def estimate_by_pattern(estimate: Callable[[Sample], Fitted], sample: Sample) -> Fitted:
+    """Fit each pattern of missing outcomes. One with too few rows gives NaN."""
+    attempts = [_attempt(estimate, pattern) for pattern in sample.patterns]
+    fitted = [
+        (pattern, attempt)
+        for pattern, attempt in zip(sample.patterns, attempts, strict=True)
+        if isinstance(attempt, Fitted)
+    ]
+    if not fitted:
+        names = listing(sample.patterns[0].names)
+        raise TooFewRows(f"No outcome can be estimated. For {names}: {attempts[0]}")
+    pattern, example = fitted[0]
+    if len(attempts) == 1:
+        return example
+
+    per_outcome = len(example.effects.estimates) // len(pattern.names)
+    parts = [
+        attempt
+        if isinstance(attempt, Fitted)
+        else _without_estimates(sample, pattern, per_outcome, attempt)
+        for pattern, attempt in zip(sample.patterns, attempts, strict=True)
+    ]
+    return _join(sample, parts, per_outcome)
+
+
+def _attempt(estimate: Callable[[Sample], Fitted], pattern: Pattern) -> Fitted | str:
+    """Return the fit, or why the pattern's rows are too few for one."""
+    if pattern.sample is None:
+        return pattern.shortage
+    try:
+        return estimate(pattern.sample)
+    except ValueError as error:
+        if isinstance(error, TooFewRows) or pattern.n_rows <= _HANDFUL:
+            return str(error)
+        raise
+
+
+def _without_estimates(
+    sample: Sample, pattern: Pattern, per_outcome: int, shortage: str
+) -> Fitted:
+    rows, n_outcomes = sample.rows, len(pattern.names)
+    failure = Failure(
+        f"the outcome is seen on too few rows or clusters, with "
+        f"{counted(pattern.n_rows, 'row')} ({shortage.rstrip('.')})"
+    )
+    size = Size(pattern.n_rows, pattern.n_rows, (0,) * len(Size.of(rows).clusters))
+    if pattern.sample is not None:
+        size = Size.of(pattern.sample.rows)
+    effects = Effects.failed(
+        rows.dependence, size, [failure] * per_outcome * n_outcomes
+    )
+    return Fitted(effects, [LinearFit.unknown(rows.n_features)] * n_outcomes)
+
+
+def _join(sample: Sample, parts: Sequence[Fitted], per_outcome: int) -> Fitted:
+    patterns = sample.patterns
+    by_outcome = np.concatenate([pattern.places for pattern in patterns]).argsort()
+    order = (per_outcome * by_outcome[:, None] + np.arange(per_outcome)).ravel()
+    labels = [", ".join(pattern.names) for pattern in patterns]
+    effects = [part.effects for part in parts]
+    joined = Fitted(
+        join_effects(sample.rows.dependence, effects, labels, order),
+        _join_predictors([part.predictor for part in parts], by_outcome),
+    )
+
+    lengths = [len(part.estimates) for part in effects]
+    for name in {name for part in parts for name in part.by_hypothesis}:
+        values = [part.by_hypothesis.get(name) for part in parts]
+        joined.by_hypothesis[name] = stack_filled(values, lengths)[order]
+    for name in {name for part in parts for name in part.by_outcome}:
+        listed = [
+            value
+            for part, pattern in zip(parts, patterns, strict=True)
+            for value in part.by_outcome.get(name, [None] * len(pattern.names))
+        ]
+        joined.by_outcome[name] = [listed[place] for place in by_outcome]
+    return joined
+
+
+def _join_predictors(
+    predictors: Sequence[list[LinearFit] | Callable], by_outcome: Array
+) -> list[LinearFit] | Callable:
+    fits = [fit for own in predictors if isinstance(own, list) for fit in own]
+    if len(fits) == len(by_outcome):
+        return [fits[place] for place in by_outcome]
+    functions = [linear_function(p) if isinstance(p, list) else p for p in predictors]
+    return partial(_side_by_side, functions, by_outcome)

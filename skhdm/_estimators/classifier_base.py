@@ -1,7 +1,7 @@
 """What the two logistic estimators share: labels in, chances out."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,8 @@ class BinaryClassifier(ClassifierMixin, SupervisedEstimator):
         is_pandas = isinstance(y, pd.Series | pd.DataFrame)
         return pd.Series(codes, y.index, name=name) if is_pandas else codes
 
-    def _store_predictor(self, coef: Array, intercept: float) -> None:
+    def _store_predictor(self, predictor: Any, n_outcomes: int) -> None:
+        ((coef, intercept),) = predictor
         self.coef_, self.intercept_ = coef[None], np.array([intercept])
 
     @document

@@ -4,13 +4,13 @@ from typing import Any
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.fitted import Fitted
 from skhdm._models.double_selection import double_selection
 from skhdm._nuisance.guard_check import Checked, Method, check_against_guard
-from skhdm._nuisance.selection import TargetModel
+from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 
@@ -110,23 +110,22 @@ class DoubleSelection(Regressor, EffectsEstimator):
         )
         return self._resolve_targets(X, self.targets, always_include=always)
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
         selector = nuisance.prepare_learner(self.selector, sample)
         if not nuisance.is_rigorous(self.selector):
             sample = sample.without_absent_rows()
         columns, workers = (roles["targets"], roles["always_include"]), self._workers()
-        models = [
-            TargetModel(part, *columns, selector, workers)
+        selections = [
+            TargetSelection(part, *columns, selector, workers)
             for part in sample.by_outcomes()
         ]
         effects, predictors = double_selection(
-            sample.rows, models, self.pool_controls, self.guard, self.cov_type
+            sample.rows, selections, self.pool_controls, self.guard
         )
-        self._store_predictors(predictors)
         pooling = ", controls pooled" if self.pool_controls else ""
         selection = nuisance.describe_learner(selector) + pooling
         effects.facts = {"Selection": selection, **effects.facts}
         if not self.guard and nuisance.is_rigorous(self.selector):
             method: Method = "pooled" if self.pool_controls else "double selection"
-            check_against_guard(list(map(Checked.of, models)), effects, method)
-        return effects
+            check_against_guard(list(map(Checked.of, selections)), effects, method)
+        return Fitted(effects, predictors)

@@ -1,41 +1,35 @@
 """The inference interface of every estimator of effects."""
 
+import copy
+from collections.abc import Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._covariance.sandwich import check_cov_type
+from skhdm._covariance.dependence import Dependence
+from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
 from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
 from skhdm._estimators.by_pattern import estimate_by_pattern
-from skhdm._inference.record import Inference, check_family_size
+from skhdm._estimators.fitted import Fitted
+from skhdm._inference.old_records import recover_counts
+from skhdm._inference.record import check_family_size
 from skhdm._inference.sources import Source
-from skhdm._messages import caution, describe_failures
-from skhdm._params import (
-    check_choice,
-)
+from skhdm._messages import caution
+from skhdm._params import check_choice
 from skhdm._progress import verbosity
-from skhdm._report.cautions import describe_thin_support
+from skhdm._report.finishing import finish_record
 from skhdm._report.results import Results
 from skhdm._report.tables import describe_rows
 from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
 Roles = dict[str, Array]
-
-_NO_VARIANCE = "its scores cancel within every cluster or leave no residual"
-_COVARIANCES = {
-    ("robust", False): "heteroscedasticity-robust",
-    ("robust", True): "cluster-robust (CR1)",
-    ("HC3", False): "heteroscedasticity-robust (HC3)",
-    ("HC3", True): "cluster jackknife (CR3)",
-    ("nonrobust", False): "classical (nonrobust)",
-}
 
 
 class EffectsEstimator(Results, SupervisedEstimator):
@@ -55,8 +49,8 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """Check the parameters and return columns by role; the first are tested."""
         raise NotImplementedError
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        """Return the effects, and store what ``predict`` needs."""
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+        """Return the effects and the predictor. It changes no attribute."""
         raise NotImplementedError
 
     def _encode(self, y: Data) -> Data:
@@ -100,11 +94,8 @@ class EffectsEstimator(Results, SupervisedEstimator):
             inputs = Inputs(X, self._encode(y), sample_weight, clusters, fixed_effects)
             drops_missing = self.missing_outcomes == "drop"
             sample = Sample.read(inputs, self.weight_type, self._columns, drops_missing)
-            if sample.by_pattern:
-                effects = estimate_by_pattern(self, sample, roles)
-            else:
-                effects = self._estimate(sample, roles)
-            self._store(sample, targets, effects)
+            sample = sample.assuming(self._dependence(sample))
+            self._store(sample, targets, self._estimate_all(sample, roles))
         return self
 
     def _resolve_targets(self, X: Data, spec: Any, **taken: Array) -> Roles:
@@ -128,46 +119,51 @@ class EffectsEstimator(Results, SupervisedEstimator):
             )
         return Workers(self.n_jobs)
 
-    def _store(self, sample: Sample, targets: Array, effects: Effects) -> None:
-        rows, outcomes = sample.rows, sample.outcome_names
-        names = sample.name_hypotheses(targets)
-        has_variance = effects.covariance.diagonal() > 0
-        failures = [
-            cause or (None if is_positive else _NO_VARIANCE)
-            for cause, is_positive in zip(effects.failures, has_variance, strict=True)
-        ]
-        failed = np.array([cause is not None for cause in failures])
-        effects.estimates[failed] = np.nan
-        effects.covariance[failed] = effects.covariance[:, failed] = np.nan
-        df = effects.df
-        if isinstance(df, np.ndarray) and np.ptp(df) == 0:
-            df = float(df[0])
-        self._inference = record = Inference(
-            names, effects.estimates, effects.covariance, df
+    def _dependence(self, sample: Sample) -> Dependence:
+        """Return which rows may be dependent."""
+        return choose_dependence(sample.rows, self.cov_type)
+
+    def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
+        """Estimate on the whole sample, or on each outcome's own rows."""
+        if not sample.patterns:
+            return self._estimate(sample, roles)
+        estimator = copy.copy(self)
+        if isinstance(folds := getattr(self, "cv", None), Iterator):
+            estimator.set_params(cv=list(folds))  # Every pattern reads them.
+        return estimate_by_pattern(partial(estimator._estimate, roles=roles), sample)
+
+    def _store(self, sample: Sample, targets: Array, fitted: Fitted) -> None:
+        effects, outcomes = fitted.effects, sample.outcome_names
+        record, cautions = finish_record(
+            sample, sample.name_hypotheses(targets), effects
         )
+        self._inference = record
         self._publish(record)
         self.target_indices_ = np.tile(targets, len(outcomes))
-        self._set_names = tuple(sample.set_names)
         if effects.selected is not None:
             self.selected_ = effects.selected
+        for name, value in (fitted.by_hypothesis | fitted.by_outcome).items():
+            setattr(self, name, value)
+        self._store_predictor(fitted.predictor, len(outcomes))
 
-        covariance = _COVARIANCES[self.cov_type, bool(rows.n_clusters)]
-        if rows.two_way:
-            covariance = f"two-way {covariance}"
-        self._has_fixed_effects = rows.fixed_effects is not None
+        dependence = sample.rows.dependence
+        self._set_names = tuple(sample.set_names)
+        self._cluster_names = tuple(sample.cluster_names)
+        self._has_fixed_effects = sample.rows.fixed_effects is not None
         self._facts = {
             "Outcome" if len(outcomes) == 1 else "Outcomes": ", ".join(outcomes),
-            **describe_rows(sample),
+            **describe_rows(sample, record),
             **effects.facts,
-            "Covariance": f"{covariance}, {record.reference} reference",
+            "Covariance": f"{dependence.label}, {record.reference} reference",
         }
-        cautions = describe_failures(names, failures) + effects.cautions
-        if self.cov_type != "nonrobust":
-            cautions += describe_thin_support(
-                names, ~failed, effects, rows, self.cov_type
-            )
         for message in cautions:
             caution(message)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_inference" in state and "_cluster_names" not in state:
+            record, names = recover_counts(state["_inference"], state["_facts"])
+            state = state | {"_inference": record, "_cluster_names": names}
+        super().__setstate__(state)
 
     def _source(self) -> Source:
         """Return what adjusters and displays read."""
@@ -181,4 +177,5 @@ class EffectsEstimator(Results, SupervisedEstimator):
             facts={"Model": self._title, **self._facts},
             cautions=list(self._cautions),
             set_names=self._set_names,
+            cluster_names=self._cluster_names,
         )

@@ -3,14 +3,14 @@
 from typing import ClassVar
 
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.fitted import Fitted
 from skhdm._glm.families import Family
 from skhdm._models.glm import GlmSelection
 from skhdm._params import check_flags
-from skhdm._typing import Array, ColumnSpec, Data
+from skhdm._typing import ColumnSpec, Data
 
 
 class GlmDoubleSelection(EffectsEstimator):
@@ -28,12 +28,14 @@ class GlmDoubleSelection(EffectsEstimator):
         always = nuisance.always_included(self._columns, X, self.always_include)
         return self._resolve_targets(X, self.targets, always_include=always)
 
-    def _select(
-        self, sample: Sample, roles: Roles
-    ) -> tuple[Effects, list[tuple[Array, float]]]:
-        """Return the effects, and each outcome's predictor of the index."""
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
         targets, always = roles["targets"], roles["always_include"]
-        options = self.guard, self.cov_type, self._workers()
-        return GlmSelection(self._family, targets, always, *options).fit(
-            sample.without_absent_rows()
-        )
+        model = GlmSelection(self._family, targets, always, self.guard, self._workers())
+        effects, predictors = model.fit(sample.without_absent_rows())
+        effects.facts["Scale"] = self._scale
+        return Fitted(effects, predictors)
+
+    @property
+    def _scale(self) -> str:
+        """What the effects are effects on."""
+        raise NotImplementedError

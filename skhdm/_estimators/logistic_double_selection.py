@@ -1,10 +1,7 @@
 """Double selection for a binary outcome."""
 
-from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
 from skhdm._estimators.classifier_base import BinaryClassifier
-from skhdm._estimators.effects_base import Roles
 from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.families import Binomial
 from skhdm._typing import ColumnSpec
@@ -75,8 +72,6 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        effects, (predictor,) = self._select(sample, roles)
-        self._store_predictor(*predictor)
-        effects.facts["Scale"] = f"log odds of the label {self.classes_[-1]}"
-        return effects
+    @property
+    def _scale(self) -> str:
+        return f"log odds of the label {self.classes_[-1]}"

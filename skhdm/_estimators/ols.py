@@ -1,15 +1,12 @@
 """Least squares, on the package's inference interface."""
 
-import numpy as np
-
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects, collect_by_outcomes
-from skhdm._effects.least_squares import JointRegression
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._passes.table import GramTable
-from skhdm._typing import Array, ColumnSpec, Data
+from skhdm._estimators.fitted import Fitted
+from skhdm._models.ols import least_squares
+from skhdm._typing import ColumnSpec, Data
 
 
 @document
@@ -61,16 +58,5 @@ class OLS(Regressor, EffectsEstimator):
     def _roles(self, X: Data) -> Roles:
         return self._resolve_targets(X, self.targets)
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        tables, results = [], []
-        predictors: list[tuple[Array, float]] = []
-        for part in sample.by_outcomes():
-            tables.append(GramTable(part.rows))
-            regression = JointRegression(tables[-1], np.arange(self.n_features_in_))
-            regression.warn_if_imprecise(sample.names)
-            results.append(regression.estimates(roles["targets"], part.outcomes))
-            predictors += map(regression.in_raw_units, part.outcomes.tolist())
-        effects = collect_by_outcomes(sample.rows, tables, results, self.cov_type)
-        effects.df = effects.df or max(regression.df, 1)
-        self._store_predictors(predictors)
-        return effects
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+        return Fitted(*least_squares(sample, roles["targets"]))

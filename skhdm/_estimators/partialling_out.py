@@ -9,12 +9,12 @@ from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._models.cross_fitted import cross_fitted_partialling_out
-from skhdm._models.partialling_out import partialling_out
+from skhdm._estimators.fitted import Fitted
+from skhdm._models.partialling_out import cross_fitted_partialling_out, partialling_out
 from skhdm._nuisance import learners
 from skhdm._nuisance.guard_check import Checked, check_against_guard
-from skhdm._nuisance.repeats import median_effects, run_repeats
-from skhdm._nuisance.selection import TargetModel, with_hypotheses
+from skhdm._nuisance.repeats import Repeat, median_effects, run_repeats
+from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_count
 from skhdm._typing import ColumnSpec, Data, Seed
 
@@ -114,33 +114,47 @@ class PartiallingOut(Regressor, EffectsEstimator):
         )
         return self._resolve_targets(X, self.targets, always_include=always)
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
         repeats = nuisance.plan_repeats(self, [self.learner], sample)
         folds, (learner,) = repeats[0]
         sample = sample.without_absent_rows() if folds else sample
-        columns, workers = (roles["targets"], roles["always_include"]), self._workers()
-        parts = [sample] if folds else sample.by_outcomes()
-        models = [TargetModel(part, *columns, learner, workers) for part in parts]
-        model = models[0]
+        selections = [
+            TargetSelection(
+                part,
+                roles["targets"],
+                roles["always_include"],
+                learner,
+                self._workers(),
+            )
+            for part in ([sample] if folds else sample.by_outcomes())
+        ]
         if folds:
-            step = partial(cross_fitted_partialling_out, model, self.cov_type)
-            effects = median_effects(
-                run_repeats(step, repeats, sample, len(model.problems), workers),
-                sample.name_hypotheses(model.targets),
-            )
+            effects = _cross_fit(selections[0], repeats)
         else:
-            effects = partialling_out(sample.rows, models, self.cov_type)
+            effects = partialling_out(sample.rows, selections)
         effects.facts["Learner"] = nuisance.describe_learner(learner, repeats)
+
         if effects.selected is None:
-            fitted = learners.fit_outcomes(
-                learner, sample, model.features, model.always, sample.held.y
-            )
-            self._store_function(fitted, sample)
-            return effects
+            columns = selections[0].features, roles["always_include"]
+            function = learners.fit_outcomes(learner, sample, *columns, sample.held.y)
+            return Fitted(effects, function)
         predictors = []
-        for model, own in with_hypotheses(models):
-            pooled = model.pool(model.pooled_columns(effects.selected[own]))
-            predictors += model.predictors(pooled)
-        self._store_predictors(predictors)
-        check_against_guard(list(map(Checked.of, models)), effects, "partialling out")
-        return effects
+        for selection in selections:
+            predictors += selection.predictors(
+                selection.pool(selection.pooled_columns())
+            )
+        parts = list(map(Checked.of, selections))
+        check_against_guard(parts, effects, "partialling out")
+        return Fitted(effects, predictors)
+
+
+def _cross_fit(selection: TargetSelection, repeats: list[Repeat]) -> Effects:
+    """Return the median over the partitions, and keep the controls of them all."""
+    step, sample = partial(cross_fitted_partialling_out, selection), selection.sample
+    parts = run_repeats(
+        step, repeats, sample, len(selection.problems), selection.workers
+    )
+    effects = median_effects(parts, sample.name_hypotheses(selection.targets))
+    if effects.selected is not None:
+        selection.set_controls([row.nonzero()[0] for row in effects.selected])
+    return effects

@@ -5,9 +5,9 @@ from sklearn.utils import Tags, column_or_1d
 
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import Roles
+from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.families import Poisson
 from skhdm._messages import counted, listing
@@ -62,6 +62,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
 
     _title = "Poisson double selection"
     _family = Poisson()
+    _scale = "logarithm of the mean"
 
     def __init__(
         self,
@@ -97,7 +98,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
             return column_or_1d(y, warn=True)  # As that tag requires.
         return y
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+    def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
         if (is_negative := sample.held.y[sample.held.present] < 0).any():
             names = np.compress(is_negative.any(axis=0), sample.outcome_names)
             raise ValueError(
@@ -106,10 +107,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
                 "regression takes no negative values. If they are codes for missing "
                 "ones, make them NaN; otherwise use DoubleSelection."
             )
-        effects, predictors = self._select(sample, roles)
-        self._store_predictors(predictors)
-        effects.facts["Scale"] = "logarithm of the mean"
-        return effects
+        return super()._estimate_all(sample, roles)
 
     def _predict(self, X: Data) -> Data:
         return np.exp(super()._predict(X))

@@ -9,10 +9,10 @@ from skhdm._data.convert import is_dask
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import as_mask
-from skhdm._estimators.base import Regressor, per_outcome
+from skhdm._effects.hypotheses import as_mask
+from skhdm._estimators.base import Regressor, per_outcome, read_sample
 from skhdm._estimators.sup_score import sup_score_test
-from skhdm._lasso.iteration import Lasso
+from skhdm._lasso.iteration import Lasso, Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._lasso.working_set import NO_COLUMN
@@ -203,7 +203,7 @@ class RLasso(Regressor):
             always = columns.resolve(
                 "always_include", self.always_include, X, required=False
             )
-            sample = Sample.read(
+            sample = read_sample(
                 Inputs(X, y, sample_weight, clusters, fixed_effects),
                 self.weight_type,
                 columns,
@@ -212,7 +212,7 @@ class RLasso(Regressor):
             lassos = RigorousLassos(
                 table, np.arange(columns.count), settings, Workers()
             )
-            results = lassos.run([(y, NO_COLUMN) for y in sample.outcomes.tolist()])
+            results = lassos.run(Problem.each(sample.outcomes))
             self._store(lassos, results)
             self._describe(sample, table, results)
         return self
@@ -220,8 +220,9 @@ class RLasso(Regressor):
     def _store(self, lassos: RigorousLassos, results: list[Lasso]) -> None:
         table, n_features = lassos.table, self.n_features_in_
         fits = [lasso.fit for lasso in results]
-        self._store_predictors(
-            [table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits]
+        self._store_predictor(
+            [table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits],
+            len(fits),
         )
         # As in hdm, a post-lasso reports the loadings of its own final residuals.
         sources = [

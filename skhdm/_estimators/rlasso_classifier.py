@@ -6,10 +6,9 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._data.partitions import Inputs
-from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import as_mask
-from skhdm._estimators.base import refuse_fixed_effects, require_memory
+from skhdm._effects.hypotheses import as_mask
+from skhdm._estimators.base import read_sample, refuse_fixed_effects, require_memory
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._messages import caution
@@ -127,7 +126,7 @@ class RLassoClassifier(BinaryClassifier):
                 "always_include", self.always_include, X, required=False
             )
             y = self._encode(y)
-            sample = Sample.read(
+            sample = read_sample(
                 Inputs(X, y, sample_weight, clusters, fixed_effects),
                 self.weight_type,
                 columns,
@@ -140,7 +139,7 @@ class RLassoClassifier(BinaryClassifier):
             lasso = fit_logistic_lasso(
                 table, outcome, np.arange(outcome), always, settings
             )
-            self._store_predictor(*lasso.start.in_raw_units(table))
+            self._store_predictor([lasso.start.in_raw_units(table)], 1)
             self.support_ = as_mask([lasso.support], columns.count, always)[0]
             self.lambda0_ = lasso.lambda0
             self._title = f"Rigorous logistic {'post-' * self.post}lasso"

@@ -1,5 +1,6 @@
 """Instrumental variables with many controls or many instruments."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,13 +10,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
-from skhdm._data.predict import linear_values
+from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects, as_mask
+from skhdm._effects.effects import Effects
+from skhdm._effects.first_stage import Strength, report_strength
+from skhdm._effects.hypotheses import as_mask
+from skhdm._effects.identification import find_spanned
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import Regressor, require_memory
+from skhdm._estimators.base import Regressor, per_outcome, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.fitted import Fitted
 from skhdm._inference.confidence_set import confidence_set
 from skhdm._messages import listing, warn
 from skhdm._models.instruments import (
@@ -27,6 +32,7 @@ from skhdm._nuisance.instruments import InstrumentModel
 from skhdm._nuisance.predictions import Predictor, mean_fit
 from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._params import check_between, check_count, check_flags
+from skhdm._passes.table import GramTable
 from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
 from skhdm._workers import Workers
 
@@ -43,17 +49,41 @@ def _structural_values(slopes: Callable, baseline: Callable, x: Matrix) -> Array
 
 def _fit_partition(
     sample: Sample,
+    table: GramTable,
     model: InstrumentModel,
-    cov_type: str,
     repeat: Repeat,
     workers: Workers,
 ) -> TwoStageFit:
-    predictor = Predictor(
-        repeat.learners[0], model.predictor.always, repeat.folds, workers
-    )
-    return two_stage_least_squares(
-        sample, replace(model, predictor=predictor), cov_type
-    )
+    predictor = Predictor(repeat.learners[0], table.absorbed, repeat.folds, workers)
+    # Each partition learns its own products, and leaves the others' table alone.
+    table, model = copy.copy(table), replace(model, predictor=predictor)
+    return two_stage_least_squares(sample, table, model)
+
+
+def _structural_equation(
+    sample: Sample,
+    model: InstrumentModel,
+    fits: Sequence[TwoStageFit],
+    effects: Effects,
+) -> list[LinearFit] | Callable:
+    """Add to the targets' part what the controls explain of the rest."""
+    slopes = fits[0].slopes.T  # Finite, even where an effect is NaN.
+    estimates = effects.estimates.reshape(slopes.shape)
+    slopes = np.where(np.isnan(estimates), slopes, estimates)
+    coef = np.zeros((len(slopes), sample.rows.n_features))
+    coef[:, model.targets] = slopes
+
+    if fits[0].predictions.coef is None:
+        rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
+        learner, always = model.predictor.learner, model.predictor.always
+        baseline = learners.fit_outcomes(learner, sample, model.controls, always, rest)
+        targets_part = partial(linear_values, per_outcome(coef), 0.0)
+        return partial(_structural_values, targets_part, baseline)
+
+    fitted = np.column_stack(mean_fit([fit.predictions for fit in fits]))
+    of_outcomes, of_targets, _ = np.split(fitted, np.cumsum(slopes.shape))
+    rest = of_outcomes - slopes @ of_targets
+    return list(map(LinearFit, coef + rest[:, :-1], rest[:, -1]))
 
 
 @document
@@ -152,9 +182,8 @@ class RLassoIV(Regressor, EffectsEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = (
-            True  # A causal equation need not predict well.
-        )
+        # A causal equation need not predict well.
+        tags.regressor_tags.poor_score = True
         return tags
 
     def _roles(self, X: Data) -> Roles:
@@ -180,53 +209,76 @@ class RLassoIV(Regressor, EffectsEstimator):
             "always_include": always,
         }
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
         selection = _SELECTIONS.get((self.select_controls, self.select_instruments))
         repeats = nuisance.plan_repeats(
             self, [self.learner], sample, is_used=bool(selection)
         )
         sample, workers = sample.without_absent_rows(), self._workers()
         folds, (learner,) = repeats[0]
+        table = GramTable(sample.rows, roles["always_include"])
+        controls, given = self._columns.others(*roles.values()), roles["instruments"]
+        is_spanned = find_spanned(table, controls, given, self.select_controls)
         model = InstrumentModel(
             targets=roles["targets"],
-            instruments=roles["instruments"],
-            controls=self._columns.others(*roles.values()),
+            instruments=given[~is_spanned],
+            controls=controls,
             select_controls=self.select_controls,
             select_instruments=self.select_instruments,
-            predictor=Predictor(learner, roles["always_include"], folds, workers),
+            predictor=Predictor(learner, table.absorbed, folds, workers),
         )
-        step = partial(_fit_partition, sample, model, self.cov_type)
+
+        step = partial(_fit_partition, sample, table, model)
         n_problems = len(sample.outcomes) + len(model.targets) + len(model.instruments)
         fits = run_repeats(step, repeats, sample, n_problems, workers)
-        names, n_outcomes = sample.name_hypotheses(model.targets), len(sample.outcomes)
+        names = sample.name_hypotheses(model.targets)
         effects = median_effects([fit.effects for fit in fits], names)
-        self._store_equation(sample, model, fits, effects)
-        self._instrument_moments = [
-            [one for one in by_partition if one]
-            for by_partition in zip(*(fit.moments for fit in fits), strict=True)
-        ]
-        strengths = median_of([fit.strengths for fit in fits])
-        self.first_stage_f_ = np.tile(strengths, n_outcomes)
+        fitted = Fitted(effects, _structural_equation(sample, model, fits, effects))
+
+        effects.facts["Selection"] = "none (two-stage least squares)"
+        if selection:
+            by = nuisance.describe_learner(learner, repeats)
+            effects.facts["Selection"] = f"{selection}, by {by}"
+        self._report_instruments(sample, model, fits, fitted)
+        if is_spanned.any():
+            spanned = listing(sample.names[z] for z in given[is_spanned])
+            effects.facts["Instruments"] += f"; not {spanned}, which the controls span"
+        return fitted
+
+    def _report_instruments(
+        self,
+        sample: Sample,
+        model: InstrumentModel,
+        fits: Sequence[TwoStageFit],
+        fitted: Fitted,
+    ) -> None:
+        """Add which instruments were used, their strength, and their moments."""
+        effects, n_outcomes = fitted.effects, len(sample.outcomes)
         used = f"{len(model.instruments):,}"
         if masks := [
             as_mask(fit.chosen * n_outcomes, self.n_features_in_, model.targets[:0])
             for fit in fits
             if fit.chosen is not None
         ]:
-            self.selected_instruments_ = np.logical_or.reduce(masks)
-            used = f"{self.selected_instruments_.any(axis=0).sum()} selected of {used}"
-        effects.facts["Selection"] = "none (two-stage least squares)"
-        if selection:
-            by = nuisance.describe_learner(learner, repeats)
-            effects.facts["Selection"] = f"{selection}, by {by}"
+            chosen = np.logical_or.reduce(masks)
+            fitted.by_hypothesis["selected_instruments_"] = chosen
+            used = f"{chosen.any(axis=0).sum()} selected of {used}"
         effects.facts["Instruments"] = used
+
+        fitted.by_outcome["_instrument_moments"] = [
+            [one for one in by_partition if one]
+            for by_partition in zip(*(fit.moments for fit in fits), strict=True)
+        ]
         advice = "With one target, conf_set would hold nonetheless."
         if test := fits[0].test:
             effects.facts["conf_set"] = f"inverts the {test} test"
             advice = "Report conf_set(), which holds nonetheless."
+
+        f, is_overstated = zip(*(fit.strength for fit in fits), strict=True)
+        strength = Strength(median_of(f), np.any(is_overstated, axis=0))
+        fitted.by_hypothesis["first_stage_f_"] = np.tile(strength.f, n_outcomes)
         targets = [sample.names[d] for d in model.targets]
-        effects.report_strength(targets, strengths, advice)
-        return effects
+        report_strength(effects, targets, strength, advice)
 
     def conf_set(self, level: float = 0.95) -> pd.DataFrame:
         """Return a confidence set that holds however weak the instruments are.
@@ -282,37 +334,3 @@ class RLassoIV(Regressor, EffectsEstimator):
             )
         index = pd.Index(self.target_names_.repeat(counts), name="target")
         return pd.DataFrame(np.vstack(pieces), index, ["lower", "upper"])
-
-    def _store_equation(
-        self,
-        sample: Sample,
-        model: InstrumentModel,
-        fits: Sequence[TwoStageFit],
-        effects: Effects,
-    ) -> None:
-        """Add to the targets' part what the controls explain of the rest."""
-        slopes = fits[0].slopes.T  # Finite, even where an effect is NaN.
-        estimates = effects.estimates.reshape(slopes.shape)
-        slopes = np.where(np.isnan(estimates), slopes, estimates)
-        coef = np.zeros((len(slopes), self.n_features_in_))
-        coef[:, model.targets] = slopes
-        if fits[0].predictions.coef is None:
-            rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
-            baseline = learners.fit_outcomes(
-                model.predictor.learner,
-                sample,
-                model.controls,
-                model.predictor.always,
-                rest,
-            )
-            targets_part = partial(
-                linear_values, coef[0] if len(coef) == 1 else coef, 0.0
-            )
-            self._store_function(
-                partial(_structural_values, targets_part, baseline), sample
-            )
-            return
-        fitted = np.column_stack(mean_fit([fit.predictions for fit in fits]))
-        of_outcomes, of_targets, _ = np.split(fitted, np.cumsum(slopes.shape))
-        rest = of_outcomes - slopes @ of_targets
-        self._store_predictors(list(zip(coef + rest[:, :-1], rest[:, -1], strict=True)))

@@ -5,8 +5,8 @@ import numpy as np
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional
 from skhdm._data.partitions import Inputs
-from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._estimators.base import read_sample
 from skhdm._inference.sup_score import SupScoreResult
 from skhdm._messages import listing, warn
 from skhdm._models.sup_score import largest_scores
@@ -64,7 +64,7 @@ def sup_score_test(
     check_flags(studentize=studentize)
     check_count("n_resamples", n_resamples)
     seed, X = draw_seed(random_state), as_two_dimensional(X)
-    sample = Sample.read(
+    sample = read_sample(
         Inputs(X, y, sample_weight, clusters, fixed_effects), weight_type, Columns.of(X)
     )
     table = GramTable(sample.rows)

@@ -8,23 +8,19 @@ import numpy as np
 from sklearn.utils import Tags
 
 from skhdm._composite import is_frozen
-from skhdm._data.predict import linear_values
+from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
+from skhdm._effects.first_stage import Strength, report_strength
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, per_outcome, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._models.treatment import (
-    TreatmentDesign,
-    TreatmentFit,
-    TreatmentModel,
-    read_binary,
-    treatment_effects,
-)
-from skhdm._nuisance import learners
-from skhdm._nuisance.predictions import mean_fit
+from skhdm._models.treatment import TreatmentFit, treatment_effects
+from skhdm._nuisance.arms import ArmLearners, TreatmentDesign
+from skhdm._nuisance.learners import fit_outcomes
+from skhdm._nuisance.predictions import Predictor, mean_fit
 from skhdm._nuisance.propensity import propensity_function
 from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._params import check_between, check_choice, check_count
@@ -47,31 +43,28 @@ def _by_arm(models: Sequence[Callable], assignment: int, x: Matrix) -> Array:
 
 
 def _fit_partition(
-    sample: Sample,
-    design: TreatmentDesign,
-    cov_type: str,
-    repeat: Repeat,
-    workers: Workers,
+    sample: Sample, design: TreatmentDesign, repeat: Repeat, workers: Workers
 ) -> TreatmentFit:
-    return treatment_effects(sample, design.with_learners(repeat, workers), cov_type)
+    learners = ArmLearners.on(repeat, design.always, workers)
+    return treatment_effects(sample, design, learners)
 
 
 def _outcome_model(
     sample: Sample,
-    model: TreatmentModel,
+    design: TreatmentDesign,
+    regression: Predictor,
     fits: Sequence[TreatmentFit],
-    arms: Array,
     arm: int,
 ) -> Callable[[Matrix], Array]:
     """Return an arm's predictor; the mean, if nothing could be estimated."""
-    y, none = sample.held.y, model.controls[:0]
-    if not fits[0].by_arm:
-        return learners.fit_outcomes(None, sample, none, none, y)
-    if model.regression.is_lasso:
-        coef, intercept = mean_fit([fit.by_arm[arm] for fit in fits])
+    y, none = sample.held.y, design.controls[:0]
+    if not fits[0].outcome_models:
+        return fit_outcomes(None, sample, none, none, y)
+    if regression.is_lasso:
+        coef, intercept = mean_fit([fit.outcome_models[arm] for fit in fits])
         return partial(linear_values, per_outcome(coef), per_outcome(intercept))
-    rows, learner = np.flatnonzero(arms == arm), model.regression.learner
-    return learners.fit_outcomes(learner, sample, model.controls, model.always, y, rows)
+    rows, columns = np.flatnonzero(design.arms(sample) == arm), design.controls
+    return fit_outcomes(regression.learner, sample, columns, design.always, y, rows)
 
 
 @document
@@ -200,55 +193,50 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         )
         return roles
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Effects:
-        role = "treatment" if self.instrument is None else "instrument"
-        assignment = int(roles[role][0])
-        classifier = RLassoClassifier() if self.classifier is None else self.classifier
-        # A frozen classifier knows the propensity, and nothing else.
-        of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
-        repeats = nuisance.plan_repeats(
-            self,
-            [self.learner, classifier, of_uptake],
-            sample,
-            read_binary(sample, assignment, role),
-        )
-        sample, workers = sample.without_absent_rows(), self._workers()
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+        (treatment,) = roles["treatment"].tolist()
         design = TreatmentDesign(
-            treatment=int(roles["treatment"][0]),
-            assignment=assignment,
+            treatment=treatment,
+            assignment=int(roles.get("instrument", [treatment])[0]),
             controls=self._columns.others(*roles.values()),
             always=roles["always_include"],
             on_treated=self.estimand == "att",
             clip=self.clip,
         )
-        step = partial(_fit_partition, sample, design, self.cov_type)
-        fits = run_repeats(step, repeats, sample, 3 * len(sample.outcomes), workers)
-        self._store_models(sample, design.with_learners(repeats[0], workers), fits)
+        classifier = RLassoClassifier() if self.classifier is None else self.classifier
+        # A frozen classifier knows the propensity, and nothing else.
+        of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
+        repeats = nuisance.plan_repeats(
+            self, [self.learner, classifier, of_uptake], sample, design.arms(sample)
+        )
+
+        sample, workers = sample.without_absent_rows(), self._workers()
+        step, n_outcomes = partial(_fit_partition, sample, design), len(sample.outcomes)
+        fits = run_repeats(step, repeats, sample, 3 * n_outcomes, workers)
         names = sample.name_hypotheses(roles["treatment"])
         effects = median_effects([fit.effects for fit in fits], names)
-        learner, propensity, _ = repeats[0].learners
+        regression, propensity, _ = ArmLearners.on(repeats[0], design.always, workers)
         effects.facts |= {
-            "Estimand": _ESTIMANDS[self.estimand, self.instrument is not None],
-            "Outcome model": nuisance.describe_learner(learner, repeats),
-            "Propensity": nuisance.describe_learner(propensity, repeats),
+            "Estimand": _ESTIMANDS[self.estimand, design.is_instrumented],
+            "Outcome model": nuisance.describe_learner(regression.learner, repeats),
+            "Propensity": nuisance.describe_learner(propensity.learner, repeats),
         }
-        if self.instrument is not None:
-            strength = median_of([[fit.strength] for fit in fits])
-            self.first_stage_f_ = np.tile(strength, len(sample.outcomes))
-            effects.facts["Instrument"] = sample.names[assignment]
-            effects.report_strength([sample.names[design.treatment]], strength)
-        return effects
 
-    def _store_models(
-        self, sample: Sample, model: TreatmentModel, fits: Sequence[TreatmentFit]
-    ) -> None:
-        arms = read_binary(sample, model.assignment, "instrument")
-        by_arm = [_outcome_model(sample, model, fits, arms, arm) for arm in (0, 1)]
-        self._store_function(partial(_by_arm, by_arm, model.assignment), sample)
+        by_arm = [_outcome_model(sample, design, regression, fits, a) for a in (0, 1)]
+        fitted = Fitted(effects, partial(_by_arm, by_arm, design.assignment))
         chances = [fit.propensity for fit in fits]
-        self._propensities = [
-            propensity_function(sample, model.propensity, model.controls, arms, chances)
-        ] * len(sample.outcomes)
+        chance = propensity_function(
+            sample, propensity, design.controls, design.arms(sample), chances
+        )
+        fitted.by_outcome["_propensities"] = [chance] * n_outcomes
+
+        if design.is_instrumented:
+            f = median_of([[fit.strength] for fit in fits])
+            fitted.by_hypothesis["first_stage_f_"] = np.tile(f, n_outcomes)
+            effects.facts["Instrument"] = sample.names[design.assignment]
+            strength = Strength(f, is_overstated=np.zeros(1, dtype=bool))
+            report_strength(effects, [sample.names[treatment]], strength)
+        return fitted
 
     @document
     def predict_propensity(self, X: Data) -> Array:
@@ -282,4 +270,5 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         models = self._since_release("_propensities", "predict_propensity")
         if all(model is models[0] for model in models):
             return self._apply(models[0], X)
-        return np.column_stack([self._apply(model, X) for model in models])
+        unknown = partial(linear_values, *LinearFit.unknown(self.n_features_in_))
+        return np.column_stack([self._apply(model or unknown, X) for model in models])

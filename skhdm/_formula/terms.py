@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from skhdm._data.columns import TERMS
 from skhdm._data.convert import is_frame
 from skhdm._data.term_names import factors_of, is_built_from
 from skhdm._messages import listing
@@ -24,11 +25,12 @@ class TermSelector:
                 "in a pipeline, call set_output(transform='pandas')."
             )
         names, picked = list(map(str, X.columns)), set()
+        terms = getattr(X, "attrs", {}).get(TERMS, names)
         for variable in self.variables:
             own = {
-                n
-                for n in names
-                if variable in n and is_built_from(n, variable, self.interactions)
+                name
+                for name, term in zip(names, terms, strict=True)
+                if variable in term and is_built_from(term, variable, self.interactions)
             }
             if not own:
                 known = dict.fromkeys(

@@ -1,8 +1,6 @@
 """The variables of a formula, whose kinds are settled once, in ``fit``."""
 
 import re
-import unicodedata
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,16 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import holds_numbers
+from skhdm._data.labels import describe_alike
 from skhdm._messages import counted, listing, warn
 
 Kind = Literal["number", "integer", "date", "category"]
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+\N{MINUS SIGN}]?[$€£]?\s*\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*[%€]?\s*"
-)
-# Spaces and punctuation, but for what belongs to a number (1.5, -1) or a grade (A-).
-_DECORATION = re.compile(
-    r"\s+(?!\d)|(?<!\d)\s+|[_.,;:!?'\"()/\u2019\u200b\ufeff](?!\d)|-(?=\s*[^\W\d])"
 )
 
 
@@ -74,7 +69,8 @@ class Variable:
         is_declared = is_in_c or isinstance(column.dtype, pd.CategoricalDtype)
         if self.is_coded and not is_declared:
             _warn_of_numbers(column)
-        _warn_of_spellings(self.column, self.levels)
+        if alike := describe_alike(f"'{self.column}'", "level", self.levels):
+            warn(alike)
 
     def read(self, column: pd.Series) -> pd.Series:
         """Return floats, dates or categories, as ``fit`` did."""
@@ -130,18 +126,4 @@ def _warn_of_numbers(values: pd.Series) -> None:
             f"'{values.name}' is text that looks like numbers{others}, so it is read "
             f"as a category of {counted(len(counts), 'level')}. Convert it with "
             f"pandas.to_numeric, or write C({values.name}) if it is a category."
-        )
-
-
-def _warn_of_spellings(name: str, levels: Iterable[object]) -> None:
-    spellings: dict[str, list[object]] = {}
-    for level in levels:
-        folded = unicodedata.normalize("NFKC", str(level)).casefold()
-        spellings.setdefault(_DECORATION.sub("", folded), []).append(level)
-    if alike := [
-        level for group in spellings.values() if len(group) > 1 for level in group
-    ]:
-        warn(
-            f"'{name}' has levels that differ only in case, spaces, punctuation or "
-            f"Unicode form: {listing(alike)}. Each counts as a level of its own."
         )

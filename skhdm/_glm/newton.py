@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from skhdm._data.predict import LinearFit
 from skhdm._glm.families import Family
 from skhdm._linalg import factorize, submatrix
 from skhdm._passes.blocks import Block
@@ -23,6 +24,10 @@ _COSTLY_HESSIAN, _FAST_FALL = 1e7, 0.05
 _GAIN_TO_PAUSE_AT = 1e-7
 
 
+class NotConverged(RuntimeError):
+    """A likelihood's Newton steps never settled."""
+
+
 class Glm:
     """One regression on standardised columns, as it iterates.
 
@@ -36,6 +41,8 @@ class Glm:
         The mean information on ``coef``. It may be out of date until the fit is done.
     diverging : ndarray of bool
         The entries of ``coef`` that separation sends to infinity.
+    last_step : ndarray
+        The last change in ``coef``.
     is_perfect : bool
         Whether every row is fitted exactly, or separated.
     loss : float
@@ -69,13 +76,17 @@ class Glm:
         self._own_loss = min(self.variance, spread)
         cost = table.rows.n_rows * len(self.coef) ** 2
         self._keeps_hessian = not self.is_penalised and cost >= _COSTLY_HESSIAN
-        self._last_step, self._last_gain = self.coef, np.inf
+        self.last_step, self._last_gain = self.coef, np.inf
         self._accepted, self._objective, self._n_small = self.coef, np.inf, 0
 
     @property
     def separates(self) -> bool:
         """Whether the likelihood has no maximum."""
         return bool(self.diverging.any())
+
+    def place_of(self, column: int) -> int:
+        """Return a column's place in ``coef``, if the columns are sorted."""
+        return 1 + int(np.searchsorted(self.columns, column))
 
     def advance(self, loss: float, gradient: Array, scores: Array | None) -> None:
         """Take a Newton step, or halve the last one if it overshot."""
@@ -91,7 +102,7 @@ class Glm:
         self.is_perfect = loss < self.family.perfect_loss * self._own_loss
         self.diverging = (np.abs(step) > _DIVERGING_STEP) | self.is_perfect
         self._plan(gain)
-        self._last_step, self._last_gain = step, gain * np.exp(1 - stride)
+        self.last_step, self._last_gain = step, gain * np.exp(1 - stride)
         if scores is not None:
             self._let_in(scores)
 
@@ -123,7 +134,7 @@ class Glm:
         last = self._last_gain
         if self.is_penalised or not 0.3 * last < gain < 0.45 * last:
             return 1
-        repeats = np.abs(step - self._last_step).max() < 0.1 * np.abs(step).max()
+        repeats = np.abs(step - self.last_step).max() < 0.1 * np.abs(step).max()
         goal = _GAIN_TO_PAUSE_AT if gain > _GAIN_TO_PAUSE_AT else _NEGLIGIBLE_GAIN
         return max(1, np.floor(np.log(gain / goal)) + 1) if repeats else 1
 
@@ -131,10 +142,10 @@ class Glm:
         """Minimise the quadratic approximation."""
         return factorize(hessian).solve_shortest(gradient)
 
-    def in_raw_units(self, table: GramTable) -> tuple[Array, float]:
+    def in_raw_units(self, table: GramTable) -> LinearFit:
         """Return the coefficients on X and the intercept."""
         coef, intercept = table.in_raw_units(None, self.columns, self.coef[1:])
-        return coef, intercept + float(self.coef[0])
+        return LinearFit(coef, intercept + float(self.coef[0]))
 
 
 def _likelihood_sums(
@@ -207,8 +218,11 @@ def _step_together(table: GramTable, models: Sequence[Glm]) -> None:
         )
 
 
-def fit_glms(table: GramTable, models: Sequence[Glm]) -> None:
-    """Advance models of one outcome together, with one pass for each step."""
+def iterate_glms(table: GramTable, models: Sequence[Glm]) -> None:
+    """Advance models of one outcome together, with one pass for each step.
+
+    One that does not converge is left with ``is_done`` false.
+    """
     active = [model for model in models if not model.is_done]
     with progress("Likelihoods", len(active), stays=False) as advance:
         for _ in range(_MOST_STEPS):
@@ -217,7 +231,13 @@ def fit_glms(table: GramTable, models: Sequence[Glm]) -> None:
             _step_together(table, active)
             advance(sum(model.is_done for model in active))
             active = [model for model in active if not model.is_done]
-    raise RuntimeError(
-        f"A {active[0].family.name} did not converge in {_MOST_STEPS} steps. Look for "
-        "extreme outliers or nearly collinear columns."
-    )
+
+
+def fit_glms(table: GramTable, models: Sequence[Glm]) -> None:
+    """Fit models that nothing can go on without."""
+    iterate_glms(table, models)
+    if not all(model.is_done for model in models):
+        raise NotConverged(
+            f"A {models[0].family.name} did not converge in {_MOST_STEPS} steps. Look "
+            "for extreme outliers or nearly collinear columns."
+        )

@@ -12,6 +12,7 @@ from skhdm._typing import Array
 
 # Rows that are fitted perfectly keep this share of weight, to avoid dividing by zero.
 _LEAST_VARIANCE = 1e-30
+_DIVERGING_MOVE, _NO_VARIANCE = 0.01, 1e-10
 
 
 def indices(table: GramTable, terms: Sequence[Combination]) -> Array:
@@ -29,6 +30,18 @@ def residuals_and_variances(
     y = sample.outcome_values(model.outcome)
     _, residuals, variances = model.family.terms(index, y)
     return residuals, np.maximum(variances, _LEAST_VARIANCE * model.variance)
+
+
+def find_separated(table: GramTable, model: Glm, variances: Array) -> Array:
+    """Mark the rows whose mean is at the edge of its range, or on the way there.
+
+    Each step still moves their index by about one, until their variance is rounding.
+    """
+    is_at_edge = variances < _NO_VARIANCE * model.variance
+    if not model.separates:
+        return is_at_edge
+    (moves,) = indices(table, [Combination(model.columns, model.last_step)])
+    return is_at_edge | (np.abs(moves) > _DIVERGING_MOVE)
 
 
 def working_sample(

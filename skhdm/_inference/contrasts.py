@@ -1,18 +1,16 @@
-"""Linear combinations of estimates, and the Wald test."""
+"""Linear combinations of estimates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
 
-from skhdm._covariance.gaussian import correlation_of
+from skhdm._covariance.dependence import Dependence
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns
 from skhdm._inference.record import Inference, check_family_size
-from skhdm._messages import warn
 from skhdm._typing import Array, Matrix
 
 _NEGLIGIBLE = 1e-12
@@ -56,64 +54,51 @@ def read_weights(weights: Any, names: Array) -> tuple[list[str], Matrix]:
     return [str(label) for label, _ in rows], sparse.csr_array(matrix)
 
 
-def combine(record: Inference, names: Array, weights: Matrix) -> Inference:
-    """Return the combinations' record. A NaN reaches only those that use it."""
-    estimates = weights @ record.estimates
-    covariance = weights @ (weights @ np.nan_to_num(record.covariance)).T
-    # What is left where the terms cancel is only rounding.
-    is_lost = ~(
-        covariance.diagonal() > _NEGLIGIBLE * (abs(weights) @ record.std_errors) ** 2
-    )
-    estimates[is_lost] = np.nan
-    df = record.df
-    if isinstance(df, np.ndarray):
-        df = np.minimum.reduceat(df[weights.indices], weights.indptr[:-1])
-    return Inference(names, estimates, (covariance + covariance.T) / 2, df)
+def combine(
+    record: Inference, names: Array, weights: Matrix
+) -> tuple[Inference, Array]:
+    """Return the combinations' record. A NaN reaches only those that use it.
 
-
-@dataclass(frozen=True)
-class WaldTest:
-    """What :meth:`Estimates.wald_test` returns.
-
-    Attributes
-    ----------
-    statistic : float
-        F under a t reference, and chi-squared under the normal.
-    df : int
-        The number of independent hypotheses.
-    pvalue : float
-        The chance of a larger statistic.
-    df_denominator : float or None
-        That of F.
+    Also returns the places of those whose variance the dependence raised.
     """
 
-    statistic: float
-    df: int
-    pvalue: float
-    df_denominator: float | None
+    def combined(covariance: Array) -> Array:
+        product = weights @ (weights @ np.nan_to_num(covariance)).T
+        return (product + product.T) / 2
+
+    estimates = weights @ record.estimates
+    covariance = (record.dependence or Dependence()).of_combinations(
+        combined(record.covariance), tuple(map(combined, record.one_way))
+    )
+    # What is left where the terms cancel is only rounding.
+    largest = (abs(weights) @ record.std_errors) ** 2
+    estimates[~(covariance.matrix.diagonal() > _NEGLIGIBLE * largest)] = np.nan
+
+    # A combination rests on no more than the least of its terms.
+    terms, starts = weights.indices, weights.indptr[:-1]
+    df = record.df
+    if isinstance(df, np.ndarray):
+        df = np.minimum.reduceat(df[terms], starts)
+    combinations = Inference(
+        names,
+        estimates,
+        covariance.matrix,
+        df,
+        counts=record.counts and record.counts.take(terms).least_in_groups(starts),
+        dependence=record.dependence,
+        outcomes=_shared_outcomes(record.outcomes, terms, starts),
+        one_way=covariance.one_way,
+    )
+    return combinations, covariance.raised[~np.isnan(estimates[covariance.raised])]
 
 
-def wald_test(record: Inference) -> WaldTest:
-    """Test that all the estimated hypotheses hold."""
-    record = record.take(np.flatnonzero(~np.isnan(record.estimates)))
-    if not len(record.names):
-        return WaldTest(np.nan, 0, np.nan, None)
-    values, vectors = np.linalg.eigh(correlation_of(record.covariance))
-    parts, is_kept = vectors.T @ record.tvalues, values > _NEGLIGIBLE * len(values)
-    statistic, rank = (
-        float(np.sum(parts[is_kept] ** 2 / values[is_kept])),
-        int(is_kept.sum()),
-    )
-    if np.sum(parts[~is_kept] ** 2) > 1e-8 * (1 + np.sum(parts**2)):
-        warn(
-            f"The covariance has rank {rank}, and the estimates depart from the null "
-            "where it "
-            "has no variance, as with more hypotheses than clusters. The Wald test "
-            "ignores that part, so it is unreliable; RomanoWolf is not affected."
-        )
-    if record.df is None:
-        return WaldTest(statistic, rank, float(stats.chi2.sf(statistic, rank)), None)
-    df = float(np.min(record.df))
-    return WaldTest(
-        statistic / rank, rank, float(stats.f.sf(statistic / rank, rank, df)), df
-    )
+def _shared_outcomes(
+    outcomes: Array | None, terms: Array, starts: Array
+) -> Array | None:
+    """Return each combination's outcome, or None if any has several."""
+    if outcomes is None:
+        return None
+    codes = pd.factorize(outcomes)[0][terms]
+    if (np.minimum.reduceat(codes, starts) < np.maximum.reduceat(codes, starts)).any():
+        return None
+    return outcomes[terms[starts]]

@@ -5,22 +5,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from skhdm._covariance.gaussian import correlation_of
 from skhdm._data.columns import Columns
+from skhdm._inference.statsmodels_slopes import find_slopes
 from skhdm._typing import Array
 
 
 class Foreign(NamedTuple):
-    """A result's numbers. ``slopes`` are the places that are tested by default."""
+    """A result's numbers.
+
+    Attributes
+    ----------
+    df : float or None
+        Those of the t reference, if the library itself takes one.
+    slopes : ndarray or None
+        The places that are tested by default; None if they cannot be told.
+    clusters : tuple of int
+        How many clusters there are, by way.
+    facts : dict
+        Lines for the summary, or None where unknown.
+    """
 
     library: str
     names: list[str]
     estimates: Array
     covariance: Array
     df: float | None
-    slopes: Array
+    slopes: Array | None
+    n_rows: int | None
+    clusters: tuple[int, ...]
     facts: dict[str, Any]
     is_named: bool = True
 
@@ -41,26 +55,22 @@ def find_reader(candidate: Any) -> Callable[[Any], Foreign] | None:
         type(candidate), "scaled_psi"
     ):
         return _read_doubleml
+    if _has(type(candidate), "blp_omega", "summary"):
+        return _read_doubleml_groups
     return None
 
 
-def _reference(
-    estimates: Array, covariance: Array, pvalues: Any, df: float
-) -> float | None:
-    """Return df, unless the result's own p-values are nearer to the normal's."""
-    with np.errstate(all="ignore"):
-        below = -np.abs(estimates) / np.sqrt(covariance.diagonal())
-        by_t, by_normal = (
-            np.nansum(np.abs(2 * tail - np.asarray(pvalues)))
-            for tail in (special.stdtr(df, below), special.ndtr(below))
-        )
-    return float(df) if by_t <= by_normal else None
+def _count_labels(labels: Any) -> tuple[int, ...]:
+    """Count the clusters in one column of labels or in two."""
+    return () if labels is None else tuple(pd.DataFrame(labels).nunique())
 
 
-def _without_intercepts(names: list[str]) -> Array:
-    return np.flatnonzero(
-        ~np.isin(names, ["const", "Intercept", "intercept", "sigma2"])
-    )
+def _statsmodels_clusters(result: Any) -> tuple[int, ...]:
+    cov_type = getattr(result, "cov_type", None)
+    if cov_type == "cluster":
+        return tuple(np.atleast_1d(result.n_groups).tolist())
+    is_gee = hasattr(result.model, "cov_struct") and cov_type != "naive"
+    return (result.model.num_group,) if is_gee else ()
 
 
 def _read_statsmodels(result: Any) -> Foreign:
@@ -70,104 +80,105 @@ def _read_statsmodels(result: Any) -> Foreign:
     count, model = len(estimates), getattr(result, "model", None)
     labels = list(result.params.index) if hasattr(result.params, "iloc") else None
     names = labels or getattr(model, "exog_names", None) or []
-    names = Columns(count, list(names) if len(names) == count else None).names
     df = None
     if getattr(result, "use_t", False):
         df = float(getattr(result, "df_resid_inference", None) or result.df_resid)
-    facts = {
-        "Outcome": getattr(model, "endog_names", None),
-        "Rows": getattr(result, "nobs", None),
-        "Covariance": getattr(result, "cov_type", None),
-    }
-    covariance, slopes = (
-        np.array(result.cov_params(), dtype=float),
-        _slopes(model, names),
-    )
-    library = f"statsmodels {type(model).__name__}"
     return Foreign(
-        library, names, estimates, covariance, df, slopes, facts, labels is not None
+        f"statsmodels {type(model).__name__}",
+        Columns(count, list(names) if len(names) == count else None).names,
+        estimates,
+        np.array(result.cov_params(), dtype=float),
+        df,
+        find_slopes(model, count),
+        getattr(result, "nobs", None),
+        () if model is None else _statsmodels_clusters(result),
+        facts={
+            "Outcome": getattr(model, "endog_names", None),
+            "Covariance": getattr(result, "cov_type", None),
+        },
+        is_named=labels is not None,
     )
-
-
-def _slopes(model: Any, names: list[str]) -> Array:
-    """Return the places of the coefficients on regressors that vary.
-
-    That leaves out intercepts, variances, thresholds and zero inflation.
-    """
-    exog = getattr(model, "exog", None)
-    if exog is None or np.ndim(exog) != 2 or exog.shape[1] > len(names):
-        return _without_intercepts(names)
-    start = getattr(model, "k_inflate", 0) or getattr(model, "k_trend", 0)
-    places = start + np.arange(exog.shape[1])
-    given = getattr(getattr(model, "data", None), "orig_exog", None)
-    labels = [str(label) for label in getattr(given, "columns", [])]
-    if len(labels) == len(places) and all(names.count(label) == 1 for label in labels):
-        places = np.array([names.index(label) for label in labels], dtype=np.intp)
-    elif type(model).__name__ == "AutoReg":
-        places = np.arange(len(names) - len(places), len(names))
-    elif places.max(initial=0) >= len(names):
-        places -= start  # ARIMA holds its trend among the regressors.
-    return places[np.ptp(exog, axis=0) > 0]
 
 
 def _read_pyfixest(result: Any) -> Foreign:
-    estimates, covariance = (
-        result.coef().to_numpy(float),
-        np.array(result._vcov, dtype=float),
-    )
-    df = _reference(estimates, covariance, result.pvalue(), result._df_t)
     # It drops collinear columns, and they must not vanish from a family unnoticed.
     dropped = list(getattr(result, "_collin_vars", None) or [])
     names = list(map(str, [*result.coef().index, *dropped]))
     estimates, covariance = (
-        np.pad(values, (0, len(dropped)), constant_values=np.nan)
-        for values in (estimates, covariance)
+        np.pad(np.array(values, dtype=float), (0, len(dropped)), constant_values=np.nan)
+        for values in (result.coef(), result._vcov)
     )
-    ways = " and ".join(getattr(result, "_clustervar", None) or [])
-    facts = {
-        "Outcome": result._depvar,
-        "Rows": result._N,
-        "Fixed effects": getattr(result, "_fixef", None),
-        "Covariance": result._vcov_type_detail + f" by {ways}" * bool(ways),
-    }
-    library = f"pyfixest {type(result).__name__}"
+    is_likelihood = result._method.startswith(("fepois", "feglm"))
+    ways = getattr(result, "_clustervar", None) or []
     return Foreign(
-        library, names, estimates, covariance, df, _without_intercepts(names), facts
+        f"pyfixest {type(result).__name__}",
+        names,
+        estimates,
+        covariance,
+        None if is_likelihood else float(result._df_t),
+        np.flatnonzero(np.array(names) != "Intercept"),
+        result._N,
+        tuple(result._G[: len(ways)]),
+        facts={
+            "Outcome": result._depvar,
+            "Fixed effects": getattr(result, "_fixef", None),
+            "Covariance": result._vcov_type_detail
+            + f" by {' and '.join(ways)}" * bool(ways),
+        },
     )
+
+
+def _linearmodels_constants(model: Any) -> list[str] | None:
+    """Return the names of the regressors that do not vary, or None if unknown."""
+    exog: Any = getattr(model, "exog", None)
+    if hasattr(exog, "values2d"):
+        designs = [("", exog.vars, exog.values2d)]
+    elif hasattr(exog, "ndarray"):
+        designs = [("", exog.cols, exog.ndarray)]
+    elif _has(model, "_eq_labels", "_exog"):  # A system of equations.
+        equations = zip(model._eq_labels, model._exog, strict=True)
+        designs = [(f"{label}_", own.cols, own.ndarray) for label, own in equations]
+    else:
+        return None
+    return [
+        f"{prefix}{label}"
+        for prefix, labels, values in designs
+        for label, spread in zip(labels, np.ptp(values, axis=0), strict=True)
+        if not spread
+    ]
+
+
+def _linearmodels_clusters(result: Any) -> tuple[int, ...]:
+    if hasattr(result, "cov_config"):
+        return _count_labels(result.cov_config.get("clusters"))
+    # A panel's result keeps them only in the estimator behind its covariance.
+    estimator = getattr(getattr(result, "_deferred_cov", None), "__self__", None)
+    return _count_labels(getattr(estimator, "_clusters", None))
 
 
 def _read_linearmodels(result: Any) -> Foreign:
     if np.ndim(result.params) != 1:
         raise TypeError("A linearmodels result must have one vector of parameters.")
-    names, estimates = (
-        list(map(str, result.params.index)),
-        result.params.to_numpy(float),
-    )
-    covariance, model = np.array(result.cov, dtype=float), result.model
-    df = _reference(estimates, covariance, result.pvalues, result.df_resid)
-    slopes = _without_intercepts(names)
-    exog: Any = getattr(model, "exog", None)
-    if hasattr(exog, "ndarray") or hasattr(exog, "values2d"):
-        is_panel = hasattr(exog, "values2d")
-        values, labels = (
-            (exog.values2d, exog.vars) if is_panel else (exog.ndarray, exog.cols)
-        )
-        constants = [
-            str(c)
-            for c, spread in zip(labels, np.ptp(values, axis=0), strict=True)
-            if not spread
-        ]
-        slopes = np.flatnonzero(~np.isin(names, constants))
+    model, names = result.model, list(map(str, result.params.index))
+    constants = _linearmodels_constants(model)
     dependent = getattr(model, "dependent", None)
-    facts = {
-        "Outcome": next(
-            iter(getattr(dependent, "vars", getattr(dependent, "cols", []))), None
-        ),
-        "Rows": result.nobs,
-        "Covariance": getattr(result, "cov_type", getattr(result, "_cov_type", None)),
-    }
-    library = f"linearmodels {type(model).__name__}"
-    return Foreign(library, names, estimates, covariance, df, slopes, facts)
+    outcomes = getattr(dependent, "vars", getattr(dependent, "cols", []))
+    return Foreign(
+        f"linearmodels {type(model).__name__}",
+        names,
+        result.params.to_numpy(float),
+        np.array(result.cov, dtype=float),
+        float(result.df_resid) if result._debiased else None,
+        None if constants is None else np.flatnonzero(~np.isin(names, constants)),
+        result.nobs,
+        _linearmodels_clusters(result),
+        facts={
+            "Outcome": next(iter(outcomes), None),
+            "Covariance": getattr(
+                result, "cov_type", getattr(result, "_cov_type", None)
+            ),
+        },
+    )
 
 
 def _read_doubleml(result: Any) -> Foreign:
@@ -175,24 +186,41 @@ def _read_doubleml(result: Any) -> Foreign:
     core = result if hasattr(result, "scaled_psi") else result.framework
     if core is None:
         raise ValueError(f"This {type(result).__name__} is not fitted yet.")
-    ways = core.cluster_dict["cluster_vars"].T if core.is_cluster_data else [None]
+    labels = core.cluster_dict["cluster_vars"] if core.is_cluster_data else None
     products = np.zeros((core.n_thetas, core.n_thetas))
     for scores in np.moveaxis(core.scaled_psi, 2, 0):
-        for labels in ways:
-            sums = (
-                scores
-                if labels is None
-                else pd.DataFrame(scores).groupby(labels).sum().to_numpy()
-            )
+        for way in [np.arange(len(scores))] if labels is None else labels.T:
+            sums = pd.DataFrame(scores).groupby(way).sum().to_numpy()
             products += sums.T @ sums
-    covariance = correlation_of(products) * np.outer(core.ses, core.ses)
-    names = list(map(str, result.summary.index))
-    facts = {
-        "Outcome": getattr(getattr(result, "_dml_data", None), "y_col", None),
-        "Rows": core.n_obs,
-        "Covariance": "cluster-robust" if core.is_cluster_data else "robust",
-    }
-    estimates, slopes = np.array(core.thetas, dtype=float), np.arange(len(names))
     return Foreign(
-        type(result).__name__, names, estimates, covariance, None, slopes, facts
+        type(result).__name__,
+        list(map(str, result.summary.index)),
+        np.array(core.thetas, dtype=float),
+        correlation_of(products) * np.outer(core.ses, core.ses),
+        None,
+        np.arange(core.n_thetas),
+        core.n_obs,
+        _count_labels(labels),
+        facts={
+            "Outcome": getattr(getattr(result, "_dml_data", None), "y_col", None),
+            "Covariance": "robust" if labels is None else "cluster-robust",
+        },
+    )
+
+
+def _read_doubleml_groups(result: Any) -> Foreign:
+    """Read ``gate`` or ``cate``: a regression of the scores for each partition."""
+    if result.blp_model is None:
+        raise ValueError(f"This {type(result).__name__} is not fitted yet.")
+    first, errors = result.blp_model[0], result.se
+    return Foreign(
+        type(result).__name__,
+        list(map(str, result.summary.index)),
+        np.array(result.coef, dtype=float),
+        correlation_of(result.blp_omega.sum(axis=2)) * np.outer(errors, errors),
+        None,
+        np.arange(len(errors)),
+        first.nobs,
+        _statsmodels_clusters(first),
+        facts={"Covariance": first.cov_type},
     )

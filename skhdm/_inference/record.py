@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skhdm._covariance.counts import Counts
+from skhdm._covariance.dependence import Dependence
 from skhdm._linalg import submatrix
-from skhdm._messages import listing
+from skhdm._messages import listing, span
 from skhdm._params import check_choice
 from skhdm._typing import Array, Data
 
@@ -40,6 +42,11 @@ class Inference:
         The values that the tests hold the estimates against.
     alternative : str
         The tests' side. Intervals have two sides whatever it is.
+    counts, dependence : Counts and Dependence, or None where they are unknown
+    outcomes : ndarray of shape (K,) or None
+        The name of each hypothesis's outcome.
+    one_way : tuple of ndarray of shape (K, K)
+        Under two-way clusters, the covariance by each way alone.
     """
 
     names: Array
@@ -48,6 +55,10 @@ class Inference:
     df: float | Array | None
     null: float | Array = 0.0
     alternative: str = "two-sided"
+    counts: Counts | None = None
+    dependence: Dependence | None = None
+    outcomes: Array | None = None
+    one_way: tuple[Array, ...] = ()
 
     def against(self, null: Data, alternative: str) -> "Inference":
         """Return the same estimates with other hypotheses about them."""
@@ -72,6 +83,16 @@ class Inference:
             null=values.astype(float) if values.ndim else float(values),
             alternative=alternative,
         )
+
+    @property
+    def terms(self) -> list[str]:
+        """The names, without the outcome that each starts with among several."""
+        if self.outcomes is not None:
+            pairs = zip(self.names, self.outcomes, strict=True)
+            return [name.removeprefix(f"{outcome}: ") for name, outcome in pairs]
+        if all(": " in name for name in self.names):
+            return [name.partition(": ")[2] for name in self.names]
+        return list(self.names)
 
     @property
     def n_tails(self) -> int:
@@ -109,10 +130,8 @@ class Inference:
         """Name of the reference distribution."""
         if self.df is None:
             return "normal"
-        ends = dict.fromkeys(
-            f"{df:,.0f}" for df in (np.nanmin(self.df), np.nanmax(self.df))
-        )
-        return f"t({' to '.join(ends)})"
+        df = np.atleast_1d(self.df)
+        return f"t({span(df[~np.isnan(df)])})"
 
     def critical_value(self, alpha: float) -> float | Array:
         """Return the absolute t-statistic whose p-value is alpha."""
@@ -127,8 +146,15 @@ class Inference:
 
     def take(self, positions: Array) -> "Inference":
         """Return a copy of some hypotheses."""
-        covariance = submatrix(self.covariance, positions)
-        df = self.df[positions] if isinstance(self.df, np.ndarray) else self.df
-        null = self.null[positions] if isinstance(self.null, np.ndarray) else self.null
-        names, estimates = self.names[positions], self.estimates[positions]
-        return Inference(names, estimates, covariance, df, null, self.alternative)
+        by_hypothesis = {
+            name: values[positions]
+            for name in ("names", "estimates", "df", "null", "outcomes")
+            if isinstance(values := getattr(self, name), np.ndarray)
+        }
+        return replace(
+            self,
+            covariance=submatrix(self.covariance, positions),
+            counts=self.counts and self.counts.take(positions),
+            one_way=tuple(submatrix(matrix, positions) for matrix in self.one_way),
+            **by_hypothesis,  # type: ignore[arg-type]
+        )

@@ -1,6 +1,6 @@
 """Finding the Inference record in whatever was fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._composite import final_step, is_search
+from skhdm._covariance.counts import Counts, Size
+from skhdm._covariance.dependence import Clustered
 from skhdm._data.columns import Columns
 from skhdm._inference.foreign import Foreign, find_reader
+from skhdm._inference.old_records import recover_counts
 from skhdm._inference.record import Inference
-from skhdm._messages import describe_failures, warn
+from skhdm._messages import describe_failures, listing, warn
 from skhdm._typing import Array, ColumnSpec
 
 
@@ -26,9 +29,10 @@ class Source:
     indices : ndarray
         Each hypothesis's place in ``columns``.
     default_family : ndarray
-        The hypotheses that are tested unless the user names others.
-    set_names : tuple of str
-        The sets of fixed effects.
+        The hypotheses that are tested unless the user names others. It is empty where
+        the user must name them.
+    set_names, cluster_names : tuple of str
+        The sets of fixed effects, and the ways of clustering.
     """
 
     fitted: Any
@@ -39,19 +43,31 @@ class Source:
     facts: dict[str, str]
     cautions: list[str]
     set_names: tuple[str, ...] = ()
+    cluster_names: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "cluster_names" not in state:
+            record, names = recover_counts(state["inference"], state["facts"])
+            state = state | {"inference": record, "cluster_names": names}
+        vars(self).update(state)
 
     def family(self, hypotheses: ColumnSpec = None) -> Array:
         """Return the positions of the chosen hypotheses."""
-        if hypotheses is None:
-            return self.default_family
         names = list(self.inference.names)
-        return Columns(len(names), names, "hypothesis").resolve(
-            "hypotheses", hypotheses
-        )
+        if hypotheses is None:
+            if not len(self.default_family):
+                raise ValueError(
+                    f"Cannot tell which parameters of this {self.facts['Model']} are "
+                    "slopes. Name the targets, as in Estimates.from_estimator(result, "
+                    f"hypotheses=[...]). Its parameters are {listing(names, 40)}."
+                )
+            return self.default_family
+        known = Columns(len(names), names, "hypothesis", self.inference.terms)
+        return known.resolve("hypotheses", hypotheses)
 
     def tested(self) -> Inference:
         """Return the record of the default family."""
-        return self.inference.take(self.default_family)
+        return self.inference.take(self.family())
 
 
 def screen_record(
@@ -97,24 +113,25 @@ def read_source(fitted: Any) -> Source:
 def _from_foreign(fitted: Any, result: Foreign) -> Source:
     names = np.array(result.names, dtype=object)
     record = Inference(names, result.estimates.copy(), result.covariance, result.df)
-    facts = {"Model": result.library}
-    for label, fact in result.facts.items():
-        if fact is not None:
-            facts[label] = f"{fact:,.0f}" if label == "Rows" else str(fact)
+    known = {"Model": result.library, "Outcome": None, "Rows": None} | result.facts
+    if (n := result.n_rows) is not None:
+        known["Rows"] = f"{n:,.0f}"
+        counts = Counts.of([Size(n, int(n), result.clusters)] * len(names))
+        dependence = Clustered() if result.clusters else None
+        record = replace(record, counts=counts, dependence=dependence)
+
+    facts = {label: str(fact) for label, fact in known.items() if fact is not None}
     covariance = facts.get("Covariance", "the model's own")
     facts["Covariance"] = f"{covariance}, {record.reference} reference"
-    sets = tuple(
-        name.strip() for name in facts.get("Fixed effects", "").split("+") if name
-    )
-    columns = Columns(len(names), result.names if result.is_named else None)
-    cautions = screen_record(record)
+    sets = (result.facts.get("Fixed effects") or "").split("+")
     return Source(
         fitted,
         record,
-        columns,
+        Columns(len(names), result.names if result.is_named else None),
         np.arange(len(names)),
-        result.slopes,
+        np.arange(0) if result.slopes is None else result.slopes,
         facts,
-        cautions,
-        sets,
+        screen_record(record),
+        set_names=tuple(name.strip() for name in sets if name),
+        cluster_names=("first", "second"),
     )

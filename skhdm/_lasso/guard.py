@@ -9,11 +9,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import special
 
-from skhdm._covariance.loadings import loadings_with_and_without_clusters
+from skhdm._covariance.loadings import loadings_with_and_without_dependence
 from skhdm._lasso.fit import make_fits, residuals_of
 from skhdm._lasso.forward import Path, Search, select_forward
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
-from skhdm._messages import counted
+from skhdm._messages import counted, span
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -132,9 +132,8 @@ class Guard:
             controls = counted(self.n_controls, "control")
             return f"added all {controls}; no selection was needed"
         counts = counts or [0]
-        span = f"{min(counts):,} to " * (min(counts) < max(counts))
         each = " to each hypothesis" * (len(counts) > 1)
-        return f"added {span}{counted(max(counts), 'control')}{each}"
+        return f"added {span(counts)} control{'s' * (max(counts) != 1)}{each}"
 
     def _design_effects(self, responses: list[int], supports: Iterable[Array]) -> Array:
         """Return how clusters inflate each column's score, for each regression."""
@@ -144,6 +143,6 @@ class Guard:
         fits, ratios = make_fits(table, responses, list(supports)), []
         for start in range(0, len(fits), _RESIDUALS_PER_PASS):
             batch = residuals_of(table, fits[start : start + _RESIDUALS_PER_PASS])
-            clustered, plain = loadings_with_and_without_clusters(table, batch)
+            clustered, plain = loadings_with_and_without_dependence(table, batch)
             ratios.append(clustered / np.where(plain > 1e-7, plain, np.inf))
         return np.maximum(np.vstack(ratios) ** 2, 1)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,20 @@ from skhdm._passes.table import GramTable
 from skhdm._progress import progress
 from skhdm._typing import Array
 
-# A response, and the one candidate that its lasso may not use.
-Problem = tuple[int, int]
-
 STARTING_COLUMNS = 5
 _FIRST_WORKING_SET = 20
+
+
+class Problem(NamedTuple):
+    """A column to predict, and the one candidate that may not serve for that."""
+
+    response: int
+    excluded: int = NO_COLUMN
+
+    @classmethod
+    def each(cls, responses: Array) -> list["Problem"]:
+        """Return a problem for each response, with no candidate excluded."""
+        return [cls(response) for response in responses.tolist()]
 
 
 @dataclass(eq=False)

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from skhdm._covariance.counts import Counts, Losses, Size
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import EXACT_SHARE
+from skhdm._effects.failures import CONSTANT_TARGET, EXACT_SHARE
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._inference.confidence_set import InstrumentMoments
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._linalg import RANK_TOLERANCE
 from skhdm._nuisance.instruments import InstrumentModel, Residuals
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -22,52 +23,56 @@ _MOST_FOR_LEARNER = 10
 _CELLS_PER_BATCH, _INSTRUMENTS_PER_COVARIANCE = 2**22, 32
 
 
+class _Error(NamedTuple):
+    """An outcome's residual of length one, at the effect ``centre``.
+
+    ``unit`` is the change in the effect that takes one whole target off it.
+    """
+
+    residual: Array
+    centre: float
+    unit: float
+
+
 @dataclass(frozen=True)
 class _Errors:
     """What the controls leave of the target and the outcomes, and what that cost.
 
-    ``by_outcome`` has the residual, the centre and the unit of
-    :class:`InstrumentMoments`, or None for an outcome that is fitted exactly.
+    ``by_outcome`` has None for an outcome that is fitted exactly.
     """
 
     target: Array
-    by_outcome: list[tuple[Array, float, float] | None]
+    by_outcome: list[_Error | None]
     controls: Array
     n_coefficients: int
 
 
 def instrument_moments(
-    sample: Sample,
-    table: GramTable,
-    model: InstrumentModel,
-    residuals: Residuals,
-    cov_type: str,
+    sample: Sample, table: GramTable, model: InstrumentModel, residuals: Residuals
 ) -> tuple[list[InstrumentMoments | None], str]:
     """Return each outcome's moments for the one target, and the name of their test.
 
     All instruments count, since selection would pick those that look strong by chance.
     """
-    errors, count = _errors(sample, model, residuals), len(model.instruments)
-    n_clusters, df = sample.rows.n_clusters, sample.rows.n - errors.n_coefficients
-    df = min(df, n_clusters - 1) if n_clusters else df
-    is_joint = count <= min(_MOST_TESTED_JOINTLY, max(df / 2, 1))
+    errors, rows = _errors(sample, model, residuals), sample.rows
+    (df,) = rows.dependence.degrees_of_freedom(Counts.of([Size.of(rows)]))
+    df = float(min(df, rows.n - errors.n_coefficients))
+    is_joint = len(model.instruments) <= min(_MOST_TESTED_JOINTLY, max(df / 2, 1))
     test = "Anderson-Rubin" if is_joint else "sup-score"
+    results: list[InstrumentMoments | None] = [None] * len(errors.by_outcome)
     if df < 2 or not any(errors.by_outcome):
-        return [None] * len(errors.by_outcome), test
-    by_batch = [
-        [
-            one and _moments(sample, instruments, one[0], errors, cov_type, is_joint)
-            for one in errors.by_outcome
-        ]
-        for instruments in _instruments(sample, table, model, residuals)
-    ]
-    results: list[InstrumentMoments | None] = []
-    for one, *parts in zip(errors.by_outcome, *by_batch, strict=True):
-        if one is None:
-            results.append(None)
-        else:
-            moments, covariances = map(np.concatenate, zip(*parts, strict=True))
-            results.append(InstrumentMoments(moments, covariances, df, *one[1:]))
+        return results, test
+
+    usable = {k: error for k, error in enumerate(errors.by_outcome) if error}
+    by_batch: dict[int, list] = {outcome: [] for outcome in usable}
+    for instruments in _instruments(sample, table, model, residuals):
+        for outcome, error in usable.items():
+            found = _moments(sample, instruments, error.residual, errors, is_joint)
+            by_batch[outcome].append(found)
+
+    for outcome, (_, centre, unit) in usable.items():
+        moments, covariances = map(np.concatenate, zip(*by_batch[outcome], strict=True))
+        results[outcome] = InstrumentMoments(moments, covariances, df, centre, unit)
     return results, test
 
 
@@ -76,12 +81,13 @@ def _errors(sample: Sample, model: InstrumentModel, residuals: Residuals) -> _Er
     length = float(np.sqrt(weights @ d**2))
 
     # Around the least-squares slope, no digits cancel in the quadratic.
-    def centred(y: Array) -> tuple[Array, float, float] | None:
+    def centred(y: Array) -> _Error | None:
         slope = float(weights @ (d * y)) / length**2
-        left = weights @ (u := y - slope * d) ** 2
-        if left <= EXACT_SHARE * (weights @ y**2):
+        residual = y - slope * d
+        spread = float(np.sqrt(weights @ residual**2))
+        if spread**2 <= EXACT_SHARE * (weights @ y**2):
             return None
-        return u / np.sqrt(left), slope, float(np.sqrt(left)) / length
+        return _Error(residual / spread, slope, spread / length)
 
     selected, controls = model.targets[:0], model.controls
     if model.select_controls:
@@ -102,7 +108,7 @@ def _instruments(
 ) -> Iterator[Array]:
     """Yield what the controls leave of the instruments, a few at a time."""
     batches: Iterable[Array] = [residuals.instruments]
-    if model.select_instruments:
+    if model.select_instruments and len(model.instruments):
         predictor, count = model.predictor, len(model.instruments)
         if count > _MOST_FOR_LEARNER and not predictor.is_lasso:
             model = replace(
@@ -116,49 +122,30 @@ def _instruments(
 
 
 def _moments(
-    sample: Sample,
-    instruments: Array,
-    residual: Array,
-    errors: _Errors,
-    cov_type: str,
-    is_joint: bool,
+    sample: Sample, instruments: Array, residual: Array, errors: _Errors, is_joint: bool
 ) -> tuple[Array, Array]:
-    """Return the slopes of the residual and the target on each instrument alone."""
+    """Return the slopes of the residual and the target on each instrument alone.
+
+    They and their covariances have the shapes of :class:`InstrumentMoments`.
+    """
     weights, size = sample.weights, instruments.shape[1]
     responses, columns = (residual, errors.target), list(instruments.T)
     squares = np.einsum("i,ij,ij->j", weights, instruments, instruments)
     slopes = np.multiply(responses, weights) @ instruments
     slopes /= np.where(squares > 0, squares, np.inf)
-    k, ones = errors.n_coefficients, np.ones(len(weights))
+    moments = slopes[None] if is_joint else slopes.T[:, :, None]
+
+    losses, ones = Losses.of(errors.n_coefficients), np.ones(len(weights))
     scores = [
-        RowScore(0.0, z, e, [ones], k, k, k) if square else "constant"
-        for e in responses
+        RowScore(0.0, z, response, [ones], losses) if square else CONSTANT_TARGET
+        for response in responses
         for z, square in zip(columns, squares, strict=True)
     ]
-    parts = []
-    for view in sample.by_clustering():
-        part = collect_row_scores(view, scores, cov_type, errors.controls).covariance
-        own = np.einsum("ajbj->jab", part.reshape(2, size, 2, size))
-        parts.append(part[None] if is_joint else own)
-    covariances = parts[0] if len(parts) == 1 else _at_least_one_way(*parts)
-    moments = slopes[None] if is_joint else slopes.T[:, :, None]
+    by_way = []
+    for way in sample.by_clustering():
+        influence = collect_row_scores(way, scores, errors.controls).influence
+        joint = influence.covariance().matrix
+        each_alone = np.einsum("ajbj->jab", joint.reshape(2, size, 2, size))
+        by_way.append(joint[None] if is_joint else each_alone)
+    covariances = sample.rows.dependence.cautious_covariances(by_way)
     return moments, covariances.reshape(*moments.shape, *moments.shape[1:])
-
-
-def _at_least_one_way(first: Array, second: Array, both: Array) -> Array:
-    """Return two-way covariances that are never less than either one-way covariance.
-
-    The usual sum can leave a direction without variance, in which any moment rejects.
-    So each way adds only the positive part of its excess over ``both``.
-    """
-    total = first + second + both
-    scale = np.sqrt(total.diagonal(0, 1, 2))[:, :, None]
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(total / scale / scale.swapaxes(1, 2))
-    roots = np.sqrt(np.maximum(values, RANK_TOLERANCE))[:, None]
-    white, back = vectors / roots / scale, vectors * roots * scale
-    for way in first - both, second - both:
-        values, vectors = np.linalg.eigh(white.swapaxes(1, 2) @ way @ white)
-        excess = back @ vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        both = both + excess @ excess.swapaxes(1, 2)
-    return both

@@ -1,146 +1,148 @@
-"""Double selection, with or without the guard."""
+"""Double selection, after Belloni, Chernozhukov and Hansen (2014)."""
 
 from collections.abc import Sequence
-from itertools import chain, groupby
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from skhdm._effects.effects import (
-    NO_FREEDOM,
-    Effects,
-    Estimate,
-    collect_by_outcomes,
-)
+from skhdm._data.predict import LinearFit
+from skhdm._effects.effects import Batch, Effects, Estimate, collect_batches
+from skhdm._effects.failures import NO_FREEDOM
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._nuisance import learners
-from skhdm._nuisance.selection import TargetModel
+from skhdm._nuisance.selection import Equation, TargetSelection
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
 
-class _Regressions(NamedTuple):
-    """What one model found. ``selected`` are the controls before any guard."""
+@dataclass(frozen=True)
+class _Found:
+    """What one selection's fit gives, besides its equations' results."""
 
-    results: list[Estimate | str]
-    selected: list[Array]
-    controls: list[Array]
-    predictors: list[tuple[Array, float]]
+    predictors: list[LinearFit]
+    n_added_by_guard: list[int]
 
 
 def double_selection(
     rows: Rows,
-    models: Sequence[TargetModel],
+    selections: Sequence[TargetSelection],
     pool_controls: bool,
     is_guarded: bool,
-    cov_type: str,
-) -> tuple[Effects, list[tuple[Array, float]]]:
+) -> tuple[Effects, list[LinearFit]]:
     """Return the effects, and a predictor for each outcome.
 
-    There is a model for each part of :meth:`Sample.by_outcomes`.
+    There is a selection for each part of :meth:`Sample.by_outcomes`.
     """
-    first, parts = models[0], [_fit(m, pool_controls, is_guarded) for m in models]
-    tables, results = [m.table for m in models], [part.results for part in parts]
-    effects = collect_by_outcomes(rows, tables, results, cov_type)
-    effects.selected = first.mask([c for part in parts for c in part.controls])
+    found = [_fit(selection, pool_controls, is_guarded) for selection in selections]
+    effects = collect_batches(rows, [Batch(s.table, s.results) for s in selections])
+    effects.selected = np.vstack([selection.mask() for selection in selections])
+
     if is_guarded:
-        counts = [
-            len(part.controls[place]) - len(part.selected[place])
-            for model, part in zip(models, parts, strict=True)
-            for place in model.viable
-        ]
-        effects.facts["Guard"] = Guard(first.table).describe(counts)
-    if is_guarded and not rows.n_clusters:
-        sizes = [
-            0 if isinstance(result, str) else result.score.n_coefficients
-            for result in chain(*results)
-        ]
-        largest = np.reshape(sizes, (-1, len(first.targets))).max(axis=1)
-        effects.df = rows.n - np.repeat(largest, len(first.targets))
-    return effects, [one for part in parts for one in part.predictors]
+        n_added = [count for one in found for count in one.n_added_by_guard]
+        effects.facts["Guard"] = Guard(selections[0].table).describe(n_added)
+        effects.use_residual_df(rows.n - _largest_regressions(selections))
+    return effects, [fit for one in found for fit in one.predictors]
 
 
-def _fit(model: TargetModel, pool_controls: bool, is_guarded: bool) -> _Regressions:
-    guard = Guard(model.table) if is_guarded else None
-    controls = [model.features[:0]] * len(model.pairs)
-    if not (guard and guard.takes_all):
-        controls = model.controls(_select(model))
-    pooled_columns = model.pooled_columns(model.mask(controls))
-    if pool_controls:
-        controls = _from_pool(model, pooled_columns)
-    selected, is_pooled = controls, np.full(len(controls), pool_controls)
-    if guard:
-        controls, pooled_columns, takes_all = _guard(
-            model, guard, controls, pooled_columns
-        )
-        is_pooled |= takes_all
-        if pool_controls:
-            controls = _from_pool(model, pooled_columns)
-    model.table.learn(np.concatenate([model.targets, model.sample.outcomes, *controls]))
-    pooled = model.pool(pooled_columns)
-    results = _regress(model, controls, pooled, is_pooled)
-    return _Regressions(results, selected, controls, model.predictors(pooled))
-
-
-def _select(model: TargetModel) -> list[Array]:
-    if isinstance(model.learner, LassoSettings):
-        return [fit.support for fit in model.lassos(model.learner).fit(model.problems)]
-    return learners.select(
-        model.learner, model.sample, model.table, model.problems, model.workers
-    )
-
-
-def _from_pool(model: TargetModel, pooled_columns: Sequence[Array]) -> list[Array]:
-    """Give each hypothesis all other columns of its outcome's regression."""
-    free = (np.setdiff1d(columns, model.always) for columns in pooled_columns)
-    return [columns[columns != d] for columns in free for d in model.targets]
-
-
-def _guard(
-    model: TargetModel,
-    guard: Guard,
-    controls: Sequence[Array],
-    pooled_columns: Sequence[Array],
-) -> tuple[list[Array], list[Array], Array]:
-    """Return each hypothesis's controls after the guard, and each outcome's.
-
-    The third result marks the hypotheses that take every control.
-    """
-    paths = guard.extend(model.of_viable(model.pairs), model.of_viable(controls))
-    guarded, takes_all = list(controls), np.zeros(len(controls), dtype=bool)
-    by_outcome: list[list] = [[] for _ in pooled_columns]
-    for place, path in zip(model.viable, paths, strict=True):
-        guarded[place] = guard.controls(model.pairs[place][0], controls[place], path)
-        takes_all[place] = path is None
-        by_outcome[place // len(model.targets)].append(path)
-    pools = [
-        np.union1d(model.targets, guard.pool(np.setdiff1d(columns, model.always), own))
-        for columns, own in zip(pooled_columns, by_outcome, strict=True)
+def _largest_regressions(selections: Sequence[TargetSelection]) -> Array:
+    """Return for each hypothesis the most coefficients that its outcome has in any."""
+    sizes = [
+        result.score.losses.classical if isinstance(result, Estimate) else 0
+        for selection in selections
+        for result in selection.results
     ]
-    return guarded, pools, takes_all
+    n_targets = len(selections[0].targets)
+    return np.array(sizes).reshape(-1, n_targets).max(axis=1).repeat(n_targets)
 
 
-def _regress(
-    model: TargetModel,
-    controls: Sequence[Array],
-    pooled: Sequence[JointRegression | None],
-    is_pooled: Array,
-) -> list[Estimate | str]:
-    """Estimate each hypothesis, alone or in its outcome's pooled regression."""
-    results: list[Estimate | str] = [cause or NO_FREEDOM for cause in model.causes]
-    alone = [place for place in model.viable if not is_pooled[place]]
-    separate = regress_on_targets(
-        model.table, [model.pairs[i] for i in alone], [controls[i] for i in alone]
+def _fit(selection: TargetSelection, pool_controls: bool, is_guarded: bool) -> _Found:
+    guard = Guard(selection.table) if is_guarded else None
+    if not (guard and guard.takes_all):
+        selection.set_controls(selection.unions(_select(selection)))
+    columns_of = selection.pooled_columns()
+    if pool_controls:
+        _use_pool(selection, columns_of)
+
+    n_selected = [len(equation.controls) for equation in selection.viable]
+    alone = selection.viable
+    if guard:
+        columns_of, alone = _add_missed_controls(selection, guard, columns_of)
+    if pool_controls:
+        _use_pool(selection, columns_of)
+        alone = []
+
+    controls = (equation.controls for equation in selection.equations)
+    selection.table.learn(np.concatenate([selection.targets, [*columns_of], *controls]))
+    pooled = selection.pool(columns_of)
+    _regress_alone(selection, alone)
+    _regress_pooled(selection, pooled)
+
+    n_controls = [len(equation.controls) for equation in selection.viable]
+    n_added = np.subtract(n_controls, n_selected).tolist()
+    return _Found(selection.predictors(pooled), n_added)
+
+
+def _select(selection: TargetSelection) -> list[Array]:
+    """Return the support of each of the selection's problems."""
+    learner, problems = selection.learner, selection.problems
+    if isinstance(learner, LassoSettings):
+        return [fit.support for fit in selection.lassos(learner).fit(problems)]
+    return learners.select(
+        learner, selection.sample, selection.table, problems, selection.workers
     )
-    for place, result in zip(alone, separate, strict=True):
-        results[place] = result
-    count, outcomes = len(model.targets), model.sample.outcomes
-    together = [place for place in model.viable if is_pooled[place]]
-    for number, places in groupby(together, key=lambda place: place // count):
-        if regression := pooled[number]:
-            joint = regression.estimates(model.targets, outcomes[[number]])
-            for place in places:
-                results[place] = joint[place % count]
-    return results
+
+
+def _use_pool(selection: TargetSelection, columns_of: dict[int, Array]) -> None:
+    """Give each equation all other columns of its outcome's regression."""
+    for outcome, equations in selection.by_outcome().items():
+        free = np.setdiff1d(columns_of[outcome], selection.always)
+        for equation in equations:
+            equation.controls = free[free != equation.target]
+
+
+def _add_missed_controls(
+    selection: TargetSelection, guard: Guard, columns_of: dict[int, Array]
+) -> tuple[dict[int, Array], list[Equation]]:
+    """Extend each equation's controls, and return each outcome's extended pool.
+
+    Also returns the equations that do not take every control.
+    """
+    viable = selection.viable
+    paths = guard.extend([e.hypothesis for e in viable], [e.controls for e in viable])
+    paths_of: dict[int, list] = {outcome: [] for outcome in columns_of}
+    for equation, path in zip(viable, paths, strict=True):
+        equation.controls = guard.controls(equation.target, equation.controls, path)
+        paths_of[equation.outcome].append(path)
+
+    pools = {}
+    for outcome, columns in columns_of.items():
+        pool = guard.pool(np.setdiff1d(columns, selection.always), paths_of[outcome])
+        pools[outcome] = np.union1d(selection.targets, pool)
+    return pools, [e for e, path in zip(viable, paths, strict=True) if path is not None]
+
+
+def _regress_alone(selection: TargetSelection, equations: Sequence[Equation]) -> None:
+    """Estimate each equation in a regression of its own."""
+    results = regress_on_targets(
+        selection.table,
+        [equation.hypothesis for equation in equations],
+        [equation.controls for equation in equations],
+    )
+    for equation, result in zip(equations, results, strict=True):
+        equation.result = result
+
+
+def _regress_pooled(
+    selection: TargetSelection, pooled: dict[int, JointRegression]
+) -> None:
+    """Estimate the remaining equations in their outcome's one regression."""
+    for outcome, equations in selection.by_outcome().items():
+        if all(equation.result for equation in equations):
+            continue
+        results: Sequence = [NO_FREEDOM] * len(equations)
+        if regression := pooled.get(outcome):
+            results = regression.estimates(selection.targets, np.array([outcome]))
+        for equation, result in zip(equations, results, strict=True):
+            equation.result = equation.result or result

@@ -1,22 +1,18 @@
 """Double selection in generalised linear models, after Belloni, Chernozhukov, Wei."""
 
-from dataclasses import dataclass
-from itertools import repeat
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import (
-    Effects,
-    as_mask,
-    hypotheses,
-    screen,
-)
+from skhdm._effects.effects import Effects
+from skhdm._effects.failures import Failure, no_convergence
 from skhdm._effects.glm_scores import describe_divergence, glm_scores
+from skhdm._effects.hypotheses import as_mask, hypotheses, screen
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._glm.families import Family
-from skhdm._glm.newton import Glm, fit_glms
+from skhdm._glm.newton import Glm, NotConverged, iterate_glms
 from skhdm._glm.rows import working_sample
 from skhdm._lasso.glm_lasso import (
     ROWS_PER_CONTROL,
@@ -27,6 +23,7 @@ from skhdm._lasso.glm_lasso import (
     penalised_columns,
 )
 from skhdm._lasso.guard import Guard
+from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._nuisance.guard_check import Checked, check_against_guard
@@ -35,22 +32,26 @@ from skhdm._typing import Array
 from skhdm._workers import Workers
 
 
-class _Outcome(NamedTuple):
-    """What was found for one outcome. ``line`` tells what the guard added."""
+@dataclass
+class _Outcome:
+    """One outcome, with what has been found for it so far.
 
-    scores: list[RowScore | str]
-    controls: list[Array]
-    predictor: tuple[Array, float]
-    guard: Guard | None
-    line: str | None
+    Attributes
+    ----------
+    results, controls : dict by target
+        ``results`` starts with the targets that are ruled out.
+    guard : Guard or None
+        It stands on the outcome's working regression.
+    guard_report : str
+        What it added, for the summary.
+    """
 
-
-def _rows_behind_totals(sample: Sample) -> Array:
-    """Return how many equal rows would make each outcome's sum as concentrated."""
-    weights, y = sample.weights, sample.held.y
-    with np.errstate(invalid="ignore"):
-        shares = y / (weights @ y)
-    return 1 / (weights**2 / sample.copies @ shares**2)
+    column: int
+    results: dict[int, RowScore | Failure]
+    predictor: LinearFit
+    controls: dict[int, Array] = field(default_factory=dict)
+    guard: Guard | None = None
+    guard_report: str = ""
 
 
 @dataclass(frozen=True)
@@ -61,69 +62,52 @@ class GlmSelection:
     targets: Array
     always: Array
     is_guarded: bool
-    cov_type: str
     workers: Workers
 
-    def fit(self, sample: Sample) -> tuple[Effects, list[tuple[Array, float]]]:
+    def fit(self, sample: Sample) -> tuple[Effects, list[LinearFit]]:
         """Return the effects on the index, and each outcome's predictor of it."""
-        table = GramTable(sample.rows)
-        absorbing = GramTable(sample.rows, self.always) if len(self.always) else table
-        causes = screen(absorbing, hypotheses(self.targets, sample.outcomes))
-        count = len(self.targets)
-        parts = [
-            self._fit_outcome(sample, table, y, causes[k * count : (k + 1) * count])
-            for k, y in enumerate(sample.outcomes.tolist())
-        ]
-        scores = [score for part in parts for score in part.scores]
-        effects = collect_row_scores(sample, scores, self.cov_type)
+        table, targets = GramTable(sample.rows), self.targets.tolist()
+        outcomes = self._screen(sample, table)
+        for outcome in outcomes:
+            try:
+                self._fit_outcome(sample, table, outcome)
+            except NotConverged:
+                failure = no_convergence(self.family.name)
+                outcome.results = dict.fromkeys(targets, failure) | outcome.results
+
+        results = [outcome.results[d] for outcome in outcomes for d in targets]
+        effects = collect_row_scores(sample, results)
         if self.family.has_dispersion:
-            carrying = _rows_behind_totals(sample).repeat(count)
-            effects.effective_rows = np.fmin(effects.effective_rows, carrying)
-        controls = [columns for part in parts for columns in part.controls]
+            effective = effects.counts.effective_rows
+            np.fmin(effective, _rows_behind(sample).repeat(len(targets)), out=effective)
+        none = self.always[:0]
+        controls = [one.controls.get(d, none) for one in outcomes for d in targets]
         effects.selected = as_mask(controls, sample.rows.n_features, self.always)
-        if lines := dict.fromkeys(part.line for part in parts if part.line):
-            effects.facts["Guard"] = "; ".join(lines)
-        if not self.is_guarded:
-            # Each outcome's working table has it as its only y.
-            pairs = hypotheses(self.targets, sample.outcomes[:1])
-            names = sample.name_hypotheses(self.targets).reshape(-1, count)
-            checked = map(Checked, (p.guard for p in parts), repeat(pairs), names)
-            check_against_guard(list(checked), effects, "Newton step")
-        return effects, [part.predictor for part in parts]
 
-    def _fit_outcome(
-        self, sample: Sample, table: GramTable, outcome: int, causes: list[str | None]
-    ) -> _Outcome:
-        targets, always = self.targets.tolist(), self.always
-        lasso = self._lasso_of_outcome(sample, table, outcome)
+        self._report_guard(sample, outcomes, effects)
+        return effects, [outcome.predictor for outcome in outcomes]
+
+    def _screen(self, sample: Sample, table: GramTable) -> list[_Outcome]:
+        """Return the outcomes, with the targets that are ruled out before any fit."""
+        if len(self.always):
+            table = GramTable(sample.rows, self.always)
+        unknown = LinearFit.unknown(sample.rows.n_features)
+        outcomes = {y: _Outcome(y, {}, unknown) for y in sample.outcomes.tolist()}
+        family = hypotheses(self.targets, sample.outcomes)
+        for (target, y), failure in zip(family, screen(table, family), strict=True):
+            if failure:
+                outcomes[y].results[target] = failure
+        return list(outcomes.values())
+
+    def _fit_outcome(self, sample: Sample, table: GramTable, outcome: _Outcome) -> None:
+        lasso = self._lasso_of_outcome(sample, table, outcome.column)
+        outcome.predictor = lasso.start.in_raw_units(table)
+        viable = [d for d in self.targets.tolist() if d not in outcome.results]
         if lasso.final.is_perfect:
-            causes = [cause or describe_divergence(lasso.final) for cause in causes]
-        viable = [d for d, cause in zip(targets, causes, strict=True) if not cause]
-        controls, guard, line = self._select(sample, table, lasso, viable)
-
-        # Targets whose regressions have the same columns share one.
-        designs: dict[tuple, list[int]] = {}
-        for d in viable:
-            columns = np.union1d(always, [d, *controls[d]])
-            designs.setdefault(tuple(columns.tolist()), []).append(d)
-        pooled = np.unique(np.concatenate([self.targets, always, *controls.values()]))
-        has_joint = bool(viable) and table.varies[pooled].sum() < table.n - 1
-        joint = [tuple(pooled.tolist())] if has_joint else []
-        models = {
-            key: Glm(table, self.family, outcome, np.array(key), start=lasso.start)
-            for key in [*designs, *joint]
-        }
-        fit_glms(table, list(models.values()))
-        targets_of = {models[key]: own for key, own in designs.items()}
-        scores = glm_scores(sample, table, targets_of, self.cov_type)
-        predictor = models[joint[0]] if has_joint else lasso.start
-        return _Outcome(
-            [cause or scores[d] for d, cause in zip(targets, causes, strict=True)],
-            [controls.get(d, always[:0]) for d in targets],
-            (lasso.start if predictor.separates else predictor).in_raw_units(table),
-            guard,
-            line,
-        )
+            outcome.results |= dict.fromkeys(viable, describe_divergence(lasso.final))
+        elif viable:
+            self._select(sample, table, lasso, viable, outcome)
+            self._regress(sample, table, lasso, outcome)
 
     def _lasso_of_outcome(
         self, sample: Sample, table: GramTable, outcome: int
@@ -136,28 +120,86 @@ class GlmSelection:
         return fit_logistic_lasso(table, outcome, features, self.always, settings)
 
     def _select(
-        self, sample: Sample, table: GramTable, lasso: GlmLasso, targets: list[int]
-    ) -> tuple[dict[int, Array], Guard | None, str | None]:
-        """Return each target's controls, the guard, and what the summary says of it."""
-        if not targets:
-            return {}, None, None
-        model, width = lasso.final, sample.rows.n_features
-        table = GramTable(working_sample(sample, table, model, True).rows, self.always)
-        worth = self.family.worth(sample.outcome_values(model.outcome), sample.weights)
-        guard = Guard(table, worth, ROWS_PER_CONTROL)
+        self,
+        sample: Sample,
+        table: GramTable,
+        lasso: GlmLasso,
+        targets: list[int],
+        outcome: _Outcome,
+    ) -> None:
+        """Find each target's controls, under the weights of the outcome's lasso."""
+        n_features = sample.rows.n_features
+        working = working_sample(sample, table, lasso.final, with_index=True)
+        weighted = GramTable(working.rows, self.always)
+        worth = self.family.worth(sample.outcome_values(outcome.column), sample.weights)
+        outcome.guard = guard = Guard(weighted, worth, ROWS_PER_CONTROL)
+
         controls = [self.always[:0]] * len(targets)
         if not (self.is_guarded and guard.takes_all):
             lassos = RigorousLassos(
-                table, np.arange(width), LassoSettings(), self.workers
+                weighted, np.arange(n_features), LassoSettings(), self.workers
             )
             controls = [
                 np.setdiff1d(np.union1d(fit.support, lasso.support), [fit.response])
-                for fit in lassos.fit([(d, d) for d in targets])
+                for fit in lassos.fit([Problem(d, d) for d in targets])
             ]
-        line = None
+
         if self.is_guarded:
-            paths = guard.extend([(d, width) for d in targets], controls)
+            paths = guard.extend([(d, n_features) for d in targets], controls)
             guarded = list(map(guard.controls, targets, controls, paths))
-            counts = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
-            line, controls = guard.describe(counts), guarded
-        return dict(zip(targets, controls, strict=True)), guard, line
+            n_added = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
+            outcome.guard_report, controls = guard.describe(n_added), guarded
+        outcome.controls = dict(zip(targets, controls, strict=True))
+
+    def _regress(
+        self, sample: Sample, table: GramTable, lasso: GlmLasso, outcome: _Outcome
+    ) -> None:
+        """Fit each target's regression, and the pooled one that predicts."""
+        # Targets whose regressions have the same columns share one.
+        targets_with: dict[tuple, list[int]] = {}
+        for target, controls in outcome.controls.items():
+            columns = np.union1d(self.always, [target, *controls])
+            targets_with.setdefault(tuple(columns.tolist()), []).append(target)
+        everything = [self.targets, self.always, *outcome.controls.values()]
+        pooled = tuple(np.unique(np.concatenate(everything)).tolist())
+        designs = list(targets_with)
+        if table.varies[list(pooled)].sum() < table.n - 1:
+            designs.append(pooled)
+
+        models = {
+            key: Glm(table, self.family, outcome.column, np.array(key), lasso.start)
+            for key in designs
+        }
+        iterate_glms(table, list(models.values()))
+        targets_of = {models[key]: own for key, own in targets_with.items()}
+        outcome.results |= glm_scores(sample, table, targets_of)
+
+        joint = models[pooled] if designs[-1] is pooled else None
+        if joint and joint.is_done and not joint.separates:
+            outcome.predictor = joint.in_raw_units(table)
+
+    def _report_guard(
+        self, sample: Sample, outcomes: list[_Outcome], effects: Effects
+    ) -> None:
+        """Say what the guard added, or what it would change."""
+        if self.is_guarded:
+            reports = (one.guard_report for one in outcomes if one.guard_report)
+            if report := "; ".join(dict.fromkeys(reports)):
+                effects.facts["Guard"] = report
+            return
+        # Each outcome's working table has it as its only y.
+        family = hypotheses(self.targets, sample.outcomes[:1])
+        names = sample.name_hypotheses(self.targets).reshape(len(outcomes), -1)
+        parts = [
+            Checked(outcome.guard, family, own)
+            for outcome, own in zip(outcomes, names, strict=True)
+        ]
+        check_against_guard(parts, effects, "Newton step")
+
+
+def _rows_behind(sample: Sample) -> Array:
+    """Return how many equal rows would make each outcome's total as concentrated."""
+    weights, y = sample.weights, sample.held.y
+    with np.errstate(invalid="ignore"):
+        shares = y / (weights @ y)
+    return 1 / (weights**2 / sample.copies @ shares**2)

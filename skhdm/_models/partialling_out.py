@@ -1,67 +1,114 @@
-"""Partialling out with the rigorous lasso."""
+"""Partialling out: the slope of the outcome's residual on the target's."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from skhdm._effects.effects import Effects, Estimate, collect_by_outcomes
+from skhdm._covariance.counts import Losses
+from skhdm._effects.effects import Batch, Effects, Estimate, collect_batches
+from skhdm._effects.failures import (
+    ALIASED_TARGET,
+    EXACT_FIT,
+    EXACT_SHARE,
+    NO_FREEDOM,
+    Failure,
+)
+from skhdm._effects.hypotheses import as_mask
 from skhdm._effects.least_squares import regress_on_targets
+from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._lasso.fit import Fit
-from skhdm._nuisance.selection import TargetModel
+from skhdm._linalg import RANK_TOLERANCE
+from skhdm._nuisance.predictions import Predictor
+from skhdm._nuisance.repeats import Repeat
+from skhdm._nuisance.selection import Equation, TargetSelection
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
-from skhdm._typing import Array
+from skhdm._workers import Workers
 
 
-def partialling_out(
-    rows: Rows, models: Sequence[TargetModel], cov_type: str
-) -> Effects:
-    """Regress the outcome's lasso residuals on the target's.
+def partialling_out(rows: Rows, selections: Sequence[TargetSelection]) -> Effects:
+    """Take both residuals from rigorous lassos on all the rows.
 
-    There is a model for each part of :meth:`Sample.by_outcomes`.
+    There is a selection for each part of :meth:`Sample.by_outcomes`.
     """
-    tables, results, controls = zip(*map(_fit, models), strict=True)
-    effects = collect_by_outcomes(rows, tables, results, cov_type)
-    effects.selected = models[0].mask(list(chain(*controls)))
+    effects = collect_batches(rows, list(map(_fit_in_sample, selections)))
+    effects.selected = np.vstack([selection.mask() for selection in selections])
     return effects
 
 
-def _fit(model: TargetModel) -> tuple[GramTable, list[Estimate | str], list[Array]]:
-    """Return the lassos' table, and each hypothesis's estimate and controls."""
-    lassos = model.lassos(model.learner)
-    fits, pairs = lassos.fit(model.problems), model.of_viable(model.pairs)
-    fit_of = dict(zip(model.problems, fits, strict=True))
-    controls = model.controls([fit.support for fit in fits])
+def _fit_in_sample(selection: TargetSelection) -> Batch:
+    lassos, viable = selection.lassos(selection.learner), selection.viable
+    fits = lassos.fit(selection.problems)
+    fit_of = dict(zip(selection.problems, fits, strict=True))
+    selection.set_controls(selection.unions([fit.support for fit in fits]))
+
     # The plain regression finds what two separate lassos can hide: a target that the
     # controls span, or no degrees of freedom.
-    plain = regress_on_targets(lassos.table, pairs, model.of_viable(controls))
-    found = (
-        _regress_residuals(lassos.table, fit_of[d, d], fit_of[y, d], one)
-        for (d, y), one in zip(pairs, plain, strict=True)
+    plain = regress_on_targets(
+        lassos.table, [e.hypothesis for e in viable], [e.controls for e in viable]
     )
-    return lassos.table, [cause or next(found) for cause in model.causes], controls
+    for equation, result in zip(viable, plain, strict=True):
+        if isinstance(result, Estimate):
+            both = fit_of[equation.of_target], fit_of[equation.of_outcome]
+            result = _regress_residuals(lassos.table, *both, result)
+        equation.result = result
+    return Batch(lassos.table, selection.results)
 
 
 def _regress_residuals(
-    table: GramTable, of_target: Fit, of_outcome: Fit, plain: Estimate | str
-) -> Estimate | str:
-    if isinstance(plain, str):
-        return plain
+    table: GramTable, of_target: Fit, of_outcome: Fit, plain: Estimate
+) -> Estimate:
+    """Return v'r / v'v, for the target's residual v and the outcome's r."""
     (v_columns, v), (r_columns, r) = of_target.residual, of_outcome.residual
-    effect = (v @ table.gram(v_columns, r_columns) @ r) / (
-        v @ table.gram(v_columns) @ v
+    effect = v @ table.gram(v_columns, r_columns) @ r / (v @ table.gram(v_columns) @ v)
+    error = Combination(np.append(r_columns, v_columns), np.append(r, -effect * v))
+    # hdm charges nothing for selected controls, but unpenalised ones can be many.
+    losses = plain.score.losses._replace(
+        robust=table.absorbed_rank, classical=table.absorbed_rank + 2
     )
     score = replace(
         plain.score,
-        v=of_target.residual,
-        e=Combination(
-            np.concatenate([r_columns, v_columns]), np.concatenate([r, -effect * v])
-        ),
-        # hdm charges nothing for selected controls, but unpenalised ones can be many.
-        robust_loss=table.absorbed_rank,
-        classical_loss=table.absorbed_rank + 2,
+        target_residual=of_target.residual,
+        outcome_residual=error,
+        losses=losses,
     )
-    return Estimate(effect, plain.unit, score)
+    return Estimate(effect, plain.scale, score)
+
+
+def cross_fitted_partialling_out(
+    selection: TargetSelection, repeat: Repeat, workers: Workers
+) -> Effects:
+    """Take both residuals out of fold, from any learner."""
+    sample, problems = selection.sample, selection.problems
+    predictor = Predictor(repeat.learners[0], selection.always, repeat.folds, workers)
+    predicted = predictor.predict(sample, selection.features, problems)
+    responses = np.array([problem.response for problem in problems], dtype=np.intp)
+    residuals = sample.column_values(responses) - predicted.values
+    residual_of = dict(zip(problems, residuals.T, strict=True))
+
+    weights, rank = sample.weights, selection.table.absorbed_rank
+    total_squares = sample.rows.n * selection.table.scale**2
+    losses = Losses(robust=rank, clustered=rank + 2, classical=rank + 2)
+
+    def regress(equation: Equation) -> RowScore | Failure:
+        if isinstance(equation.result, Failure):
+            return equation.result
+        v, r = residual_of[equation.of_target], residual_of[equation.of_outcome]
+        if weights @ v**2 < RANK_TOLERANCE * total_squares[equation.target]:
+            return ALIASED_TARGET
+        effect = weights @ (v * r) / (weights @ v**2)
+        error = r - effect * v
+        if weights @ error**2 < EXACT_SHARE * total_squares[equation.outcome]:
+            return EXACT_FIT
+        if sample.rows.n - rank - 2 < 1:
+            return NO_FREEDOM
+        return RowScore(effect, v, error, [v], losses)
+
+    results = list(map(regress, selection.equations))
+    effects = collect_row_scores(sample, results, selection.always)
+    if predicted.supports is not None:
+        controls = selection.unions(predicted.supports)
+        effects.selected = as_mask(controls, len(selection.features), selection.always)
+    return effects

@@ -11,7 +11,7 @@ import pandas as pd
 
 from skhdm._composite import seeded_splitter
 from skhdm._data.sample import Sample
-from skhdm._messages import counted
+from skhdm._messages import TooFewRows, counted
 from skhdm._params import check_count, draw_seed, further_seeds
 from skhdm._typing import Array
 
@@ -97,7 +97,7 @@ def _deal(count: int, units: Array, seed: int | None, strata: Array | None) -> A
     """Return each row's fold."""
     n_units = units.max() + 1
     if count > n_units:
-        raise ValueError(
+        raise TooFewRows(
             f"cv={count} needs as many rows or clusters, and there are {n_units}."
         )
     order = np.random.default_rng(seed).permutation(n_units)

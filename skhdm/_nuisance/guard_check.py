@@ -7,17 +7,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from skhdm._covariance.gaussian import standard_deviations
-from skhdm._effects.effects import Effects
+from skhdm._effects.effects import Effects, Estimate
+from skhdm._effects.hypotheses import Hypothesis
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
 from skhdm._lasso.forward import Path
 from skhdm._lasso.guard import Guard
 from skhdm._messages import counted, listing
-from skhdm._nuisance.selection import TargetModel, with_hypotheses
+from skhdm._nuisance.selection import TargetSelection
 from skhdm._typing import Array
 
 Method = Literal["double selection", "pooled", "partialling out", "Newton step"]
-Pairs = Sequence[tuple[int, int]]
 
 _LARGEST_SHARE_OF_FIT = 0.25
 # In the units of _is_affordable: a check that nobody would wait for.
@@ -30,14 +29,26 @@ class Checked(NamedTuple):
     """Adjacent hypotheses on one table. It has no guard if all of them failed."""
 
     guard: Guard | None
-    pairs: Pairs
+    family: Sequence[Hypothesis]
     names: Array
 
     @classmethod
-    def of(cls, model: TargetModel) -> "Checked":
+    def of(cls, selection: TargetSelection) -> "Checked":
         """Return a linear model's hypotheses."""
-        names = model.sample.name_hypotheses(model.targets)
-        return cls(Guard(model.table), model.pairs, names)
+        family = [equation.hypothesis for equation in selection.equations]
+        names = selection.sample.name_hypotheses(selection.targets)
+        return cls(Guard(selection.table), family, names)
+
+
+class Changes(NamedTuple):
+    """What the guard would do to some hypotheses.
+
+    ``moves`` are in standard errors, and ``widening`` is the factor on those.
+    """
+
+    names: Array
+    moves: Array
+    widening: Array
 
 
 def check_against_guard(
@@ -45,78 +56,81 @@ def check_against_guard(
 ) -> None:
     """Caution where the guard would move an estimate by over a standard error."""
     assert effects.selected is not None
-    errors = standard_deviations(effects.covariance)
-    errors[[cause is not None for cause in effects.failures]] = 0
+    errors = effects.std_errors
     if not errors.any():
         return
     guard = next(part.guard for part in parts if part.guard)
     is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
-    sizes = np.count_nonzero(effects.selected & is_free, axis=1)
-    if not _is_affordable(guard, sizes[errors > 0]):
+    selected = effects.selected & is_free
+    if not _is_affordable(guard, np.count_nonzero(selected[errors > 0], axis=1)):
         effects.facts["Guard"] = (
             "off; its check was skipped, as too slow beside this fit"
         )
         return
-    by_model = [
-        _compare(
-            part,
-            effects.selected[own] & is_free,
-            effects.estimates[own],
-            errors[own],
-            method,
-        )
-        for part, own in with_hypotheses(parts)
-        if errors[own].any()
-    ]
-    names, moves, widening = map(np.concatenate, zip(*by_model, strict=True))
+
+    changes, start = [], 0
+    for part in parts:
+        own, start = slice(start, start + len(part.family)), start + len(part.family)
+        if errors[own].any():
+            fitted = selected[own], effects.estimates[own], errors[own]
+            changes.append(_compare(part, *fitted, method))
     advice = "Pass guard=True."
     if method == "partialling out":
         advice = "Use DoubleSelection(guard=True)."
-    if findings := _describe(names, moves, widening):
+    joined = Changes(*map(np.concatenate, zip(*changes, strict=True)))
+    report_changes(effects, joined, advice)
+
+
+def report_changes(effects: Effects, changes: Changes, advice: str) -> None:
+    """Put the check's verdict in the summary, with a caution if it fails."""
+    verdict = "moves no estimate by a standard error"
+    if findings := _describe(changes):
+        verdict = "fails: see below"
         effects.cautions.append(
             f"The lassos missed controls that matter, so the intervals may not cover. "
             f"The guard would {findings}. {advice}"
         )
-    verdict = (
-        "fails: see below" if findings else "moves no estimate by a standard error"
-    )
     effects.facts["Guard"] = f"off; its check {verdict}"
 
 
 def _compare(
     part: Checked, selected: Array, estimates: Array, errors: Array, method: Method
-) -> tuple[Array, Array, Array]:
-    """Return names, moves in standard errors and widenings, where there is an error."""
+) -> Changes:
+    """Return the changes to the hypotheses that have a standard error."""
     assert part.guard is not None
     guard, table, places = part.guard, part.guard.table, np.flatnonzero(errors)
-    pairs = [part.pairs[place] for place in places.tolist()]
+    family = [part.family[place] for place in places.tolist()]
     controls = [mask.nonzero()[0] for mask in selected[places]]
-    paths = guard.extend(pairs, controls)
-    guarded, widening = (_pooled if method == "pooled" else _separate)(
-        guard, pairs, controls, paths
-    )
-    of_targets, of_outcomes = table.scale[np.transpose(pairs)]
-    units = of_outcomes / of_targets
-    errors = errors[places] / units
-    estimates = estimates[places] / units
+    paths = guard.extend(family, controls)
+    guarded, widening = _separate(guard, family, paths)
+    if method == "pooled":
+        _pool(guard, family, controls, paths, guarded)
+
+    def least_squares(some: Array) -> Array:
+        results = regress_on_targets(
+            table, [family[i] for i in some], [controls[i] for i in some]
+        )
+        return np.array(
+            [r.value if isinstance(r, Estimate) else np.nan for r in results]
+        )
+
+    of_targets, of_outcomes = table.scale[np.transpose(family)]
+    scales = of_outcomes / of_targets
+    errors, estimates = errors[places] / scales, estimates[places] / scales
     if method == "Newton step":
         # The guard's estimates are one step from the lasso, so these must be too.
-        steps = regress_on_targets(table, pairs, controls)
-        estimates = np.array([np.nan if isinstance(s, str) else s.value for s in steps])
+        estimates = least_squares(np.arange(len(family)))
     moves = (guarded - estimates) / errors
     if method == "partialling out":
         # The two methods differ on the same controls too, which is no fault of theirs.
         moved = np.flatnonzero(np.abs(moves) > 1)
-        on_same_controls = regress_on_targets(
-            table, [pairs[i] for i in moved], [controls[i] for i in moved]
-        )
-        for i, plain in zip(moved, on_same_controls, strict=True):
-            if isinstance(plain, str) or abs(guarded[i] - plain.value) <= errors[i]:
-                moves[i] = 0
-    return part.names[places], moves, widening
+        is_by_controls = np.abs(guarded[moved] - least_squares(moved)) > errors[moved]
+        moves[moved[~is_by_controls]] = 0
+    return Changes(part.names[places], moves, widening)
 
 
-def _describe(names: Array, moves: Array, widening: Array) -> str:
+def _describe(changes: Changes) -> str:
+    names, moves, widening = changes
     if (is_moved := np.abs(moves) > 1).any():
         order = np.argsort(-np.where(is_moved, np.abs(moves), 0), kind="stable")
         moved = order[: is_moved.sum()]
@@ -135,37 +149,38 @@ def _describe(names: Array, moves: Array, widening: Array) -> str:
 
 
 def _separate(
-    guard: Guard, pairs: Pairs, controls: Sequence[Array], paths: Sequence[Path | None]
+    guard: Guard, family: Sequence[Hypothesis], paths: Sequence[Path | None]
 ) -> tuple[Array, Array]:
     """Return the standardised estimates, and the factors on their classical errors."""
-    results = np.array([path[1:] if path else (np.nan, np.nan) for path in paths])
+    estimates = np.array([path.effect if path else np.nan for path in paths])
+    widening = np.array([path.widening if path else np.nan for path in paths])
     if complete := [i for i, path in enumerate(paths) if path is None]:
-        results[complete, 0] = _coefficients(
-            guard, guard.candidates, [pairs[i] for i in complete]
+        estimates[complete] = _coefficients(
+            guard, guard.candidates, [family[i] for i in complete]
         )
-    return results[:, 0], results[:, 1]
-
-
-def _pooled(
-    guard: Guard, pairs: Pairs, controls: Sequence[Array], paths: Sequence[Path | None]
-) -> tuple[Array, Array]:
-    """Return the same, where each outcome has one regression."""
-    estimates, widening = _separate(guard, pairs, controls, paths)
-    for _, group in groupby(range(len(pairs)), key=lambda i: pairs[i][1]):
-        own = list(group)
-        selected = np.union1d(controls[own[0]], [pairs[own[0]][0]])
-        columns = guard.pool(selected, [paths[i] for i in own])
-        if len(columns) < guard.table.n:
-            estimates[own] = _coefficients(guard, columns, [pairs[i] for i in own])
     return estimates, widening
 
 
-def _coefficients(guard: Guard, columns: Array, pairs: Pairs) -> Array:
+def _pool(
+    guard: Guard,
+    family: Sequence[Hypothesis],
+    controls: Sequence[Array],
+    paths: Sequence[Path | None],
+    estimates: Array,
+) -> None:
+    """Replace the estimates by those of one regression for each outcome."""
+    for _, group in groupby(range(len(family)), key=lambda i: family[i].outcome):
+        own = list(group)
+        selected = np.union1d(controls[own[0]], [family[own[0]].target])
+        columns = guard.pool(selected, [paths[i] for i in own])
+        if len(columns) < guard.table.n:
+            estimates[own] = _coefficients(guard, columns, [family[i] for i in own])
+
+
+def _coefficients(guard: Guard, columns: Array, family: Sequence[Hypothesis]) -> Array:
     """Return the targets' coefficients in least squares on all these columns."""
-    regression, (targets, outcomes) = (
-        JointRegression(guard.table, columns),
-        np.transpose(pairs),
-    )
+    regression = JointRegression(guard.table, columns)
+    targets, outcomes = np.transpose(family)
     places = np.searchsorted(regression.columns, targets)
     distinct, which = np.unique(outcomes, return_inverse=True)
     coef = regression.factor.solve(guard.table.gram(regression.columns, distinct))

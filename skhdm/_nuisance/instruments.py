@@ -7,11 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import (
-    EXACT_SHARE,
-)
+from skhdm._effects.failures import EXACT_SHARE
 from skhdm._effects.least_squares import JointRegression
-from skhdm._lasso.working_set import NO_COLUMN
+from skhdm._lasso.iteration import Problem
 from skhdm._nuisance.folds import Folds
 from skhdm._nuisance.predictions import (
     Predictions,
@@ -56,30 +54,38 @@ class InstrumentModel:
     def residualise(self, sample: Sample, table: GramTable) -> Residuals:
         """Reduce any of the four variants to 2SLS without controls."""
         y, d = sample.held.y, sample.column_values(self.targets)
-        observed, chosen = np.concatenate([sample.outcomes, self.targets]), None
-        if not self.select_instruments:
+        observed, chosen = np.append(sample.outcomes, self.targets), None
+        if not len(self.instruments):  # The controls span them all.
+            z, fit = np.zeros((len(y), 1)), self._on_controls(sample, observed, table)
+        elif not self.select_instruments:
             z = sample.column_values(self.instruments)
-            fit = self._on_controls(
-                sample, np.concatenate([observed, self.instruments]), table
-            )
+            responses = np.append(observed, self.instruments)
+            fit = self._on_controls(sample, responses, table)
         else:
-            if self.select_controls:
-                first, fit = self._select_both(sample, table)
-            else:
-                first = self._first_stage(sample, self.predictor, table)
-                wider = sample.with_outcomes(np.hstack([y, first.values]))
-                fitted = wider.outcomes[y.shape[1] :]
-                fit = self._on_controls(wider, np.concatenate([observed, fitted]))
+            first, fit = self._select_instruments(sample, table)
             z = first.values
             if first.supports is not None:
                 chosen = [np.intersect1d(s, self.instruments) for s in first.supports]
                 z = z * [len(selected) > 0 for selected in chosen]
+
         # With both selected, the last predictions serve the targets and their fits.
         of_y, of_d = np.hsplit(fit.values[:, : len(observed)], [y.shape[1]])
         of_z = fit.values[:, -z.shape[1] :] * z.any(axis=0)
         pairs = (y, of_y), (d, of_d), (z, of_z)
         y, d, z = (_centred_remainder(sample, *pair) for pair in pairs)
         return Residuals(y, d, z, fit, chosen)
+
+    def _select_instruments(
+        self, sample: Sample, table: GramTable
+    ) -> tuple[Predictions, Predictions]:
+        """Return the targets' first stages, and what the controls predict."""
+        if self.select_controls:
+            return self._select_both(sample, table)
+        first = self._first_stage(sample, self.predictor, table)
+        wider = sample.with_outcomes(np.hstack([sample.held.y, first.values]))
+        of_y, of_fits = np.split(wider.outcomes, [len(sample.outcomes)])
+        responses = np.concatenate([of_y, self.targets, of_fits])
+        return first, self._on_controls(wider, responses)
 
     def residualise_instruments(
         self, sample: Sample, table: GramTable, size: int
@@ -107,14 +113,16 @@ class InstrumentModel:
         self, sample: Sample, predictor: Predictor, table: GramTable
     ) -> Predictions:
         candidates = np.union1d(self.instruments, self.controls)
-        return predictor.predict(sample, candidates, _alone(self.targets), table=table)
+        return predictor.predict(
+            sample, candidates, Problem.each(self.targets), table=table
+        )
 
     def _on_controls(
         self, sample: Sample, responses: Array, table: GramTable | None = None
     ) -> Predictions:
         if self.select_controls:
             return self.predictor.predict(
-                sample, self.controls, _alone(responses), table=table
+                sample, self.controls, Problem.each(responses), table=table
             )
         table = table or GramTable(sample.rows, self.predictor.always)
         regression = JointRegression(table, self.controls)
@@ -135,7 +143,7 @@ class InstrumentModel:
             first = self._first_stage(sample, predictor, table)
             wider = sample.with_outcomes(np.hstack([sample.held.y, first.values]))
             return first, predictor.predict(
-                wider, self.controls, _alone(wider.outcomes)
+                wider, self.controls, Problem.each(wider.outcomes)
             )
 
         if (folds := self.predictor.folds) is None:
@@ -153,10 +161,6 @@ class InstrumentModel:
             join_folds(parts, folds) for parts in zip(*by_fold, strict=True)
         )
         return first, second
-
-
-def _alone(responses: Array) -> list[tuple[int, int]]:
-    return [(response, NO_COLUMN) for response in responses.tolist()]
 
 
 def _centred_remainder(sample: Sample, whole: Array, explained: Array) -> Array:

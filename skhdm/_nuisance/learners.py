@@ -12,6 +12,7 @@ from sklearn.dummy import DummyRegressor
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.sample import Sample
 from skhdm._lasso.glm_lasso import LogitSettings
+from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._nuisance.features import Features, LinearPart, features_of, is_linear
 from skhdm._passes.table import GramTable
@@ -97,7 +98,7 @@ def select(
     selector: Any,
     sample: Sample,
     table: GramTable,
-    problems: Sequence[tuple[int, int]],
+    problems: Sequence[Problem],
     workers: Workers,
 ) -> list[Array]:
     """Return the selector's support for each (response, excluded column)."""

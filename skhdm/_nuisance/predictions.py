@@ -11,11 +11,12 @@ from scipy.special import expit, logit
 
 from skhdm._composite import fit_clone, is_frozen
 from skhdm._data.convert import as_matrix
-from skhdm._data.predict import linear_values
+from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._glm.families import Binomial
 from skhdm._glm.newton import Glm, fit_glms
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
+from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import listing
@@ -45,6 +46,11 @@ class Predictions(NamedTuple):
     intercept: Array | None = None
     n_unpenalised: int = 0
     logits: Sequence[tuple[Array, float]] = ()
+
+    @property
+    def selected(self) -> Array:
+        """The columns in any support."""
+        return np.unique(np.concatenate([np.arange(0), *(self.supports or [])]))
 
 
 def mean_fit(parts: Sequence[Any]) -> tuple[Array, Array]:
@@ -140,7 +146,7 @@ class Predictor:
         self,
         sample: Sample,
         candidates: Array,
-        problems: Sequence[tuple[int, int]],
+        problems: Sequence[Problem],
         training: Array | None = None,
         table: GramTable | None = None,
     ) -> Predictions:
@@ -194,7 +200,7 @@ class Predictor:
         known: Sample,
         rows: Array,
         candidates: Array,
-        problems: Sequence[tuple[int, int]],
+        problems: Sequence[Problem],
         folds: Folds,
     ) -> Predictions:
         x, levels = sample.held.x, sample.held.levels
@@ -240,7 +246,7 @@ class Predictor:
         sample: Sample,
         known: Sample,
         candidates: Array,
-        problems: Sequence[tuple[int, int]],
+        problems: Sequence[Problem],
         folds: Folds,
     ) -> Predictions:
         whole, parts = None, []
@@ -267,7 +273,7 @@ class Predictor:
         self,
         sample: Sample,
         candidates: Array,
-        problems: Sequence[tuple[int, int]],
+        problems: Sequence[Problem],
         new_rows: Partition,
         table: GramTable | None = None,
         whole: GramTable | None = None,
@@ -293,7 +299,8 @@ class Predictor:
             )
             supports = [fit.support for fit in fits]
             raw = [
-                table.in_raw_units(fit.response, fit.support, fit.coef) for fit in fits
+                LinearFit(*table.in_raw_units(fit.response, fit.support, fit.coef))
+                for fit in fits
             ]
         coef, intercept = map(np.array, zip(*raw, strict=True))
         values = fitted_values(

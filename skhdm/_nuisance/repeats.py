@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skhdm._covariance.gaussian import standard_deviations
+from skhdm._covariance.influence import Influence
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
-from skhdm._linalg import column_products
+from skhdm._linalg import ratio
 from skhdm._messages import caution, collect_cautions, listing
 from skhdm._nuisance.folds import Folds
 from skhdm._nuisance.learners import seconds_to_fit
@@ -73,40 +73,53 @@ def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
     """
     if len(parts) == 1:
         return parts[0]
-    has_failed = np.array([[cause is not None for cause in p.failures] for p in parts])
+    has_failed = np.array([part.has_failed for part in parts])
     values = np.where(has_failed, np.nan, [part.estimates for part in parts])
     estimates = median_of(values)
-    gaps = values - estimates
-    variances = median_of([p.covariance.diagonal() for p in parts] + gaps**2)
-    covariance = column_products(np.nan_to_num(gaps))
-    for part, is_absent in zip(parts, has_failed, strict=True):
-        part.rescale(1.0 - is_absent)
-        covariance += part.covariance
-    spreads = standard_deviations(covariance)
-    factors = np.sqrt(np.nan_to_num(variances)) / np.where(spreads > 0, spreads, np.inf)
     is_lost = 2 * has_failed.sum(axis=0) >= len(parts)
-    causes = zip(*(part.failures for part in parts), strict=True)
+    by_hypothesis = zip(*(part.failures for part in parts), strict=True)
+    failures = [next(filter(None, own), None) for own in by_hypothesis]
+
     masks = [part.selected for part in parts if part.selected is not None]
+    counts = replace(
+        parts[0].counts,
+        effective_rows=median_of([p.counts.effective_rows for p in parts]),
+        effective_clusters=median_of([p.counts.effective_clusters for p in parts]),
+    )
     effects = replace(
         parts[0],
         estimates=estimates,
-        covariance=covariance * np.outer(factors, factors),
+        influence=_median_influence(parts, values - estimates),
+        counts=counts,
         failures=[
-            next(filter(None, own)) if lost else None
-            for own, lost in zip(causes, is_lost, strict=True)
+            f if lost else None for f, lost in zip(failures, is_lost, strict=True)
         ],
-        effective_rows=median_of([part.effective_rows for part in parts]),
-        effective_clusters=median_of([part.effective_clusters for part in parts]),
         selected=np.logical_or.reduce(masks) if masks else None,
         facts={key: fact for part in parts for key, fact in part.facts.items()},
         # Partitions give the same cautions with their own counts, so one set will do.
         cautions=list(max((p.cautions for p in parts), key=lambda c: len("".join(c)))),
-        influence=[one.times(factors) for part in parts for one in part.influence],
     )
-    if (is_partial := has_failed.any(axis=0) & ~is_lost).any():
-        cause = next(filter(None, (p.failures[is_partial.argmax()] for p in parts)))
+
+    is_partial = has_failed.any(axis=0) & ~is_lost
+    if is_partial.any() and (failure := failures[is_partial.argmax()]):
         effects.cautions.append(
             f"Some partitions gave no estimate for {listing(names[is_partial])} "
-            f"({cause}). The median is that of the others."
+            f"({failure.cause}). The median is that of the others."
         )
     return effects
+
+
+def _median_influence(parts: Sequence[Effects], gaps: Array) -> Influence:
+    """Stack the partitions' scores, and scale them to the median variances.
+
+    ``gaps``, of shape (n_partitions, K), are the distances from the median estimate,
+    and NaN where a partition has none.
+    """
+    terms = [
+        by_way
+        for part in parts
+        for by_way in part.influence.times(1.0 - part.has_failed).terms
+    ]
+    stacked = Influence(parts[0].influence.dependence, terms, np.nan_to_num(gaps))
+    variances = median_of([part.std_errors**2 for part in parts] + gaps**2)
+    return stacked.times(np.sqrt(np.nan_to_num(ratio(variances, stacked.variances()))))

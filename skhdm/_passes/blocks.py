@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skhdm._linalg import column_products
 from skhdm._passes.fixed_effects import LevelEffects
-from skhdm._passes.partition import SortedPartition, Span
+from skhdm._passes.partition import SortedPartition, Span, row_numbers
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
 
@@ -101,6 +101,15 @@ class Block(ABC):
         self.row_ids = (
             None if source.part.row_ids is None else source.part.row_ids[rows]
         )
+
+    @property
+    def units(self) -> Any:
+        """Each unit's number: its cluster's code, or one that rises with the rows."""
+        if self.cluster_size:
+            return self.codes[:: self.cluster_size]
+        if self.row_ids is not None:
+            return self.row_ids
+        return row_numbers(*self.key, self.n_rows)
 
     def weigh(self, values: Array) -> Array:
         """Multiply each row by its weight."""

@@ -51,12 +51,14 @@ def _level_products(
 def _level_sums(
     count: int, scale: float, centre: Array, source: SortedPartition, summer: Callable
 ) -> tuple[Matrix, Array]:
-    """Return D'WZ and the columns' sums of squares. Sparse columns are not centred."""
+    """Return D'WZ and the sums of squares, for columns less ``centre``."""
     part, weights = source.part, _row_weights(source, scale)
     assert part.levels is not None
     by_level = _indicators(part.levels, count, weights).T
     if sparse.issparse(part.x):
         columns = sparse.hstack([part.x, sparse.csr_array(part.y)], format="csr")
+        ones = sparse.csr_array(np.ones((len(weights), 1)))
+        columns = columns - ones @ sparse.csr_array(centre[None])
         return sparse.csr_array(by_level @ columns), weights @ columns.power(2)
     sums, squares = np.empty((count, len(centre))), np.empty(len(centre))
     # A few columns at a time, so that X is not copied.
@@ -69,6 +71,14 @@ def _level_sums(
             sums[:, places] = by_level @ some
             squares[places] = weights @ np.square(some, out=some)
     return sums, squares
+
+
+def _filled_less_empty(source: SortedPartition, summer: Callable) -> Array:
+    """Return by how much each sparse column's entries outnumber its zeros."""
+    part = source.part
+    x = part.x if source.order is None else part.x[source.order]
+    of_x = 2 * np.bincount(x.indices, minlength=x.shape[1]) - source.n_rows
+    return np.append(of_x, np.full(part.y.shape[1], source.n_rows))
 
 
 def _cluster_ranges(count: int, source: SortedPartition) -> tuple[Array, Array]:
@@ -206,7 +216,9 @@ class FixedEffects:
         step, solver = self._solvers
         return int(np.count_nonzero(step.inverse)) + solver.rank - 1
 
-    def solve(self, partitions: Partitions, centre: Array) -> LevelEffects:
+    def solve(
+        self, partitions: Partitions, centre: Array, is_sparse: bool
+    ) -> LevelEffects:
         """Regress every column of partitions with the same rows on the dummies."""
         (step, solver), n_first = self._solvers, self.sizes[0]
         if (self.count - n_first) * len(centre) > _MOST_COEFFICIENTS:
@@ -216,8 +228,13 @@ class FixedEffects:
                 f"with {len(centre):,} columns their coefficients pass the limit of "
                 "500 million."
             )
+        # Of sparse columns only the mostly filled are centred at once. Only they can
+        # have a mean far above their spread, which would cancel every digit later.
+        shift = centre
+        if is_sparse:
+            shift = centre * (partitions.sum(_filled_less_empty) > 0)
         sums, squares = partitions.sum(
-            partial(_level_sums, self.count, self._scale, centre)
+            partial(_level_sums, self.count, self._scale, shift)
         )
         first, others = sums[:n_first], np.zeros((self.count - n_first, len(centre)))
         reduced = sums[step.kept] - step.slopes.T @ first
@@ -226,7 +243,7 @@ class FixedEffects:
         slopes = step.slopes @ _indicators(step.kept[:, None] - n_first, len(others))
         if sparse.issparse(first):
             means = sparse.csr_array(first.multiply(step.inverse[:, None]))
-            return LevelEffects(means, others, slopes, centre)
+            return LevelEffects(means, others, slopes, centre - shift)
         first *= step.inverse[:, None]
         first -= slopes @ others
         return LevelEffects(first, others)

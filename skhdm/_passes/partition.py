@@ -19,7 +19,7 @@ class Partition:
     ``weights`` and ``clusters`` are as the user gave them. ``precision`` is a
     model's own weight for each row, on top of the user's. Two-way clusters are numbers,
     in ``clusters`` and ``second_clusters``. ``levels`` has a column for each set of
-    fixed effects. ``row_ids`` tells rows apart where outcomes have different ones.
+    fixed effects. ``row_ids`` tells rows apart, where each unit's scores are kept.
     """
 
     x: Matrix
@@ -54,6 +54,18 @@ class Partition:
     def take(self, rows: Array) -> "Partition":
         """Return a copy of some rows."""
         return replace(self, **{k: v[rows] for k, v in self.by_row.items()})
+
+
+def row_numbers(partition: int, start: int, count: int) -> Array:
+    """Return numbers for some rows that no other partition's rows have."""
+    return (partition << 40) + np.arange(start, start + count)
+
+
+def with_row_ids(part: Partition) -> Partition:
+    """Give the rows numbers, by which they are known in any subset."""
+    if part.row_ids is not None:
+        return part
+    return replace(part, row_ids=row_numbers(part.number, 0, len(part.y)))
 
 
 def concatenate(number: int, *parts: Partition) -> Partition:

@@ -17,6 +17,7 @@ from skhdm._passes.partition import (
     SortedPartition,
     Span,
     WholeSample,
+    with_row_ids,
 )
 from skhdm._passes.sparse_blocks import ProjectedSparseBlock, SparseBlock
 from skhdm._passes.summing import add_all, sum_on_threads
@@ -124,6 +125,8 @@ class Rows:
     two_way : tuple of Rows
         With two-way clusters, these rows clustered by the first, by the second and by
         both. ``clustering`` is the place of each.
+    dependence : Dependence
+        Which rows may be dependent. It only travels with them; see :meth:`assuming`.
     """
 
     partitions: Partitions
@@ -144,6 +147,20 @@ class Rows:
     fixed_effects: FixedEffects | None = None
     two_way: tuple["Rows", ...] = ()
     clustering: int = 0
+    dependence: Any = None
+
+    @property
+    def ways(self) -> tuple["Rows", ...]:
+        """These rows under each way of clustering."""
+        return self.two_way or (self,)
+
+    def assuming(self, dependence: Any) -> "Rows":
+        """Return these rows with a dependence, which all their covariances follow."""
+        rows = self
+        if dependence.needs_units and not self.has_row_ids:
+            rows = replace(self._changed(with_row_ids, self.means), has_row_ids=True)
+        ways = tuple(way.assuming(dependence.within_way) for way in rows.two_way)
+        return replace(rows, dependence=dependence, two_way=ways)
 
     @property
     def n_units(self) -> float:
@@ -155,7 +172,8 @@ class Rows:
         """The fixed effects' coefficients for every centred column."""
         if self.fixed_effects is None:
             return None
-        return self.fixed_effects.solve(self.sorted_partitions, self.means)
+        is_sparse = self.stored_per_row is not None
+        return self.fixed_effects.solve(self.sorted_partitions, self.means, is_sparse)
 
     @property
     def nested_sets(self) -> list[int]:
@@ -168,16 +186,18 @@ class Rows:
 
     def with_ones(self) -> "Rows":
         """Return these rows with a last column of ones."""
-        return self._with_y(_append_ones, np.append(self.means, 1.0))
+        return self._changed(_append_ones, np.append(self.means, 1.0))
 
     def with_outcomes(self, places: slice) -> "Rows":
         """Return these rows with only some columns of y."""
         of_x, of_y = np.split(self.means, [self.n_features])
-        return self._with_y(
+        return self._changed(
             partial(_keep_outcomes, places), np.append(of_x, of_y[places])
         )
 
-    def _with_y(self, change: Callable[[Partition], Partition], means: Array) -> "Rows":
+    def _changed(
+        self, change: Callable[[Partition], Partition], means: Array
+    ) -> "Rows":
         partitions = self.partitions.map(change)
         return replace(
             self,
@@ -186,7 +206,7 @@ class Rows:
                 partial(SortedPartition, whole_sample=self.whole_sample)
             ),
             means=means,
-            two_way=tuple(rows._with_y(change, means) for rows in self.two_way),
+            two_way=tuple(rows._changed(change, means) for rows in self.two_way),
         )
 
     def sum(

@@ -17,7 +17,8 @@ def add(first: Any, second: Any) -> Any:
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, tuple):
-        return tuple(add(*pair) for pair in zip(first, second, strict=True))
+        sums = (add(*pair) for pair in zip(first, second, strict=True))
+        return getattr(first, "_make", tuple)(sums)  # A record stays one.
     if isinstance(first, dict):
         return first | {key: add(first.get(key), second[key]) for key in second}
     return first + second

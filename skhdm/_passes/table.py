@@ -18,6 +18,7 @@ from skhdm._typing import Array
 # A spread this far below the mean is rounding, as in 0.1 + 0.2 beside 0.3.
 _CONSTANT_SPREAD = 1e-14
 _SAFE_SHARE = 1e-3
+_EPSILON = np.finfo(float).eps
 _MOST_COLUMNS_IN_GRAM = 6000
 
 
@@ -118,6 +119,7 @@ class GramTable:
         self.standardisation = Standardisation(centre, np.ones(self.n_columns))
         self._standardise(self._measure(), _CONSTANT_SPREAD * np.abs(centre))
         self.scale_before_absorbing, self.is_complete = self.scale, is_complete
+        self._graininess = _EPSILON * np.abs(centre)
         if whole is not None:
             self._absorb_like(whole)
             return
@@ -129,7 +131,7 @@ class GramTable:
     @property
     def _least_scale(self) -> Array:
         """What is left of a column that absorbing has taken whole."""
-        least = np.sqrt(RANK_TOLERANCE) * self.scale_before_absorbing
+        least = np.sqrt(RANK_TOLERANCE) * self.scale_before_absorbing + self._graininess
         return np.where(self.varies, least, np.inf)
 
     def _demean(self) -> None:
@@ -182,7 +184,8 @@ class GramTable:
     def _absorb(self) -> None:
         absorbed, scale = self.absorbed, self.scale
         with_absorbed = self.gram_rows(absorbed)
-        factor = factorize(with_absorbed[:, absorbed])
+        noise = self._noise_shares(absorbed)
+        factor = factorize(with_absorbed[:, absorbed], noise=noise)
         self.absorbed_rank += factor.rank
         coef = factor.solve_shortest(with_absorbed)
         coef[:, absorbed] = 0
@@ -201,7 +204,8 @@ class GramTable:
             products *= np.outer(scale, scale)
         else:
             products = self._measure()
-        self._standardise(products, self._least_scale)
+        inherited = np.sqrt(noise @ np.square(coef)) * scale
+        self._standardise(products, self._least_scale + inherited)
 
     def _absorb_like(self, whole: "GramTable") -> None:
         self.absorbed_rank = int(whole.absorbed_rank * self.n / whole.n)
@@ -275,10 +279,23 @@ class GramTable:
         """Factor the Gram matrix of some columns, and remember the largest so far."""
         known, factor = self._largest_factor
         if not np.array_equal(known, columns):
-            factor = factorize(self.gram(columns), overwrite=True)
+            factor = factorize(self.gram(columns), True, self._noise_shares(columns))
             if len(columns) > len(known):
                 self._largest_factor = columns, factor
         return factor
+
+    def _noise_shares(self, columns: Array) -> Array:
+        """Bound the variance that storing columns far from zero has added to them."""
+        inverse_scale = self.standardisation.inverse_scale[columns]
+        return np.square(self._graininess[columns] * inverse_scale)
+
+    def is_only_rounding(self, residual: Combination, variance: float) -> bool:
+        """Tell whether a residual of this variance is within its own rounding."""
+        if variance > _SAFE_SHARE:
+            return False
+        squares = np.square(residual.coef)
+        of_gram = RANK_TOLERANCE * max(1, (squares.sum() - 1) / 10)
+        return variance < of_gram + squares @ self._noise_shares(residual.columns)
 
     def gram_rows(self, columns: Array) -> Array:
         """Return the mean products of some columns with all."""

@@ -1,10 +1,9 @@
-"""What a fit says of the estimates that it could not make, or cannot vouch for."""
+"""What a fit says of the estimates that it cannot vouch for."""
 
 import numpy as np
 
-from skhdm._effects.effects import Effects
-from skhdm._messages import listing
-from skhdm._passes.rows import Rows
+from skhdm._inference.record import Inference
+from skhdm._messages import listing, span
 from skhdm._typing import Array
 
 _FEW_CLUSTERS = 20
@@ -14,43 +13,62 @@ _FEW_EFFECTIVE_CLUSTERS = 5
 _ONE_UNIT = 1.9
 
 
-def describe_thin_support(
-    names: Array, is_estimated: Array, effects: Effects, rows: Rows, cov_type: str
-) -> list[str]:
+def describe_thin_support(record: Inference) -> list[str]:
     """Say where robust errors have too little to go on."""
+    assert record.counts is not None and record.dependence is not None
+    if record.dependence.is_classical:
+        return []
+    estimated = np.flatnonzero(~np.isnan(record.estimates))
+    names, counts = record.names[estimated], record.counts.take(estimated)
+    uses_leverage = record.dependence.uses_leverage
+
     # Normal data count for a third of their rows, which is no fault in a tiny sample.
-    few_rows = effects.effective_rows < min(_FEW_EFFECTIVE_ROWS, rows.n / 4)
-    one_cluster = effects.effective_clusters < _ONE_UNIT
-    few_clusters = effects.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
+    few_rows = counts.effective_rows < np.minimum(_FEW_EFFECTIVE_ROWS, counts.n / 4)
+    one_cluster = counts.effective_clusters < _ONE_UNIT
+    uneven_clusters = counts.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
+    few_clusters = np.zeros(len(names), dtype=bool)
+    if counts.is_clustered:
+        few_clusters = counts.fewest_clusters < _FEW_CLUSTERS
 
     def advice(is_thin: Array) -> str:
-        has_one = one_cluster | (effects.effective_rows < _ONE_UNIT)
-        if cov_type == "HC3" or has_one[is_estimated & is_thin].any():
+        has_one = one_cluster | (counts.effective_rows < _ONE_UNIT)
+        if uses_leverage or has_one[is_thin].any():
             return ""
         return " They are less so with cov_type='HC3'."
 
     cautions = []
-    n_clusters = int(np.min(np.asarray(effects.df))) + 1 if rows.n_clusters else 0
-    if len(thin := names[is_estimated & few_rows]):
+    if len(thin := names[few_rows]):
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of rows, such as "
             "those of a rare level or with outlying values, so their robust standard "
             f"errors may be far too small.{advice(few_rows)}"
         )
-    if len(thin := names[is_estimated & one_cluster & ~few_rows]):
+    if len(thin := names[one_cluster & ~few_rows]):
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of clusters, mostly "
             "on one, as when only one is treated. No cov_type gives valid standard "
             "errors then; randomisation inference may serve."
         )
-    if 0 < n_clusters < _FEW_CLUSTERS:
+    if few_clusters.any():
+        which = "" if few_clusters.all() else f" for {listing(names[few_clusters])}"
         cautions.append(
-            f"There are only {n_clusters} clusters. With so few clusters, "
-            f"standard errors are unreliable.{advice(is_estimated)}"
+            f"There are only {span(counts.fewest_clusters[few_clusters])} clusters"
+            f"{which}. With so few clusters, standard errors are unreliable."
+            f"{advice(few_clusters)}"
         )
-    elif len(thin := names[is_estimated & few_clusters & ~one_cluster & ~few_rows]):
+    if len(thin := names[uneven_clusters & ~(one_cluster | few_rows | few_clusters)]):
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of clusters, so "
-            f"their standard errors may be far too small.{advice(few_clusters)}"
+            f"their standard errors may be far too small.{advice(uneven_clusters)}"
         )
     return cautions
+
+
+def describe_raised_variances(names: Array) -> list[str]:
+    """Say which two-way variances gave way to a one-way variance."""
+    if not len(names):
+        return []
+    return [
+        f"The two-way variance of {listing(names)} is negative, or far below both "
+        "one-way variances, as can happen by chance. The larger of those is used."
+    ]

@@ -9,40 +9,54 @@ import pandas as pd
 
 from skhdm._covariance.gaussian import correlation_of
 from skhdm._data.columns import Columns
-from skhdm._data.convert import as_columns
+from skhdm._data.convert import as_columns, as_pandas, is_frame
 from skhdm._docs import document
 from skhdm._inference import contrasts
 from skhdm._inference.record import Inference, check_family_size
 from skhdm._inference.sources import Source, read_source, screen_record
+from skhdm._inference.wald import WaldTest, wald_test
+from skhdm._messages import warn
 from skhdm._params import check_between
+from skhdm._report.cautions import describe_raised_variances
 from skhdm._report.results import Results
 from skhdm._typing import Array, ColumnSpec, Data
 
 
 def _as_names(labels: Any, count: int) -> Array:
-    names = [str(label) for label in labels]
+    names = _text(labels)
     if len(names) != count:
         raise ValueError(f"There are {count:,} effects and {len(names):,} names.")
     Columns.of(pd.DataFrame(columns=names), "The list of hypotheses")
     return np.array(names, dtype=object)
 
 
-def _read_covariance(covariance: Data, labels: Any, count: int) -> Array:
-    if (
-        isinstance(covariance, pd.DataFrame)
-        and labels is not None
-        and all(set(axis) == set(labels) and axis.is_unique for axis in covariance.axes)
-    ):
-        covariance = covariance.loc[labels, labels]
-    elif (
-        isinstance(covariance, pd.DataFrame)
-        and labels is not None
-        and not isinstance(covariance.columns, pd.RangeIndex)
-    ):
-        raise ValueError(
-            "covariance is labelled otherwise than effects. Pass an array if they "
-            "match by position."
-        )
+def _by_labels(covariance: Data, labels: Any, names: Any) -> Data:
+    """Put a labelled covariance in the order of the effects' labels or names."""
+    if not is_frame(covariance) or isinstance(covariance.columns, pd.RangeIndex):
+        return covariance
+    frame = as_pandas(covariance)
+    if isinstance(frame.index, pd.RangeIndex) and len(frame) == frame.shape[1]:
+        frame = frame.set_axis(frame.columns)
+    frame = frame.rename(index=str, columns=str)
+
+    wanted = labels if labels is not None else names
+    is_renamed = labels is None and not frame.columns.isin(_text(names)).any()
+    order = list(frame.index) if is_renamed else _text(wanted)
+    if all(set(axis) == set(order) and axis.is_unique for axis in frame.axes):
+        return frame.loc[order, order]
+    if is_renamed:
+        return frame
+    raise ValueError(
+        "covariance is labelled otherwise than effects and names. Pass an array if "
+        "they match by position."
+    )
+
+
+def _text(labels: Any) -> list[str]:
+    return [] if labels is None else [str(label) for label in labels]
+
+
+def _read_covariance(covariance: Data, count: int) -> Array:
     if np.shape(covariance) != (count, count):
         raise ValueError(
             f"covariance must have the shape ({count}, {count}); it has "
@@ -76,7 +90,8 @@ class Estimates(Results):
     effects : array-like of shape (n_hypotheses,)
         The estimates. One that is NaN gets a warning, and leaves the family.
     covariance : array-like of shape (n_hypotheses, n_hypotheses)
-        Their covariance. A DataFrame is matched to a Series of effects by its labels.
+        Their covariance. A DataFrame is matched by its labels to a Series of effects,
+        or to ``names``.
     names : sequence of str, default=None
         None means the index of a Series, or else ``x0``, ``x1`` and so on.
     df : float, default=None
@@ -118,34 +133,37 @@ class Estimates(Results):
         if df is not None:
             check_between("df", df, high=np.inf)
         labels = effects.index if isinstance(effects, pd.Series) else None
+        if names is not None:
+            names = _as_names(names, count)
+            if list(names) != _text(labels) and set(names) == set(_text(labels)):
+                raise ValueError(
+                    "names holds the labels of effects in another order. Reorder "
+                    "effects, as in effects[names]."
+                )
+        if isinstance(labels, pd.RangeIndex) and names is not None:
+            labels = None
+        covariance = _read_covariance(_by_labels(covariance, labels, names), count)
         if names is None:
-            names = Columns(count).names if labels is None else labels
-        record = Inference(
-            _as_names(names, count),
-            as_columns(effects, "effects")[:, 0].copy(),
-            _read_covariance(covariance, labels, count),
-            df,
-        )
+            names = _as_names(Columns(count).names if labels is None else labels, count)
+        values = as_columns(effects, "effects")[:, 0].copy()
+        record = Inference(names, values, covariance, df)
         cautions = screen_record(record)
         facts = {
             "Model": "Estimates",
             "Covariance": f"as given, {record.reference} reference",
         }
-        self._hold(record, facts, cautions, ())
+        none = np.arange(0)
+        self._hold(Source(None, record, Columns(0), none, none, facts, cautions))
 
-    def _hold(
-        self,
-        record: Inference,
-        facts: dict[str, str],
-        cautions: list[str],
-        set_names: tuple[str, ...],
-    ) -> None:
-        places, columns = (
-            np.arange(len(record.names)),
-            Columns(len(record.names), list(record.names)),
-        )
-        vars(self)["_held"] = Source(
-            None, record, columns, places, places, facts, cautions, set_names
+    def _hold(self, source: Source) -> None:
+        """Keep a source whose family is its whole record, and that holds no model."""
+        record, places = source.inference, np.arange(len(source.inference.names))
+        vars(self)["_held"] = replace(
+            source,
+            fitted=None,
+            columns=Columns(len(places), list(record.names)),
+            indices=places,
+            default_family=places,
         )
         self._publish(record)
         self._freeze()
@@ -158,9 +176,8 @@ class Estimates(Results):
     @classmethod
     def _like(cls, source: Source, record: Inference, cautions: list[str]) -> Self:
         estimates = cls.__new__(cls)
-        estimates._hold(
-            record, source.facts, [*source.cautions, *cautions], source.set_names
-        )
+        cautions = [*source.cautions, *cautions]
+        estimates._hold(replace(source, inference=record, cautions=cautions))
         return estimates
 
     def _source(self) -> Source:
@@ -219,8 +236,13 @@ class Estimates(Results):
         """
         record = self._held.inference
         names, matrix = contrasts.read_weights(weights, record.names)
-        combined = contrasts.combine(record, _as_names(names, len(names)), matrix)
+        combined, raised = contrasts.combine(
+            record, _as_names(names, len(names)), matrix
+        )
         cautions = screen_record(combined, "it uses a NaN, or its terms cancel")
+        for message in describe_raised_variances(combined.names[raised]):
+            warn(message)
+            cautions.append(message)
         return self._like(self._held, combined, cautions)
 
     def rename(self, labels: Mapping[str, Any] | Callable[[str], Any]) -> Self:
@@ -250,7 +272,7 @@ class Estimates(Results):
         )
 
     @document
-    def wald_test(self, null: Data = 0.0) -> contrasts.WaldTest:
+    def wald_test(self, null: Data = 0.0) -> WaldTest:
         """Test that all the effects equal their null values.
 
         Parameters
@@ -262,6 +284,7 @@ class Estimates(Results):
         record
             It has ``statistic``, ``df`` and ``pvalue``. ``df`` is the rank of the
             covariance. Under a t reference the statistic is F, with ``df_denominator``;
-            under the normal it is chi-squared.
+            under the normal it is chi-squared. With clusters it is Hotelling's F, and
+            NaN if they do not outnumber the hypotheses.
         """
-        return contrasts.wald_test(self._held.inference.against(null, "two-sided"))
+        return wald_test(self._held.inference.against(null, "two-sided"))

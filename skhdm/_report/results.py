@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skhdm._docs import document
@@ -10,7 +11,12 @@ from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
 from skhdm._params import check_between, check_count, check_flags, draw_seed
 from skhdm._report.summary import Summary
-from skhdm._report.tables import by_hypothesis, effects_table
+from skhdm._report.tables import (
+    by_hypothesis,
+    count_clusters,
+    count_rows,
+    effects_table,
+)
 from skhdm._typing import Array, Seed
 
 
@@ -62,14 +68,20 @@ class Tabulated:
         return {"n_clusters": "Clusters", "adjustment": "Stars from"}
 
     def __maketables_stat__(self, key: str) -> Any:
-        facts = self._source().facts
-        label = {"N": "Rows", "n_clusters": "Clusters", "se_type": "Covariance"}.get(
-            key
-        )
-        fact = facts.get(label or "", "none")
-        if fact.replace(",", "").isdigit():
-            return int(fact.replace(",", ""))
-        return None if fact == "none" else fact.rpartition("with the outcome: ")[2]
+        source = self._source()
+        if key == "se_type":
+            return source.facts.get("Covariance")
+        counts = source.inference.counts
+        if counts is None or key not in ("N", "n_clusters"):
+            return None
+        record = source.tested()
+        assert record.counts is not None
+        values = record.counts.rows if key == "N" else record.counts.clusters
+        if values.size == len(values) and len(np.unique(values)) == 1:
+            return int(values.flat[0])
+        if key == "N":
+            return count_rows(record)
+        return count_clusters(record, source.cluster_names) if values.size else None
 
 
 class Results(Tabulated):

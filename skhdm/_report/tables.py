@@ -1,48 +1,101 @@
 """The contents that summaries share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skhdm._covariance.counts import Size
 from skhdm._data.sample import Sample
 from skhdm._inference.record import Inference
-from skhdm._messages import counted
+from skhdm._messages import counted, span
+from skhdm._passes.rows import Rows
+from skhdm._typing import Array
 
 
-def describe_rows(sample: Sample) -> dict[str, str]:
-    """Say how many rows and clusters there are, and how they are weighted."""
-    rows = sample.rows
+def describe_rows(sample: Sample, record: Inference | None = None) -> dict[str, str]:
+    """Say how many rows and clusters there are, and how many of them a fit used."""
+    size, rows = Size.of(sample.rows), sample.rows
+    facts = {
+        "Rows": f"{size.rows:,}",
+        "Clusters": name_clusters(np.array([size.clusters]), sample.cluster_names),
+    }
+    if sample.patterns:
+        n_rows = {y: one.n_rows for one in sample.patterns for y in one.names}
+        observed = ", ".join(f"{y} {n_rows[y]:,}" for y in sample.outcome_names)
+        facts["Rows"] += f"; with the outcome: {observed}"
+        if len(sample.patterns) == 1 and (own := sample.patterns[0].sample):
+            rows = own.rows
+
+    if record is not None and record.counts is not None:
+        offered = size.rows
+        if sample.patterns:
+            offered = pd.Series(record.outcomes).map(n_rows).to_numpy()
+        if is_separated := (record.counts.rows < offered).any():
+            facts["Rows"] += f"; not separated: {count_rows(record)}"
+        if (record.counts.clusters < size.clusters).any():
+            label = "not separated" if is_separated else "with the outcome"
+            used = count_clusters(record, sample.cluster_names)
+            facts["Clusters"] += f"; {label}: {used}"
+
+    if rows.fixed_effects:
+        facts["Fixed effects"] = _describe_levels(rows, sample.set_names)
+    return facts | {"Weights": _describe_weights(rows)}
+
+
+def _describe_levels(rows: Rows, set_names: Sequence[str]) -> str:
+    assert rows.fixed_effects is not None
+    sets = []
+    for name, levels in zip(set_names, rows.fixed_effects.sets, strict=True):
+        sizes = rows.fixed_effects.rows_per_level[levels]
+        counts = counted(int(np.count_nonzero(sizes)), "level")
+        if n_singletons := int(np.count_nonzero(sizes == 1)):
+            counts += f", {counted(n_singletons, 'singleton')}"
+        sets.append(f"{name} ({counts})")
+    return ", ".join(sets) + "; left out of predict"
+
+
+def _describe_weights(rows: Rows) -> str:
     weights = rows.weight_type or "none"
     if rows.weight_type == "frequency":
         weights += f", adding up to {rows.n:,.0f}"
         if rows.is_weight_type_guessed:
             weights += "; for survey weights, set weight_type='sampling'"
-    facts = {"Rows": f"{rows.n_rows:,}"}
-    if sample.by_pattern:
-        counts = {
-            y: own.rows.n_rows
-            for _, own in sample.by_pattern
-            for y in own.outcome_names
-        }
-        observed = ", ".join(f"{y} {counts[y]:,}" for y in sample.outcome_names)
-        facts["Rows"] += f"; with the outcome: {observed}"
-    facts["Clusters"] = f"{rows.n_clusters:,}" if rows.n_clusters else "none"
-    if rows.two_way:
-        ways = zip(sample.cluster_names, rows.two_way, strict=False)
-        facts["Clusters"] = " and ".join(
-            f"{name} ({way.n_clusters:,})" for name, way in ways
-        )
-    if effects := rows.fixed_effects:
-        sets = []
-        for name, levels in zip(sample.set_names, effects.sets, strict=True):
-            sizes = effects.rows_per_level[levels]
-            counts_of_set = counted(int(np.count_nonzero(sizes)), "level")
-            if n_singletons := int(np.count_nonzero(sizes == 1)):
-                counts_of_set += f", {counted(n_singletons, 'singleton')}"
-            sets.append(f"{name} ({counts_of_set})")
-        facts["Fixed effects"] = ", ".join(sets) + "; left out of predict"
-    return facts | {"Weights": weights}
+    return weights
+
+
+def name_clusters(clusters: Array, names: Sequence[str]) -> str:
+    """Write counts of shape (hypotheses, ways) as '40' or 'firm (40) and year (25)'."""
+    if clusters.shape[1] < 2:
+        return span(clusters) if clusters.size else "none"
+    ways = zip(names, clusters.T, strict=False)
+    return " and ".join(f"{name} ({span(counts)})" for name, counts in ways)
+
+
+def _by_outcome(record: Inference, values: Array, write: Any) -> str:
+    """Write a count once, or for each outcome where they differ."""
+    if record.outcomes is None or (values == values[0]).all():
+        return write(values)
+    places = pd.Series(record.outcomes).groupby(record.outcomes, sort=False).indices
+    if len(places) == 1:
+        return write(values)
+    outcomes = dict.fromkeys(record.outcomes)
+    return ", ".join(f"{name} {write(values[places[name]])}" for name in outcomes)
+
+
+def count_rows(record: Inference) -> str:
+    """Say how many rows the hypotheses rest on."""
+    assert record.counts is not None
+    return _by_outcome(record, record.counts.rows, span)
+
+
+def count_clusters(record: Inference, names: Sequence[str]) -> str:
+    """Say how many clusters the hypotheses rest on. ``names`` are those of the ways."""
+    assert record.counts is not None
+    return _by_outcome(
+        record, record.counts.clusters, lambda c: name_clusters(c, names)
+    )
 
 
 def by_hypothesis(inference: Inference, columns: dict[str, Any]) -> pd.DataFrame:

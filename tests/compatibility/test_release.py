@@ -16,10 +16,14 @@ from benchmarks.common import check_out
 from tests.release import program
 
 RELEASES = {"0.1.0": "5d201aa", "0.2.0": "fdad237"}
-# The numbers that were wrong: a clustered F lacked the factor of CR1.
+# The numbers that were wrong. A clustered F lacked the factor of CR1, and outcomes with
+# different rows did not share the spread of their partitions.
 CORRECTED = {
     ("0.1.0", f"{model}, in full", "first_stage_f_")
     for model in ("instruments", "two stages", "learnt instruments")
+} | {
+    ("0.2.0", f"{model}, with gaps", "covariance_")
+    for model in ("repeated", "repeated instruments", "repeated effect")
 }
 
 # Later releases may warn of more.

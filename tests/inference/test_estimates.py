@@ -43,8 +43,12 @@ def test_combinations_and_wald_tests_equal_statsmodels(seed, count, kind):
         shifted.raw_pvalues_, np.ravel(theirs.t_test((restriction, null)).pvalue)
     )
     test, expected = combined.wald_test(null), theirs.f_test((restriction, null))
-    assert_allclose([test.statistic, test.pvalue], [expected.fvalue, expected.pvalue])
-    assert (test.df, test.df_denominator) == (count, expected.df_denom)
+    statistic, denominator = expected.fvalue, expected.df_denom
+    if kind == "clusters":  # Hotelling's correction, as in Stata's svy.
+        statistic, denominator = statistic * (40 - count) / 39, 40 - count
+    assert_allclose(test.statistic, statistic)
+    assert_allclose(test.pvalue, stats.f.sf(statistic, count, denominator))
+    assert (test.df, test.df_denominator) == (count, denominator)
 
 
 def test_the_normal_reference_gives_chi_squared():

@@ -39,14 +39,13 @@ def test_the_covariance_equals_statsmodels_but_for_the_smaller_count():
         skhdm.LogisticDoubleSelection(0, always_include=slice(1, None), cov_type="HC3"),
     ],
 )
-def test_hc3_adds_up_three_jackknives(model):
+def test_hc3_takes_the_largest_of_three_jackknives(model):
     X, y = simulate_study()
     first, second, both = (
         fit_to(model, X, y, clusters=c).covariance_ for c in (*WAYS.T, CELLS)
     )
-    assert_allclose(
-        fit_to(model, X, y, clusters=WAYS).covariance_, first + second - both
-    )
+    largest = np.max([first + second - both, first, second], axis=0)
+    assert_allclose(fit_to(model, X, y, clusters=WAYS).covariance_, largest)
 
 
 @pytest.mark.parametrize("model", EVERY_MODEL, ids=repr)

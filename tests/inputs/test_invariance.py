@@ -29,7 +29,7 @@ seeds = st.integers(0, 10**6)
 kinds = st.sampled_from(["plain", "sampling", "frequency+pairs", "sampling+clusters"])
 few_examples = settings(max_examples=8)
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The (instruments|propensities|estimates)"
+    "ignore:The (instruments|propensities|estimates|lassos missed)"
 )
 
 

@@ -59,8 +59,6 @@ def inputs(kind):
 def test_each_hypothesis_is_the_fit_on_its_own_rows(model, kind):
     (X, Y), given = attrition(), inputs(kind)
     if kind == "panel":
-        if hasattr(model, "targets"):  # Clipped eigenvalues would tie targets together.
-            model = clone(model).set_params(targets=0)
         Y = Y[["a", "b"]]
         if isinstance(model, TreatmentEffect):
             del given["fixed_effects"]
@@ -154,8 +152,8 @@ def test_what_is_still_an_error():
         OLS(0).fit(X, Y)
     with pytest.raises(ValueError, match=r"infinity .* 'd'"):
         OLS(0, **DROP).fit(X, Y.assign(d=np.inf))
-    with pytest.raises(ValueError, match="fewer than 3 values in 'd'"):
-        OLS(0, **DROP).fit(X, Y.assign(d=np.nan))
+    with pytest.raises(ValueError, match=r"No outcome can be estimated. For 'd'"):
+        OLS(0, **DROP).fit(X, Y.assign(d=np.nan)["d"])
     with pytest.raises(ValueError, match="X has missing"):
         OLS(0, **DROP).fit(np.where(X > 3, np.nan, X), Y)
     with pytest.raises(ValueError, match="missing_outcomes"):

@@ -1,0 +1,46 @@
+"""The classical covariance, of independent errors with one variance."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from skhdm._covariance.counts import Counts, Losses
+from skhdm._covariance.dependence import Dependence, UnitScores
+from skhdm._covariance.gaussian import correlation_of, without_negative_eigenvalues
+from skhdm._linalg import column_products, ratio
+from skhdm._typing import Array
+
+
+@dataclass(frozen=True)
+class Homoscedastic(Dependence):
+    """Two estimates correlate as their targets' residuals times their outcomes'."""
+
+    is_classical: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        """Its name in a summary."""
+        return "classical (nonrobust)"
+
+    def small_sample_factor(self, counts: Counts, losses: Losses) -> Array:
+        """Return n / (n - k)."""
+        return ratio(counts.n, counts.n - losses.classical)
+
+    def meat(self, scores: UnitScores) -> Array:
+        """Return the targets' products times the errors' correlation."""
+        assert scores.residuals is not None
+        return column_products(scores.values) * _error_correlation(scores.residuals)
+
+
+def _error_correlation(residuals: Array) -> Array:
+    """Return the correlation of each pair of columns, on the rows that both have."""
+    is_observed = ~np.isnan(residuals)
+    if is_observed.all():
+        return correlation_of(column_products(residuals))
+    residuals = np.nan_to_num(residuals)
+    shared_squares = np.square(residuals).T @ is_observed
+    lengths = np.sqrt(shared_squares * shared_squares.T)
+    pairwise = column_products(residuals) / np.where(lengths > 0, lengths, np.inf)
+    # Correlations from different rows need not agree with each other.
+    return without_negative_eigenvalues(pairwise)

@@ -1,0 +1,131 @@
+"""One test that all the hypotheses of a family hold."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from skhdm._covariance.gaussian import correlation_of, standard_deviations
+from skhdm._inference.record import Inference
+from skhdm._messages import counted, warn
+from skhdm._typing import Array
+
+_NEGLIGIBLE = 1e-12
+# Beyond this, a test at 0.05 rejected over a tenth of true nulls in simulations.
+_MOST_UNEVENNESS = 0.1
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """What :meth:`Estimates.wald_test` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        F under a t reference or with clusters, and otherwise chi-squared.
+    df : int
+        The number of independent hypotheses.
+    pvalue : float
+        The chance of a larger statistic.
+    df_denominator : float or None
+        That of F.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    df_denominator: float | None
+
+
+class _Distance(NamedTuple):
+    """The squared distance from the null, in the ``rank`` directions that vary."""
+
+    squared: float
+    rank: int
+    leaves_some_out: bool
+
+
+def _distance(departures: Array, covariance: Array) -> _Distance:
+    errors = standard_deviations(covariance)
+    values, vectors = np.linalg.eigh(correlation_of(covariance))
+    parts = vectors.T @ (departures / np.where(errors > 0, errors, np.inf))
+    varies = values > _NEGLIGIBLE * len(values)
+    return _Distance(
+        float(np.sum(parts[varies] ** 2 / values[varies])),
+        int(varies.sum()),
+        np.sum(parts[~varies] ** 2) > 1e-8 * (1 + np.sum(parts**2)),
+    )
+
+
+def wald_test(record: Inference) -> WaldTest:
+    """Test that all the estimated hypotheses hold."""
+    record = record.take(np.flatnonzero(~np.isnan(record.estimates)))
+    if not len(record.names):
+        return WaldTest(np.nan, 0, np.nan, None)
+    departures = record.estimates - record.null
+    wald, rank, leaves_some_out = _distance(departures, record.covariance)
+    if record.one_way and len(departures) > 1:
+        # The least of three statistics, after MacKinnon, Nielsen and Webb (2024).
+        by_way = [_distance(departures, matrix) for matrix in record.one_way]
+        usual = np.inf if leaves_some_out else wald
+        _, rank, leaves_some_out = min(by_way, key=lambda way: way.rank)
+        wald = min(usual, *(way.squared for way in by_way))
+
+    # The degrees of freedom of the covariance itself: G - 1 with clusters.
+    freedom = np.inf
+    if record.dependence and record.counts and rank > 1:
+        freedom = float(record.dependence.degrees_of_freedom(record.counts).min())
+    if rank > freedom or (rank == freedom and leaves_some_out):
+        warn(
+            f"The Wald test is NaN: clusters give the covariance a rank of about "
+            f"{freedom:,.0f}, too little for {len(departures):,} hypotheses. Test "
+            "fewer; RomanoWolf is not affected."
+        )
+        return WaldTest(np.nan, rank, np.nan, None)
+    if leaves_some_out:
+        warn(
+            f"The covariance has rank {rank}, and the estimates depart from the null "
+            "where it has no variance, as with more hypotheses than clusters. The Wald "
+            "test ignores that part, so it is unreliable; RomanoWolf is not affected."
+        )
+    else:
+        _warn_of_few_units(record, rank)
+
+    if np.isfinite(freedom):
+        denominator = freedom - rank + 1
+        return _f_test(wald * denominator / freedom, rank, denominator)  # Hotelling's.
+    if record.df is None:
+        return WaldTest(wald, rank, float(stats.chi2.sf(wald, rank)), None)
+    return _f_test(wald, rank, float(np.min(record.df)))
+
+
+def _f_test(wald: float, rank: int, denominator: float) -> WaldTest:
+    pvalue = float(stats.f.sf(wald / rank, rank, denominator))
+    return WaldTest(wald / rank, rank, pvalue, denominator)
+
+
+def _warn_of_few_units(record: Inference, rank: int) -> None:
+    """Warn where a robust covariance of this size is too noisy to invert."""
+    dependence, counts = record.dependence, record.counts
+    if rank == 1 or not (dependence and counts) or dependence.is_classical:
+        return
+    if counts.clusters.shape[1] == 2:  # Our own have the cells as a third way.
+        warn(
+            "The Wald test may reject too often: a two-way covariance is noisy, and "
+            "this result does not hold the one-way covariances that would correct for "
+            "that. Use RomanoWolf, or a new fit with skhdm."
+        )
+    noun, units, effective = "row", counts.n, counts.effective_rows
+    if counts.is_clustered:
+        noun, units = "cluster", counts.fewest_clusters
+        effective = counts.effective_clusters
+    # Hotelling's distribution is that of units that all weigh the same.
+    if rank * np.mean(1 / effective - 1 / units) > _MOST_UNEVENNESS:
+        typical = counted(1 / np.mean(1 / effective), noun)
+        remedy = "" if dependence.uses_leverage else ", or fit with cov_type='HC3'"
+        warn(
+            f"The Wald test may reject too often: it has {rank:,} restrictions, and "
+            f"each estimate rests on the equivalent of only {typical}. "
+            f"Use RomanoWolf{remedy}."
+        )

@@ -1,0 +1,25 @@
+"""Least squares on all the columns."""
+
+import numpy as np
+
+from skhdm._data.predict import LinearFit
+from skhdm._data.sample import Sample
+from skhdm._effects.effects import Batch, Effects, collect_batches
+from skhdm._effects.least_squares import JointRegression
+from skhdm._passes.table import GramTable
+from skhdm._typing import Array
+
+
+def least_squares(sample: Sample, targets: Array) -> tuple[Effects, list[LinearFit]]:
+    """Return the targets' coefficients, and each outcome's whole fit."""
+    batches, fits = [], []
+    for part in sample.by_outcomes():
+        table = GramTable(part.rows)
+        regression = JointRegression(table, np.arange(sample.rows.n_features))
+        regression.warn_if_imprecise(sample.names)
+        batches.append(Batch(table, regression.estimates(targets, part.outcomes)))
+        fits += [regression.in_raw_units(y) for y in part.outcomes.tolist()]
+
+    effects = collect_batches(sample.rows, batches)
+    effects.use_residual_df(max(regression.df, 1))
+    return effects, fits

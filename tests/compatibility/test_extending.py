@@ -1,13 +1,17 @@
 """The contributing page's model and kind of dependence do what it says."""
 
 import numpy as np
-import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import stats
 
-from skhdm import OLS, DoubleSelection, RLasso
-from tests.extending.neighbours import SelectionAmongNeighbours
+from skhdm import OLS
+from skhdm._covariance.loadings import score_loadings
+from skhdm._data.columns import Columns
+from skhdm._data.partitions import Inputs
+from skhdm._data.sample import Sample
+from skhdm._passes.table import GramTable, single
+from tests.extending.neighbours import Neighbours, SelectionAmongNeighbours
 from tests.extending.simple_slopes import SimpleSlopes
 from tests.helpers import grid, simulate
 
@@ -38,13 +42,11 @@ def test_a_new_dependence_reaches_the_covariance():
     assert_allclose(model.std_errors_[:2], expected.bse[[1, 5]])
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_new_dependence_reaches_the_lassos():
-    noise = np.random.default_rng(0).normal(size=(300, 41))
-    series = signal.lfilter([1], [1, -0.8], noise, axis=0)
-    X, y = series[:, :-1], series[:, -1]
-    n_selected = [
-        kind(slice(20), selector=RLasso(c=0.8)).fit(X, y).selected_.sum()
-        for kind in (SelectionAmongNeighbours, DoubleSelection)
-    ]
-    assert n_selected[0] < n_selected[1] / 2
+def test_a_new_dependence_reaches_the_loadings():
+    X, y = simulate()
+    sample = Sample.read(Inputs(X, y), "auto", Columns.of(X)).assuming(Neighbours())
+    table = GramTable(sample.rows)
+    (loadings,) = score_loadings(table, table.combinations([single(12)]))
+    scores = stats.zscore(X) * stats.zscore(y)[:, None]
+    expected = sm.stats.sandwich_covariance.S_hac_simple(scores, nlags=1).diagonal()
+    assert_allclose(loadings[:12] ** 2, expected / len(y))

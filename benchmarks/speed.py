@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import panels, peers, release, scale, workloads
+from benchmarks import panels, peers, release, resampling, scale, workloads
 from benchmarks.common import digits, publish
 from benchmarks.measure import Timing, in_new_process, in_turns, timed
 
@@ -148,6 +148,7 @@ SUITES = {
     "fixed_effects": fixed_effects,
     "guard": guard,
     "release": release.race,
+    "resampling": resampling.race,
     "jobs": scale.jobs,
     "peers": double_selection,
     "models": models,

@@ -35,10 +35,24 @@ random_state : int, Generator or RandomState, default=None
     Pass an int for the same result in every call.""",
     "fold_random_state": """
 random_state : int, Generator or RandomState, default=None
-    Seeds the folds, and any learner that has no seed of its own.""",
+    Seeds the folds, the bootstrap, and any learner that has no seed of its own.""",
     "n_resamples": """
 n_resamples : int, default=10_000
-    Number of bootstrap draws.""",
+    Number of normal draws. A fit with ``resampling`` has its own draws instead.""",
+    "resampling": """
+resampling : {None, "bootstrap", "permutation"}, default=None
+    The reference distribution of the p-values and intervals, and of every adjuster,
+    display and combination. None is the normal or t. Prefer ``"permutation"`` for an
+    experiment and ``"bootstrap"`` otherwise, if an arm is small or outcomes are skewed.
+n_resamples : int, default=10_000
+    Number of draws for ``resampling``.""",
+    "bootstrap": """
+resampling : {None, "bootstrap"}, default=None
+    The reference distribution of the p-values and intervals, and of every adjuster,
+    display and combination. None is the normal or t. Prefer ``"bootstrap"`` if an arm
+    is small or outcomes are skewed.
+n_resamples : int, default=10_000
+    Number of draws for ``resampling``.""",
     "targets": """
 targets : column spec, default=None
     The columns whose coefficients are tested, in the order of the results: names,
@@ -111,7 +125,8 @@ alpha : float, default=0.05
 hypotheses : names, positions, mask or callable, default=None
     Narrows the family to some of the estimator's ``target_names_``.
 n_resamples : int, default=10_000
-    Number of bootstrap draws. Only Romano-Wolf draws any.
+    Number of normal draws, which only Romano-Wolf makes. A fit with ``resampling``
+    has its own draws instead.
 random_state : int, Generator or RandomState, default=None
     Pass an int for the same draws in every call.
 alternative : {"two-sided", "greater", "less"}, default="two-sided"

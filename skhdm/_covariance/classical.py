@@ -23,6 +23,10 @@ class Homoscedastic(Dependence):
         """Its name in a summary."""
         return "classical (nonrobust)"
 
+    def refuses_resampling(self, method: str) -> str:
+        """Refuse both methods."""
+        return "its draws have robust errors, so it needs cov_type='HC3' or 'robust'."
+
     def small_sample_factor(self, counts: Counts, losses: Losses) -> Array:
         """Return n / (n - k)."""
         return ratio(counts.n, counts.n - losses.classical)

@@ -39,6 +39,8 @@ class Counts:
     effective_rows, effective_clusters : ndarray of shape (K,)
         How many equal contributors would make the target's variance as concentrated as
         it is. They are infinite where unknown.
+    skews : ndarray of shape (K,)
+        That of each estimate, if the units' errors were independent of their v.
     """
 
     n: Array
@@ -46,13 +48,15 @@ class Counts:
     clusters: Array
     effective_rows: Array
     effective_clusters: Array
+    skews: Array
 
     @classmethod
     def of(cls, sizes: Sequence[Size]) -> "Counts":
         """Gather a size for each hypothesis."""
         n, rows, clusters = map(np.array, zip(*sizes, strict=True))
-        unknown = np.full((2, len(sizes)), np.inf)
-        return cls(n.astype(float), rows, clusters.astype(np.intp), *unknown)
+        unknown, skews = np.full(len(sizes), np.inf), np.zeros(len(sizes))
+        clusters = clusters.astype(np.intp)
+        return cls(n.astype(float), rows, clusters, unknown, unknown.copy(), skews)
 
     @classmethod
     def joined(cls, parts: Sequence["Counts"]) -> "Counts":

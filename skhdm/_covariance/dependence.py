@@ -6,7 +6,7 @@ products. A kind of dependence overrides only the steps in which it differs.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -28,11 +28,14 @@ class UnitScores(NamedTuple):
     residuals : ndarray of shape (G, K) or None
         Only for the classical covariance, whose ``values`` leave them out. They are
         NaN in the rows that a hypothesis lacks.
+    roots : ndarray of shape (G, K) or None
+        Only for the bootstrap: the signed root of each unit's share of sum(v²).
     """
 
     units: pd.Index
     values: Array
     residuals: Array | None = None
+    roots: Array | None = None
 
 
 class Covariance(NamedTuple):
@@ -63,12 +66,18 @@ class Dependence:
     ----------
     uses_leverage : bool
         Whether each unit's residuals come from the fit without it, as in HC3.
+    resampling : str or None
+        The method for which passes must keep what it draws.
+    pools_units : bool
+        Whether the units are so many that the bootstrap draws pools of them.
     needs_units : bool
         True for a kind that overrides :meth:`independent_parts`. Otherwise the meat is
         summed block by block, and the units' scores need not be held.
     """
 
     uses_leverage: bool = False
+    resampling: str | None = field(default=None, kw_only=True)
+    pools_units: bool = field(default=False, kw_only=True)
     needs_units: ClassVar[bool] = False
     is_classical: ClassVar[bool] = False
 
@@ -81,6 +90,14 @@ class Dependence:
     def within_way(self) -> "Dependence":
         """The dependence if one way of clustering were the only one."""
         return self
+
+    def refuses_resampling(self, method: str) -> str | None:
+        """Say why drawing units would not be valid, if it would not."""
+        return (
+            "it would take dependent units for independent."
+            if self.needs_units
+            else None
+        )
 
     def degrees_of_freedom(self, counts: Counts) -> Array:
         """Return those of each hypothesis's t reference; infinite for the normal."""

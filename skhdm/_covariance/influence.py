@@ -7,6 +7,7 @@ dependence sees the whole family once, whatever the other options.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,11 +32,14 @@ class Influence:
         partition, and none if nothing was estimated.
     spread : ndarray of shape (n_partitions, K)
         Each partition's distance from the median estimate. It has no rows for one.
+    drawn : list of UnitScores
+        By partition, the units that the bootstrap draws; empty without it.
     """
 
     dependence: Dependence
     terms: list[list[Term]]
     spread: Array
+    drawn: Sequence[UnitScores] = ()
 
     @classmethod
     def of_nothing(cls, dependence: Dependence, count: int) -> "Influence":
@@ -86,7 +90,8 @@ class Influence:
             return term * factors * factors[:, None]
 
         terms = [list(map(scaled, by_way)) for by_way in self.terms]
-        return replace(self, terms=terms, spread=self.spread * factors)
+        drawn = [one._replace(values=one.values * factors) for one in self.drawn]
+        return replace(self, terms=terms, spread=self.spread * factors, drawn=drawn)
 
     def among(self, places: Array, count: int) -> "Influence":
         """Place these hypotheses among so many; the others get no influence."""
@@ -106,32 +111,45 @@ def join_influences(
     for part, own in zip(parts, places, strict=True):
         spread[: len(part.spread), own] = part.spread
 
-    terms = []
+    terms, drawn = [], []
     for partition in range(max(len(part.terms) for part in parts)):
         present = [k for k, part in enumerate(parts) if partition < len(part.terms)]
         by_way = zip(*(parts[k].terms[partition] for k in present), strict=True)
         own_places = [places[k] for k in present]
         terms.append([_side_by_side(way, own_places, count) for way in by_way])
-    return Influence(dependence, terms, spread)
+        if parts[present[0]].drawn:
+            units = [parts[k].drawn[partition] for k in present]
+            drawn.append(_matched_by_unit(units, own_places, count))
+    return Influence(dependence, terms, spread, drawn)
 
 
 def _side_by_side(terms: Sequence[Term], places: Sequence[Array], count: int) -> Term:
-    """Match terms by unit. A hypothesis has no influence on the units that it lacks."""
-    by_unit = [term for term in terms if isinstance(term, UnitScores)]
-    if not by_unit:
-        (meat,), wide = terms, np.zeros((count, count))
-        wide[np.ix_(places[0], places[0])] = meat
+    if by_unit := [term for term in terms if isinstance(term, UnitScores)]:
+        return _matched_by_unit(by_unit, places, count)
+    (meat,), wide = terms, np.zeros((count, count))
+    wide[np.ix_(places[0], places[0])] = meat
+    return wide
+
+
+def _matched_by_unit(
+    terms: Sequence[UnitScores], places: Sequence[Array], count: int
+) -> UnitScores:
+    """Join scores. A hypothesis has no influence on the units that it lacks."""
+    positions, units = pd.factorize(terms[0].units.append([t.units for t in terms[1:]]))
+    ends = np.cumsum([0, *(len(term.units) for term in terms)])
+    cells = [
+        np.ix_(positions[rows], columns)
+        for rows, columns in zip(starmap(slice, pairwise(ends)), places, strict=True)
+    ]
+
+    def joined(field: str, absent: float) -> Any:
+        if getattr(terms[0], field) is None:
+            return None
+        wide = np.full((len(units), count), absent)
+        for term, own in zip(terms, cells, strict=True):
+            wide[own] = getattr(term, field)
         return wide
 
-    labels = by_unit[0].units.append([term.units for term in by_unit[1:]])
-    positions, units = pd.factorize(labels)
-    ends = np.cumsum([0, *(len(term.units) for term in by_unit)])
-    values = np.zeros((len(units), count))
-    residuals = None if by_unit[0].residuals is None else np.full_like(values, np.nan)
-    own_units = starmap(slice, pairwise(ends))
-    for term, rows, columns in zip(by_unit, own_units, places, strict=True):
-        cells = np.ix_(positions[rows], columns)
-        values[cells] = term.values
-        if residuals is not None:
-            residuals[cells] = term.residuals
-    return UnitScores(units, values, residuals)
+    return UnitScores(
+        units, joined("values", 0.0), joined("residuals", np.nan), joined("roots", 0.0)
+    )

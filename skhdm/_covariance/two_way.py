@@ -36,6 +36,13 @@ class TwoWay(Clustered):
         """One-way clusters."""
         return Clustered(self.uses_leverage)
 
+    def refuses_resampling(self, method: str) -> str:
+        """Refuse both methods."""
+        return (
+            "two-way clusters leave no independent units to draw, so it needs one-way "
+            "clusters."
+        )
+
     def variances(self, by_way: Sequence[Array]) -> Array:
         """Take the largest of three, after MacKinnon, Nielsen and Webb (2024).
 

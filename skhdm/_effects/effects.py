@@ -8,6 +8,7 @@ import numpy as np
 from skhdm._covariance.counts import Counts, Size
 from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.influence import Influence
+from skhdm._covariance.permutation import ShuffledTarget
 from skhdm._covariance.scores import Score, sum_scores
 from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
 from skhdm._passes.blocks import Combination
@@ -35,6 +36,8 @@ class Effects:
         Further lines for the summary's header.
     cautions : list of str
         Warnings, which the summary repeats.
+    shuffled : list of ShuffledTarget
+        What a permutation test needs, if there is to be one.
     """
 
     estimates: Array
@@ -45,6 +48,7 @@ class Effects:
     selected: Array | None = None
     facts: dict[str, str] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    shuffled: list[ShuffledTarget] = field(default_factory=list)
 
     @classmethod
     def failed(

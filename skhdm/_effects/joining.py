@@ -49,6 +49,11 @@ def join_effects(
         selected=selected,
         facts=_join_facts(list(zip(labels, (p.facts for p in parts), strict=True))),
         cautions=[caution for part in parts for caution in part.cautions],
+        shuffled=[
+            target._replace(places=own[target.places])
+            for part, own in zip(parts, places, strict=True)
+            for target in part.shuffled
+        ],
     )
 
 

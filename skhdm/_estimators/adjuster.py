@@ -18,10 +18,10 @@ from skhdm._estimators.base import SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
 from skhdm._inference.foreign import find_reader
-from skhdm._inference.record import ALTERNATIVES
-from skhdm._inference.simultaneous import adjust
+from skhdm._inference.record import ALTERNATIVES, read_null
+from skhdm._inference.simultaneous import adjust, describe_too_few_draws
 from skhdm._inference.sources import Source, read_source
-from skhdm._messages import counted
+from skhdm._messages import counted, warn
 from skhdm._params import check_between, check_choice, check_count, draw_seed
 from skhdm._report.results import Tabulated
 from skhdm._report.summary import Summary
@@ -194,16 +194,24 @@ class MultipleTestingAdjuster(
 
     def _adjust(self, source: Source) -> None:
         method, family = canonical_method(self.method), source.family(self.hypotheses)
-        inference = source.inference.take(family).against(self.null, self.alternative)
         null = np.zeros(len(source.inference.names))
-        null[family] = inference.null
+        null[family] = read_null(self.null, source.inference.names[family])
         whole = source.inference.against(null, self.alternative)
-        self._adjusted = replace(source, inference=whole, default_family=family)
-        seed = draw_seed(self.random_state)
+        inference, seed = whole.take(family), draw_seed(self.random_state)
         self.target_names_, self.raw_pvalues_ = inference.names, inference.pvalues
         self.pvalues_ = adjust(inference, method, self.n_resamples, seed)
         self.rejected_ = self.pvalues_ <= self.alpha
-        draws = f", {counted(self.n_resamples, 'draw')}" * (method == ROMANO_WOLF)
+
+        too_few = describe_too_few_draws(inference, method, self.alpha)
+        for message in too_few:
+            warn(message)
+        cautions = [*source.cautions, *too_few]
+        self._adjusted = replace(
+            source, inference=whole, default_family=family, cautions=cautions
+        )
+        resampler = inference.resampler
+        n_draws = resampler.plan.n_draws if resampler else self.n_resamples
+        draws = f", {counted(n_draws, 'draw')}" * (method == ROMANO_WOLF)
         size = np.count_nonzero(~np.isnan(self.pvalues_))
         self._title = f"{LABELS[method]} p-values{draws}"
         self._verdict = (

@@ -12,7 +12,7 @@ from skhdm._models.double_selection import double_selection
 from skhdm._nuisance.guard_check import Checked, Method, check_against_guard
 from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_flags
-from skhdm._typing import ColumnSpec, Data
+from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
@@ -43,6 +43,8 @@ class DoubleSelection(Regressor, EffectsEstimator):
     {weight_type}
     {missing_outcomes}
     {n_jobs}
+    {resampling}
+    {random_state}
 
     Attributes
     ----------
@@ -74,6 +76,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     """
 
     _title = "Double selection"
+    _can_permute = True
 
     def __init__(
         self,
@@ -88,6 +91,9 @@ class DoubleSelection(Regressor, EffectsEstimator):
         missing_outcomes: str = "raise",
         n_jobs: int | None = None,
         verbose: bool = False,
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
     ) -> None:
         self.targets = targets
         self.selector = selector
@@ -99,6 +105,9 @@ class DoubleSelection(Regressor, EffectsEstimator):
         self.missing_outcomes = missing_outcomes
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.resampling = resampling
+        self.n_resamples = n_resamples
+        self.random_state = random_state
 
     def _roles(self, X: Data) -> Roles:
         check_flags(pool_controls=self.pool_controls, guard=self.guard)
@@ -120,7 +129,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
             for part in sample.by_outcomes()
         ]
         effects, predictors = double_selection(
-            sample.rows, selections, self.pool_controls, self.guard
+            sample, selections, self.pool_controls, self.guard
         )
         pooling = ", controls pooled" if self.pool_controls else ""
         selection = nuisance.describe_learner(selector) + pooling

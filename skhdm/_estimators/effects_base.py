@@ -17,6 +17,12 @@ from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
 from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._estimators.fitted import Fitted
+from skhdm._estimators.resampling import (
+    advise_resampling,
+    check_resampling,
+    plan_draws,
+    with_resampling,
+)
 from skhdm._inference.old_records import recover_counts
 from skhdm._inference.record import check_family_size
 from skhdm._inference.sources import Source
@@ -26,6 +32,7 @@ from skhdm._progress import verbosity
 from skhdm._report.finishing import finish_record
 from skhdm._report.results import Results
 from skhdm._report.tables import describe_rows
+from skhdm._report.tail_check import describe_doubtful_tail
 from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
@@ -41,7 +48,10 @@ class EffectsEstimator(Results, SupervisedEstimator):
     _title: ClassVar[str]
     _absorbs_fixed_effects: ClassVar = True
     _set_names: tuple[str, ...] = ()
+    _can_permute: ClassVar = False
     missing_outcomes = "raise"
+    resampling: str | None = None
+    n_resamples = 10_000
     cov_type: str
     weight_type: str
 
@@ -87,6 +97,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
             check_choice("missing_outcomes", self.missing_outcomes, ("raise", "drop"))
             if not self._absorbs_fixed_effects:
                 refuse_fixed_effects(self, fixed_effects)
+            check_resampling(self, X)
             roles = self._roles(X)
             self._columns.check_disjoint(**roles)
             targets = next(iter(roles.values()))
@@ -94,7 +105,9 @@ class EffectsEstimator(Results, SupervisedEstimator):
             inputs = Inputs(X, self._encode(y), sample_weight, clusters, fixed_effects)
             drops_missing = self.missing_outcomes == "drop"
             sample = Sample.read(inputs, self.weight_type, self._columns, drops_missing)
-            sample = sample.assuming(self._dependence(sample))
+            dependence = self._dependence(sample)
+            dependence = with_resampling(dependence, self.resampling, sample.rows)
+            sample = sample.assuming(dependence)
             self._store(sample, targets, self._estimate_all(sample, roles))
         return self
 
@@ -134,9 +147,14 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
     def _store(self, sample: Sample, targets: Array, fitted: Fitted) -> None:
         effects, outcomes = fitted.effects, sample.outcome_names
-        record, cautions = finish_record(
-            sample, sample.name_hypotheses(targets), effects
-        )
+        names, dependence = sample.name_hypotheses(targets), sample.rows.dependence
+        plan = plan_draws(self) if self.resampling else None
+        record, cautions = finish_record(sample, names, effects, plan)
+        if plan is None:
+            cautions += describe_doubtful_tail(
+                record, advise_resampling(self, dependence)
+            )
+
         self._inference = record
         self._publish(record)
         self.target_indices_ = np.tile(targets, len(outcomes))
@@ -146,7 +164,6 @@ class EffectsEstimator(Results, SupervisedEstimator):
             setattr(self, name, value)
         self._store_predictor(fitted.predictor, len(outcomes))
 
-        dependence = sample.rows.dependence
         self._set_names = tuple(sample.set_names)
         self._cluster_names = tuple(sample.cluster_names)
         self._has_fixed_effects = sample.rows.fixed_effects is not None

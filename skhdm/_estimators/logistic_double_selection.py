@@ -4,7 +4,7 @@ from skhdm._docs import document
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.families import Binomial
-from skhdm._typing import ColumnSpec
+from skhdm._typing import ColumnSpec, Seed
 
 
 @document
@@ -24,6 +24,8 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
     {cov_type}
     {weight_type}
     {n_jobs}
+    {bootstrap}
+    {random_state}
 
     Attributes
     ----------
@@ -63,6 +65,9 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
         weight_type: str = "auto",
         n_jobs: int | None = None,
         verbose: bool = False,
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
     ) -> None:
         self.targets = targets
         self.always_include = always_include
@@ -71,6 +76,9 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
         self.weight_type = weight_type
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.resampling = resampling
+        self.n_resamples = n_resamples
+        self.random_state = random_state
 
     @property
     def _scale(self) -> str:

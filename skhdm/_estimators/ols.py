@@ -6,7 +6,7 @@ from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.fitted import Fitted
 from skhdm._models.ols import least_squares
-from skhdm._typing import ColumnSpec, Data
+from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
@@ -22,6 +22,10 @@ class OLS(Regressor, EffectsEstimator):
     {cov_type}
     {weight_type}
     {missing_outcomes}
+    {resampling}
+    {random_state}
+    verbose : bool, default=False
+        Show a progress bar for each pass over the rows, and for the draws.
 
     Attributes
     ----------
@@ -41,6 +45,7 @@ class OLS(Regressor, EffectsEstimator):
     """
 
     _title = "Ordinary least squares"
+    _can_permute = True
 
     def __init__(
         self,
@@ -49,11 +54,19 @@ class OLS(Regressor, EffectsEstimator):
         cov_type: str = "robust",
         weight_type: str = "auto",
         missing_outcomes: str = "raise",
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
+        verbose: bool = False,
     ) -> None:
         self.targets = targets
         self.cov_type = cov_type
         self.weight_type = weight_type
         self.missing_outcomes = missing_outcomes
+        self.resampling = resampling
+        self.n_resamples = n_resamples
+        self.random_state = random_state
+        self.verbose = verbose
 
     def _roles(self, X: Data) -> Roles:
         return self._resolve_targets(X, self.targets)

@@ -47,6 +47,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {missing_outcomes}
     {n_jobs}
     {fold_random_state}
+    {bootstrap}
 
     Attributes
     ----------
@@ -88,6 +89,8 @@ class PartiallingOut(Regressor, EffectsEstimator):
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: Seed = None,
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
     ) -> None:
         self.targets = targets
         self.learner = learner
@@ -100,6 +103,8 @@ class PartiallingOut(Regressor, EffectsEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
+        self.resampling = resampling
+        self.n_resamples = n_resamples
 
     def _roles(self, X: Data) -> Roles:
         nuisance.check_learner("learner", self.learner)

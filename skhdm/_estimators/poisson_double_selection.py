@@ -11,7 +11,7 @@ from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.families import Poisson
 from skhdm._messages import counted, listing
-from skhdm._typing import ColumnSpec, Data
+from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
@@ -35,6 +35,8 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
     {weight_type}
     {missing_outcomes}
     {n_jobs}
+    {bootstrap}
+    {random_state}
 
     Attributes
     ----------
@@ -75,6 +77,9 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         missing_outcomes: str = "raise",
         n_jobs: int | None = None,
         verbose: bool = False,
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
     ) -> None:
         self.targets = targets
         self.always_include = always_include
@@ -84,6 +89,9 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         self.missing_outcomes = missing_outcomes
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.resampling = resampling
+        self.n_resamples = n_resamples
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -287,7 +287,8 @@ class RLasso(Regressor):
             residuals' quantiles and :func:`sup_score_test`.
         {sample_weight}
         {clusters}
-        {n_resamples}
+        n_resamples : int, default=10_000
+            Number of bootstrap draws.
         {random_state}
         {fixed_effects}
 

@@ -115,6 +115,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     {missing_outcomes}
     {n_jobs}
     {fold_random_state}
+    {bootstrap}
 
     Attributes
     ----------
@@ -164,6 +165,8 @@ class RLassoIV(Regressor, EffectsEstimator):
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: Seed = None,
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
     ) -> None:
         self.targets = targets
         self.instruments = instruments
@@ -179,6 +182,8 @@ class RLassoIV(Regressor, EffectsEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
+        self.resampling = resampling
+        self.n_resamples = n_resamples
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -41,7 +41,8 @@ def sup_score_test(
     studentize : bool, default=True
         Divide each score by its standard error, so that units do not matter. False
         gives hdm's statistic.
-    {n_resamples}
+    n_resamples : int, default=10_000
+        Number of bootstrap draws.
     {sample_weight}
     {clusters}
     {weight_type}

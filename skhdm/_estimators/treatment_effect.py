@@ -104,6 +104,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     {missing_outcomes}
     {n_jobs}
     {fold_random_state}
+    {bootstrap}
 
     Attributes
     ----------
@@ -149,6 +150,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: Seed = None,
+        resampling: str | None = None,
+        n_resamples: int = 10_000,
     ) -> None:
         self.treatment = treatment
         self.instrument = instrument
@@ -165,6 +168,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
+        self.resampling = resampling
+        self.n_resamples = n_resamples
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -79,6 +79,11 @@ def combine(
     df = record.df
     if isinstance(df, np.ndarray):
         df = np.minimum.reduceat(df[terms], starts)
+    outcomes, has_one_outcome = None, np.zeros(len(names), dtype=bool)
+    if record.outcomes is not None:
+        has_one_outcome = _has_one_outcome(record.outcomes, terms, starts)
+        outcomes = record.outcomes[terms[starts]] if has_one_outcome.all() else None
+    resampler = record.resampler and record.resampler.combine(weights, has_one_outcome)
     combinations = Inference(
         names,
         estimates,
@@ -86,19 +91,13 @@ def combine(
         df,
         counts=record.counts and record.counts.take(terms).least_in_groups(starts),
         dependence=record.dependence,
-        outcomes=_shared_outcomes(record.outcomes, terms, starts),
+        outcomes=outcomes,
         one_way=covariance.one_way,
-    )
+    ).resampled_by(resampler)
     return combinations, covariance.raised[~np.isnan(estimates[covariance.raised])]
 
 
-def _shared_outcomes(
-    outcomes: Array | None, terms: Array, starts: Array
-) -> Array | None:
-    """Return each combination's outcome, or None if any has several."""
-    if outcomes is None:
-        return None
+def _has_one_outcome(outcomes: Array, terms: Array, starts: Array) -> Array:
+    """Mark the combinations whose terms all have the same outcome."""
     codes = pd.factorize(outcomes)[0][terms]
-    if (np.minimum.reduceat(codes, starts) < np.maximum.reduceat(codes, starts)).any():
-        return None
-    return outcomes[terms[starts]]
+    return np.minimum.reduceat(codes, starts) == np.maximum.reduceat(codes, starts)

@@ -1,6 +1,6 @@
 """The record in which every model ends."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,8 @@ from scipy import special
 
 from skhdm._covariance.counts import Counts
 from skhdm._covariance.dependence import Dependence
+from skhdm._covariance.resampling import Resampler
+from skhdm._inference.resampled import ResampledTests
 from skhdm._linalg import submatrix
 from skhdm._messages import listing, span
 from skhdm._params import check_choice
@@ -25,6 +27,26 @@ def check_family_size(count: int) -> None:
             f"That is {count:,} hypotheses, and the limit is {MOST_HYPOTHESES:,}, "
             "because their covariance is held in memory. Narrow targets."
         )
+
+
+def read_null(null: Data, names: Array) -> Array:
+    """Return one null value, or one for each of the named hypotheses."""
+    if isinstance(null, Mapping | pd.Series):
+        by_name = {str(name): value for name, value in null.items()}
+        if differing := by_name.keys() ^ set(names):
+            raise ValueError(
+                "null must name each hypothesis, and no other: see "
+                f"{listing(differing)}."
+            )
+        null = [by_name[name] for name in names]
+    values = np.asarray(null)
+    is_valid = values.dtype.kind in "iuf" and values.shape in ((), names.shape)
+    if not (is_valid and np.isfinite(values).all()):
+        raise ValueError(
+            "null must be a finite number, or one for each of the "
+            f"{len(names):,} hypotheses; got {null!r}."
+        )
+    return values
 
 
 @dataclass(frozen=True)
@@ -47,6 +69,10 @@ class Inference:
         The name of each hypothesis's outcome.
     one_way : tuple of ndarray of shape (K, K)
         Under two-way clusters, the covariance by each way alone.
+    resampler : Resampler or None
+        If there is one, it takes the place of the t or normal reference.
+    resampled_pvalues : ndarray of shape (K,) or None
+        Its p-values, which a subset of the hypotheses keeps.
     """
 
     names: Array
@@ -59,30 +85,44 @@ class Inference:
     dependence: Dependence | None = None
     outcomes: Array | None = None
     one_way: tuple[Array, ...] = ()
+    resampler: Resampler | None = None
+    resampled_pvalues: Array | None = None
+
+    def resampled_by(self, resampler: Resampler | None) -> "Inference":
+        """Return the record with this reference distribution, and its p-values."""
+        if resampler is None:
+            return self
+        resampler = resampler.remembering(self.estimates - self.null)
+        record = replace(self, resampler=resampler)
+        return replace(record, resampled_pvalues=record.resampled_tests().pvalues())
+
+    def resampled_tests(self, alternative: str | None = None) -> ResampledTests:
+        """Return the resampler's tests, on the record's side or on another."""
+        assert self.resampler is not None
+        departures = self.estimates - self.null
+        return ResampledTests(
+            self.resampler, departures, alternative or self.alternative
+        )
+
+    def resampled_critical_values(
+        self, alphas: Sequence[float], is_joint: bool
+    ) -> list[float | Array]:
+        """Return the resampler's critical values, in the record's standard errors."""
+        tests = self.resampled_tests("two-sided")
+        scale = tests.resampler.errors / self.std_errors
+        return [values * scale for values in tests.critical_values(alphas, is_joint)]
 
     def against(self, null: Data, alternative: str) -> "Inference":
         """Return the same estimates with other hypotheses about them."""
         check_choice("alternative", alternative, ALTERNATIVES)
-        if isinstance(null, Mapping | pd.Series):
-            by_name = {str(name): value for name, value in null.items()}
-            if differing := by_name.keys() ^ set(self.names):
-                raise ValueError(
-                    "null must name each hypothesis, and no other: see "
-                    f"{listing(differing)}."
-                )
-            null = [by_name[name] for name in self.names]
-        values = np.asarray(null)
-        is_valid = values.dtype.kind in "iuf" and values.shape in ((), self.names.shape)
-        if not (is_valid and np.isfinite(values).all()):
-            raise ValueError(
-                "null must be a finite number, or one for each of the "
-                f"{len(self.names):,} hypotheses; got {null!r}."
-            )
-        return replace(
+        values = read_null(null, self.names)
+        record = replace(
             self,
             null=values.astype(float) if values.ndim else float(values),
             alternative=alternative,
         )
+        is_same = alternative == self.alternative and np.all(values == self.null)
+        return record if is_same else record.resampled_by(self.resampler)
 
     @property
     def terms(self) -> list[str]:
@@ -120,6 +160,8 @@ class Inference:
     @property
     def pvalues(self) -> Array:
         """Unadjusted."""
+        if self.resampled_pvalues is not None:
+            return self.resampled_pvalues.copy()
         below = -self.evidence
         return self.n_tails * (
             special.ndtr(below) if self.df is None else special.stdtr(self.df, below)
@@ -128,6 +170,8 @@ class Inference:
     @property
     def reference(self) -> str:
         """Name of the reference distribution."""
+        if self.resampler is not None:
+            return self.resampler.label
         if self.df is None:
             return "normal"
         df = np.atleast_1d(self.df)
@@ -135,6 +179,8 @@ class Inference:
 
     def critical_value(self, alpha: float) -> float | Array:
         """Return the absolute t-statistic whose p-value is alpha."""
+        if self.resampler is not None:
+            return self.resampled_critical_values([alpha], is_joint=False)[0]
         if self.df is not None:
             return -special.stdtrit(self.df, alpha / 2)
         return -float(special.ndtri(alpha / 2))
@@ -148,12 +194,20 @@ class Inference:
         """Return a copy of some hypotheses."""
         by_hypothesis = {
             name: values[positions]
-            for name in ("names", "estimates", "df", "null", "outcomes")
+            for name in (
+                "names",
+                "estimates",
+                "df",
+                "null",
+                "outcomes",
+                "resampled_pvalues",
+            )
             if isinstance(values := getattr(self, name), np.ndarray)
         }
         return replace(
             self,
             covariance=submatrix(self.covariance, positions),
+            resampler=self.resampler and self.resampler.take(positions),
             counts=self.counts and self.counts.take(positions),
             one_way=tuple(submatrix(matrix, positions) for matrix in self.one_way),
             **by_hypothesis,  # type: ignore[arg-type]

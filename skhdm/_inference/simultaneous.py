@@ -1,6 +1,6 @@
 """Joint critical values and the Romano-Wolf step-down."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy import special
 from skhdm._covariance import gaussian
 from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
+from skhdm._inference.resampled import step_down
 from skhdm._linalg import submatrix
+from skhdm._messages import counted
 from skhdm._typing import Array
 
 
@@ -39,23 +41,18 @@ def _null_draws(
         yield gaussian.absolute_draws(root, normals) if is_two_sided else root @ normals
 
 
-def step_down(statistics: Array, batches: Iterable[Array]) -> Array:
-    """Return step-down p-values for ascending statistics and their null draws."""
-    n_exceeding, n_draws = np.zeros(len(statistics)), 0
-    for draws in batches:
-        maxima = np.maximum.accumulate(draws, axis=0, out=draws)
-        n_exceeding += np.count_nonzero(maxima >= statistics[:, None], axis=1)
-        n_draws += draws.shape[1]
-    initial = (1 + n_exceeding) / (1 + n_draws)
-    return np.maximum.accumulate(initial[::-1])[::-1]
-
-
 def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
     """Return the adjusted p-values of any method."""
     raw = inference.pvalues
     if method != ROMANO_WOLF:
         return adjust_pvalues(raw, method)
     adjusted, family = adjust_pvalues(raw, "holm"), _family(inference)
+    if len(family) > 1 and inference.resampler is not None:
+        stepped = np.maximum(inference.resampled_tests().romano_wolf(), raw)
+        # A permutation's Holm is exact on its own, so the better of both would not be.
+        return (
+            stepped if inference.resampler.imposes_null else np.fmin(stepped, adjusted)
+        )
     if len(family) > 1:
         # Under a t reference, the normal statistic with the same p-value stands in.
         statistics = -special.ndtri(raw[family] / inference.n_tails)
@@ -65,10 +62,35 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
     return adjusted
 
 
+def describe_too_few_draws(
+    inference: Inference, method: str, alpha: float
+) -> list[str]:
+    """Return the warning that no result could be rejected, for lack of draws."""
+    resampler, count = inference.resampler, len(_family(inference))
+    if resampler is None or not count:
+        return []
+    least = resampler.least_pvalue(inference.n_tails)
+    if resampler.is_enumerated and method != ROMANO_WOLF:
+        least = adjust_pvalues(np.full(count, least), method)[0]
+    if least <= alpha:
+        return []
+    n_draws = resampler.plan.n_draws
+    cause = f"{counted(n_draws, 'draw')} are too few. Raise the fit's n_resamples"
+    if resampler.is_enumerated:
+        cause = f"there are only {counted(n_draws, 'assignment')} to draw"
+        cause += ". RomanoWolf needs the fewest" * (method != ROMANO_WOLF and count > 1)
+    return [
+        f"This family cannot reject at alpha = {alpha:g}: no p-value can be below "
+        f"{least:.2g}, since {cause}."
+    ]
+
+
 def joint_critical_values(
     inference: Inference, alphas: Sequence[float], n_draws: int, seed: int
 ) -> list[float | Array]:
     """Return the bounds that all true t-statistics keep with chance 1 - alpha."""
+    if inference.resampler is not None:
+        return inference.resampled_critical_values(alphas, is_joint=True)
     inference = replace(inference, alternative="two-sided")
     family, levels = _family(inference), np.array(alphas, dtype=float)
     if len(family) > 1:

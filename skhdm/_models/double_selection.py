@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from skhdm._data.predict import LinearFit
+from skhdm._data.sample import Sample
 from skhdm._effects.effects import Batch, Effects, Estimate, collect_batches
 from skhdm._effects.failures import NO_FREEDOM
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
+from skhdm._effects.shuffled_targets import shuffled_targets
 from skhdm._lasso.guard import Guard
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._nuisance import learners
 from skhdm._nuisance.selection import Equation, TargetSelection
-from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
 
@@ -26,7 +27,7 @@ class _Found:
 
 
 def double_selection(
-    rows: Rows,
+    sample: Sample,
     selections: Sequence[TargetSelection],
     pool_controls: bool,
     is_guarded: bool,
@@ -36,13 +37,15 @@ def double_selection(
     There is a selection for each part of :meth:`Sample.by_outcomes`.
     """
     found = [_fit(selection, pool_controls, is_guarded) for selection in selections]
-    effects = collect_batches(rows, [Batch(s.table, s.results) for s in selections])
+    batches = [Batch(selection.table, selection.results) for selection in selections]
+    effects = collect_batches(sample.rows, batches)
+    effects.shuffled = shuffled_targets(sample, selections[0].targets, batches, effects)
     effects.selected = np.vstack([selection.mask() for selection in selections])
 
     if is_guarded:
         n_added = [count for one in found for count in one.n_added_by_guard]
         effects.facts["Guard"] = Guard(selections[0].table).describe(n_added)
-        effects.use_residual_df(rows.n - _largest_regressions(selections))
+        effects.use_residual_df(sample.rows.n - _largest_regressions(selections))
     return effects, [fit for one in found for fit in one.predictors]
 
 

@@ -6,6 +6,7 @@ from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Batch, Effects, collect_batches
 from skhdm._effects.least_squares import JointRegression
+from skhdm._effects.shuffled_targets import shuffled_targets
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -21,5 +22,6 @@ def least_squares(sample: Sample, targets: Array) -> tuple[Effects, list[LinearF
         fits += [regression.in_raw_units(y) for y in part.outcomes.tolist()]
 
     effects = collect_batches(sample.rows, batches)
+    effects.shuffled = shuffled_targets(sample, targets, batches, effects)
     effects.use_residual_df(max(regression.df, 1))
     return effects, fits

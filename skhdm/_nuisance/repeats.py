@@ -115,11 +115,12 @@ def _median_influence(parts: Sequence[Effects], gaps: Array) -> Influence:
     ``gaps``, of shape (n_partitions, K), are the distances from the median estimate,
     and NaN where a partition has none.
     """
-    terms = [
-        by_way
-        for part in parts
-        for by_way in part.influence.times(1.0 - part.has_failed).terms
-    ]
-    stacked = Influence(parts[0].influence.dependence, terms, np.nan_to_num(gaps))
+    influences = [part.influence.times(1.0 - part.has_failed) for part in parts]
+    stacked = Influence(
+        influences[0].dependence,
+        [by_way for one in influences for by_way in one.terms],
+        np.nan_to_num(gaps),
+        [units for one in influences for units in one.drawn],
+    )
     variances = median_of([part.std_errors**2 for part in parts] + gaps**2)
     return stacked.times(np.sqrt(np.nan_to_num(ratio(variances, stacked.variances()))))

@@ -94,6 +94,7 @@ class Block(ABC):
             return None if values is None else values[span.rows]
 
         self.weights, self.copy_weights = own(source.weights), own(source.copy_weights)
+        self._has_copies = source.copy_weights is not source.weights
         self.codes = own(source.codes)
         self.levels: Any = (
             None if source.part.levels is None else source.part.levels[rows]
@@ -120,6 +121,17 @@ class Block(ABC):
         if self.weights is None:
             return values
         return values * np.sqrt(self.weights)[:, None]
+
+    def weigh_as_copy(self, values: Array) -> Array:
+        """Multiply each row by the square root of the weight of one of its copies."""
+        if self.weights is None:
+            return values
+        return values * np.sqrt(self.copy_weights)[:, None]
+
+    @property
+    def copies(self) -> Array | None:
+        """How many rows each row stands for, under frequency weights."""
+        return self.weights / self.copy_weights if self._has_copies else None
 
     def weigh_in_unit(self, values: Array) -> Array:
         """Weigh rows so that squared sums by unit estimate a variance.

@@ -264,8 +264,16 @@ class FixedEffects:
             return self.rank
         return min(len(self._independent(sets)) - 1, self.rank) if sets else 0
 
-    def basis(self, nested: Sequence[int] | None) -> LevelBasis:
-        """Return the basis for rows' leverage, or for clusters that nest some sets."""
+    def basis(
+        self,
+        nested: Sequence[int] | None,
+        option: str = "cov_type='HC3'",
+        remedy: str = "cov_type='robust'",
+    ) -> LevelBasis:
+        """Return the basis for rows' leverage, or for clusters that nest some sets.
+
+        ``option`` needs the basis, and ``remedy`` is advised if it is too large.
+        """
         first_set = 0 if nested is None else min(nested, default=None)
         gone = self.sets[0][:0] if first_set is None else self.sets[first_set]
         kept = np.setdiff1d(np.flatnonzero(self.rows_per_level), gone)
@@ -278,10 +286,9 @@ class FixedEffects:
                 else "largest set nested in the clusters"
             )
             raise ValueError(
-                "cov_type='HC3' needs the exact leverage of fixed_effects, which "
-                "costs too much "
-                f"with {len(kept):,} levels beyond the {beyond}; the limit is "
-                f"{_MOST_LEVELS_IN_LEVERAGE:,}. Use cov_type='robust'."
+                f"{option} needs the exact leverage of fixed_effects, which costs too "
+                f"much with {len(kept):,} levels beyond the {beyond}; the limit is "
+                f"{_MOST_LEVELS_IN_LEVERAGE:,}. Use {remedy}."
             )
         weights = self._products[0].diagonal()
         step, rest = Elimination.of(self._products[0], gone, kept, weights)

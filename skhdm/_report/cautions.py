@@ -20,6 +20,8 @@ def describe_thin_support(record: Inference) -> list[str]:
         return []
     estimated = np.flatnonzero(~np.isnan(record.estimates))
     names, counts = record.names[estimated], record.counts.take(estimated)
+    is_permuted = record.dependence.resampling == "permutation"
+    remedy = "" if is_permuted else "; randomisation inference may serve"
     uses_leverage = record.dependence.uses_leverage
 
     # Normal data count for a third of their rows, which is no fault in a tiny sample.
@@ -47,7 +49,7 @@ def describe_thin_support(record: Inference) -> list[str]:
         cautions.append(
             f"The estimates for {listing(thin)} rest on a handful of clusters, mostly "
             "on one, as when only one is treated. No cov_type gives valid standard "
-            "errors then; randomisation inference may serve."
+            f"errors then{remedy}."
         )
     if few_clusters.any():
         which = "" if few_clusters.all() else f" for {listing(names[few_clusters])}"

@@ -2,17 +2,22 @@
 
 import numpy as np
 
+from skhdm._covariance.bootstrap import Bootstrap
+from skhdm._covariance.influence import Influence
+from skhdm._covariance.permutation import Permutation
+from skhdm._covariance.pools import N_POOLS
+from skhdm._covariance.resampling import Plan, Resampler
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import NO_VARIANCE
 from skhdm._inference.record import Inference
-from skhdm._messages import describe_failures
+from skhdm._messages import counted, describe_failures
 from skhdm._report.cautions import describe_raised_variances, describe_thin_support
 from skhdm._typing import Array
 
 
 def finish_record(
-    sample: Sample, names: Array, effects: Effects
+    sample: Sample, names: Array, effects: Effects, plan: Plan | None
 ) -> tuple[Inference, list[str]]:
     """Form the one covariance. Return the record, and all the fit's cautions."""
     influence = effects.influence
@@ -39,12 +44,39 @@ def finish_record(
         outcomes=outcomes.repeat(len(names) // len(outcomes)),
         one_way=covariance.one_way,
     )
+    if plan is not None and not failed.all():
+        record = record.resampled_by(_resampler(influence, record, effects, plan))
     return record, [
         *describe_failures(names, [f.cause if f else None for f in effects.failures]),
         *effects.cautions,
         *describe_raised_variances(names[covariance.raised]),
         *describe_thin_support(record),
     ]
+
+
+def _resampler(
+    influence: Influence, record: Inference, effects: Effects, plan: Plan
+) -> Resampler:
+    """Return the resampler that the rows were summed for, and name it in the facts."""
+    draws = counted(plan.n_draws, "draw")
+    if influence.dependence.resampling == "bootstrap":
+        noun = "cluster" if effects.counts.is_clustered else "row"
+        pools = f", in {N_POOLS:,} random pools" * influence.dependence.pools_units
+        effects.facts["Resampling"] = (
+            f"studentised bootstrap, {draws} of {noun}s{pools}"
+        )
+        return Bootstrap.of(influence, record.std_errors, plan)
+
+    permutation = Permutation.of(effects.shuffled, influence.count, plan)
+    if permutation.is_enumerated:
+        draws = f"all {counted(permutation.plan.n_draws, 'assignment')}"
+    n_blocks = permutation.blocks.max() + 1
+    blocks = f" within {n_blocks:,} blocks" * bool(n_blocks > 1)
+    validity = "valid in large samples, as there are controls"
+    if permutation.is_exact:
+        validity = "exact if the target was assigned at random"
+    effects.facts["Resampling"] = f"permutation{blocks}, {draws}; {validity}"
+    return permutation
 
 
 def _reference_df(df: Array, failed: Array) -> float | Array | None:

@@ -27,7 +27,8 @@ from skhdm import (
 )
 from skhdm._inference.classical import LABELS
 from skhdm._inference.record import Inference
-from skhdm._inference.simultaneous import adjust, joint_critical_values, step_down
+from skhdm._inference.resampled import step_down
+from skhdm._inference.simultaneous import adjust, joint_critical_values
 from tests.helpers import draw_inputs, named, simulate
 
 STATSMODELS_NAMES = {

@@ -5,7 +5,7 @@ and columns, computed here without skhdm's estimators.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -287,17 +287,3 @@ def savers_instrumented() -> Population:
     values, ones = X.to_numpy(), np.ones(len(y))
     reduced, first = (least_squares(values[:, 1:], u, ones)[1] for u in (y, X["p401k"]))
     return Population(values, y.to_numpy(), np.array([reduced / first]), 1000)
-
-
-@cache
-def savers_treated() -> Population:
-    """Take as the truth the doubly robust effect of eligibility, on all controls."""
-    base, ones = savers(), np.ones(len(savers().y))
-    treated, controls = base.X[:, 0], base.X[:, 1:]
-    design = np.column_stack([ones, controls])
-    chance = np.clip(special.expit(design @ logit(controls, treated, ones)), 0.01, 0.99)
-    means = []
-    for arm, share in (1 - treated, 1 - chance), (treated, chance):
-        fitted = design @ least_squares(controls, base.y, arm)
-        means.append(np.mean(fitted + arm * (base.y - fitted) / share))
-    return replace(base, truth=np.diff(means), size=1000)

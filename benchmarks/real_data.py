@@ -23,8 +23,6 @@ from skhdm import (
     LogisticDoubleSelection,
     PartiallingOut,
     PoissonDoubleSelection,
-    RLassoIV,
-    TreatmentEffect,
 )
 
 LEVEL = 0.9
@@ -48,7 +46,6 @@ _POISSON: Models = {
     "Unguarded": PoissonDoubleSelection,
     "Guarded": partial(PoissonDoubleSelection, guard=True),
 }
-_IV = partial(RLassoIV, instruments=1)
 
 
 def _from(population: Callable[[], populations.Population], rng: Generator) -> Study:
@@ -102,22 +99,6 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
                 "``LogisticDoubleSelection``": LogisticDoubleSelection,
                 "with ``guard=True``": partial(LogisticDoubleSelection, guard=True),
             },
-        ),
-        "Savers, taking part": (
-            drawn(populations.savers_instrumented),
-            {
-                "``RLassoIV``": _IV,
-                "with ``select_instruments=False``": partial(
-                    _IV, select_instruments=False
-                ),
-                "with no selection": partial(
-                    _IV, select_controls=False, select_instruments=False
-                ),
-            },
-        ),
-        "Savers, being eligible": (
-            drawn(populations.savers_treated),
-            {"``TreatmentEffect``": TreatmentEffect},
         ),
     },
 }

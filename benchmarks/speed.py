@@ -7,7 +7,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import panels, peers, release, resampling, scale, workloads
+from benchmarks import (
+    panels,
+    peers,
+    release,
+    resampling,
+    scale,
+    treatment_speed,
+    workloads,
+)
 from benchmarks.common import digits, publish
 from benchmarks.measure import Timing, in_new_process, in_turns, timed
 
@@ -147,6 +155,7 @@ def fixed_effects(timeout: float) -> pd.DataFrame:
 SUITES = {
     "fixed_effects": fixed_effects,
     "guard": guard,
+    "treatment": treatment_speed.race,
     "release": release.race,
     "resampling": resampling.race,
     "jobs": scale.jobs,

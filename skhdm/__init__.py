@@ -23,6 +23,7 @@ from skhdm._formula.terms import make_term_selector
 from skhdm._inference.classical import adjust_pvalues
 from skhdm._inference.sup_score import SupScoreResult
 from skhdm._pickles import register_old_paths as _register_old_paths
+from skhdm._report.balance_display import BalanceDisplay
 from skhdm._report.comparison import compare_adjustments
 from skhdm._report.effects_display import EffectsDisplay
 from skhdm._report.estimates import Estimates
@@ -36,6 +37,7 @@ _register_old_paths()
 
 __all__ = [
     "OLS",
+    "BalanceDisplay",
     "BenjaminiHochberg",
     "Bonferroni",
     "DoubleSelection",

@@ -21,6 +21,15 @@ fixed_effects : array-like of shape (n_samples,) or (n_samples, n_sets), default
     Labels whose levels are absorbed, as if their dummies were always included.
     ``predict`` leaves them out. The logistic and Poisson models and
     :class:`TreatmentEffect` refuse them.""",
+    "subgroups": """
+subgroups : array-like of shape (n_samples,) or (n_samples, n_variables), default=None
+    Labels, for :class:`TreatmentEffect`. After the effect on everyone there is one for
+    each level of each column, in sorted or categorical order.""",
+    "learner_scores": """
+learner_scores_ : DataFrame
+    Under cross-fitting, a row for each nuisance model. ``loss`` is its out-of-fold mean
+    squared error, or a classifier's log loss. ``calibration_slope`` is that of the
+    response on its prediction, which is above one for a learner that underfits.""",
     "missing_outcomes": """
 missing_outcomes : {"raise", "drop"}, default="raise"
     ``"drop"`` estimates each outcome on the rows where it is not NaN, and the summary
@@ -66,7 +75,8 @@ always_include : column spec, default=None
 guard : bool, default=False
     Add the controls that the selection missed, by forward selection. On real tables
     with interactions or powers, intervals do not cover without it. With twenty
-    rows or more to a column, it takes every control. False gives hdm's numbers.""",
+    rows or more to a column, it takes every control. False gives hdm's numbers,
+    and warns where the guard would change them.""",
     "cov_type": """
 cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
     ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``

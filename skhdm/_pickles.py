@@ -17,6 +17,7 @@ _MOVED = {
     "_data.design.FormulaCoding": "_formula.coding.FormulaCoding",
     "_data.terms.TermSelector": "_formula.terms.TermSelector",
     "_data.variables.Variable": "_formula.variables.Variable",
+    "_estimators.treatment_effect._by_arm": "_estimators.treatment_fit._by_arm",
     "_inference.contrasts.WaldTest": "_inference.wald.WaldTest",
     "_models.learners._predict_outcomes": "_pickles._predict_outcomes",
     "_models.propensity._by_classifier": "_nuisance.propensity._by_classifier",

@@ -136,7 +136,9 @@ EVERY_MODEL = [
     skhdm.PoissonDoubleSelection([0, 4], always_include=[2], guard=True),
     skhdm.RLassoIV(0, [1, 4]),
     skhdm.RLassoIV(0, [1, 4], select_instruments=False, cov_type="HC3"),
+    skhdm.RLassoIV(0, [1, 4], guard=True),
     skhdm.TreatmentEffect(0),
+    skhdm.TreatmentEffect(0, guard=True, cov_type="HC3"),
     skhdm.TreatmentEffect(0, instrument=1, estimand="att", cov_type="HC3"),
 ]
 

@@ -24,7 +24,8 @@ from skhdm._typing import Array, Matrix
 
 # The part of one unit's variance that every draw keeps. Without it, a draw that repeats
 # a few units of a small arm has almost none, and such draws set the critical value.
-_KEPT_VARIANCE = 0.25
+# Much more than this costs the level where a few uneven clusters are treated.
+_KEPT_VARIANCE = 0.05
 # With less skew and more effective units than this, a second scheme adds nothing.
 _LEAST_SKEW, _MANY_UNITS = 0.035, 30
 

@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 
+from skhdm._data.sample import Sample
 from skhdm._linalg import factorize, submatrix
 from skhdm._passes.blocks import Block, Combinations
 from skhdm._passes.table import GramTable
@@ -49,6 +50,22 @@ def without_own_cluster(residuals: Array, basis: Array) -> Array:
         return _solve_complement(basis @ transposed, residuals)
     shift = _solve_complement(transposed @ basis, transposed @ residuals)
     return residuals + basis @ shift
+
+
+def left_out_residuals(sample: Sample, residuals: Array, basis: Array) -> Array:
+    """Return residuals from the fit without their own row or cluster, in memory.
+
+    ``residuals`` has the shape (n_rows, r), and ``basis`` is orthonormal under the
+    weights.
+    """
+    if not sample.rows.n_clusters:
+        leverages = sample.weights / sample.copies * np.einsum("ik,ik->i", basis, basis)
+        return without_own_row(residuals, leverages[:, None])
+    root, left_out = np.sqrt(sample.weights)[:, None], np.zeros(residuals.shape)
+    for rows in sample.clusters_by_size():
+        weighted = residuals[rows] * root[rows], basis[rows] * root[rows]
+        left_out[rows] = without_own_cluster(*weighted) / root[rows]
+    return left_out
 
 
 def _left_out_scores(v: Array, e: Array, basis: Array) -> Array:

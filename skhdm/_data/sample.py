@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from skhdm._data.partitions import (
     lay_out_for_clusters,
     read_partition,
 )
+from skhdm._data.subgroups import Subgroups, read_subgroups
 from skhdm._messages import TooFewRows
 from skhdm._params import check_choice
 from skhdm._passes.partition import Partition, Partitions
@@ -45,6 +46,15 @@ def name_outcomes(y: Data) -> list[str]:
         return [f"y{position}" for position in range(shape[1])]
     name = None if is_dask(y) and hasattr(y, "chunks") else getattr(y, "name", None)
     return ["y" if name in (None, "") else str(name)]
+
+
+def _with_subgroups(
+    partitions: Partitions, labels: Data, X: Data
+) -> tuple[Partitions, Sequence[str]]:
+    assert isinstance(partitions, InMemory)
+    part = partitions.part
+    groups = read_subgroups(labels, X, np.isin(np.arange(len(part.y)), part.present))
+    return InMemory(replace(part, subgroups=groups.codes)), groups.names
 
 
 class Pattern(NamedTuple):
@@ -73,6 +83,8 @@ class Sample:
         Empty unless outcomes are missing. y then holds zeros in their place.
     is_part : bool
         Whether this is one of those, so that there are further outcomes.
+    group_names : list of str
+        Those of the subgroups, if there are any.
     """
 
     rows: Rows
@@ -82,6 +94,7 @@ class Sample:
     set_names: list[str]
     patterns: Sequence[Pattern] = ()
     is_part: bool = False
+    group_names: Sequence[str] = ()
 
     @classmethod
     def read(
@@ -90,6 +103,7 @@ class Sample:
         weight_type: str,
         columns: Columns,
         drops_missing: bool = False,
+        subgroups: Data = None,
     ) -> "Sample":
         """Read the inputs. X has been through ``as_two_dimensional``."""
         check_choice("weight_type", weight_type, WEIGHT_TYPES)
@@ -117,6 +131,9 @@ class Sample:
         partitions, sizes = number_labels(partitions, clusters, sets)
         if isinstance(partitions, InMemory):
             partitions = partitions.map(lay_out_for_clusters)
+        group_names: Sequence[str] = ()
+        if subgroups is not None:
+            partitions, group_names = _with_subgroups(partitions, subgroups, inputs.X)
         patterns = find_patterns(partitions) if drops_missing else []
         check = partial(
             check_rows,
@@ -129,7 +146,8 @@ class Sample:
             None if inputs.sample_weight is None else weight_type,
             names={"X": columns.names, "y": outcomes if outcomes != ["y"] else []},
         )
-        sample = cls(rows, columns.names, outcomes, clusters, [sets[k] for k in sizes])
+        names = columns.names, outcomes, clusters, [sets[k] for k in sizes]
+        sample = cls(rows, *names, group_names=group_names)
         if len(clusters) == 1:
             warn_of_alike_labels(
                 "clusters", clusters[0], rows.whole_sample.cluster_labels
@@ -188,9 +206,12 @@ class Sample:
         """Return the sample itself, or one for each part of two-way clusters."""
         return [replace(self, rows=rows) for rows in self.rows.two_way] or [self]
 
-    def name_hypotheses(self, targets: Array) -> Array:
+    def name_hypotheses(self, targets: Array, by_subgroup: bool = False) -> Array:
         """Name every target for the first outcome, then for the second, and so on."""
         names = [self.names[target] for target in targets]
+        if by_subgroup and self.group_names:
+            prefixes = [f"{name}: " * (len(names) > 1) for name in names]
+            names = [arm + group for arm in prefixes for group in self.group_names]
         if self.is_part or len(self.outcome_names) > 1:
             names = [f"{y}: {d}" for y in self.outcome_names for d in names]
         return np.array(names, dtype=object)
@@ -201,7 +222,7 @@ class Sample:
         assert isinstance(self.rows.partitions, InMemory)
         return self.rows.partitions.part
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         """Each row's weight in sums; they add up to n."""
         total = self.held.total_weights
@@ -209,7 +230,7 @@ class Sample:
             return np.ones(len(self.held.y))
         return total * self.rows.whole_sample.weight_scale
 
-    @property
+    @cached_property
     def copies(self) -> Array:
         """How many rows each row stands for: its frequency weight, or else one."""
         return (
@@ -217,6 +238,13 @@ class Sample:
             if self.rows.whole_sample.is_frequency
             else np.ones(len(self.held.y))
         )
+
+    @cached_property
+    def subgroups(self) -> Subgroups:
+        """The groups of the rows in memory: everyone, and then any subgroups."""
+        if self.held.subgroups is None:
+            return Subgroups.of_everyone(len(self.held.y))
+        return Subgroups(self.group_names, self.held.subgroups)
 
     @property
     def cluster_labels(self) -> list[Array]:

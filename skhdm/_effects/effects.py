@@ -10,7 +10,9 @@ from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.permutation import ShuffledTarget
 from skhdm._covariance.scores import Score, sum_scores
+from skhdm._effects.balance import Balance
 from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
+from skhdm._effects.learner_scores import LearnerScore
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
@@ -36,6 +38,12 @@ class Effects:
         Further lines for the summary's header.
     cautions : list of str
         Warnings, which the summary repeats.
+    learner_scores : list of LearnerScore
+        Those of the nuisance models, under cross-fitting.
+    balance : list of Balance
+        That of each comparison of two arms.
+    details : dict of ndarray of shape (K,)
+        Further columns for the summary's table.
     shuffled : list of ShuffledTarget
         What a permutation test needs, if there is to be one.
     """
@@ -48,6 +56,9 @@ class Effects:
     selected: Array | None = None
     facts: dict[str, str] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    learner_scores: list[LearnerScore] = field(default_factory=list)
+    balance: list[Balance] = field(default_factory=list)
+    details: dict[str, Array] = field(default_factory=dict)
     shuffled: list[ShuffledTarget] = field(default_factory=list)
 
     @classmethod

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._covariance.counts import Losses, Size
-from skhdm._covariance.leverage import without_own_cluster, without_own_row
+from skhdm._covariance.leverage import left_out_residuals
 from skhdm._data.sample import Sample
 from skhdm._effects.failures import (
     ALIASED_TARGET,
@@ -123,7 +123,10 @@ def _scores_of(
         pearson /= np.sqrt(sample.weights @ pearson**2 / size.n)  # The dispersion is 1.
     elif dependence.uses_leverage:
         basis = _orthonormal_basis(table, model, factor, root)
-        left_out = tuple(_left_out(s, pearson, basis) for s in sample.by_clustering())
+        left_out = tuple(
+            left_out_residuals(way, pearson[:, None], basis)[:, 0]
+            for way in sample.by_clustering()
+        )
 
     losses = Losses(robust=0, clustered=rank, classical=rank * has_dispersion)
     scores = {}
@@ -161,16 +164,3 @@ def _orthonormal_basis(
     basis += change[0]
     basis *= root[:, None]
     return basis
-
-
-def _left_out(sample: Sample, residuals: Array, basis: Array) -> Array:
-    """Return residuals from the fit without their own row or cluster."""
-    if not sample.rows.n_clusters:
-        leverages = sample.weights / sample.copies * np.einsum("ik,ik->i", basis, basis)
-        return without_own_row(residuals, leverages)
-    root, left_out = np.sqrt(sample.weights), np.zeros(len(residuals))
-    for rows in sample.clusters_by_size():
-        weighted = (residuals[rows] * root[rows])[:, :, None]
-        own_basis = basis[rows] * root[rows][:, :, None]
-        left_out[rows] = without_own_cluster(weighted, own_basis)[:, :, 0] / root[rows]
-    return left_out

@@ -13,9 +13,9 @@ from skhdm._typing import Array
 
 
 def stack_filled(values: Sequence[Array | None], lengths: Sequence[int]) -> Array:
-    """Concatenate arrays. One that is None counts as NaN, or as False among masks."""
+    """Concatenate arrays. One that is None counts as NaN, or else as zero or False."""
     like = next(array for array in values if array is not None)
-    fill = False if like.dtype == bool else np.nan
+    fill = np.nan if like.dtype.kind == "f" else like.dtype.type(0)
     return np.concatenate(
         [
             np.full((length, *like.shape[1:]), fill) if array is None else array
@@ -49,6 +49,16 @@ def join_effects(
         selected=selected,
         facts=_join_facts(list(zip(labels, (p.facts for p in parts), strict=True))),
         cautions=[caution for part in parts for caution in part.cautions],
+        learner_scores=[
+            score._replace(name=f"{score.name} (rows of {label})")
+            for part, label in zip(parts, labels, strict=True)
+            for score in part.learner_scores
+        ],
+        balance=[comparison for part in parts for comparison in part.balance],
+        details={
+            key: stack_filled([part.details.get(key) for part in parts], lengths)[order]
+            for key in dict.fromkeys(key for part in parts for key in part.details)
+        },
         shuffled=[
             target._replace(places=own[target.places])
             for part, own in zip(parts, places, strict=True)

@@ -3,7 +3,7 @@
 import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.convert import is_dask, is_frame
 from skhdm._docs import document
-from skhdm._estimators.base import SupervisedEstimator
+from skhdm._estimators.base import FIT_REQUESTS, SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
 from skhdm._inference.foreign import find_reader
@@ -71,6 +71,8 @@ class MultipleTestingAdjuster(
     (500, 59)
     """
 
+    __metadata_request__fit: ClassVar = FIT_REQUESTS | {"subgroups": True}
+
     def __init__(
         self,
         estimator: Any = None,
@@ -119,6 +121,7 @@ class MultipleTestingAdjuster(
         sample_weight: Data = None,
         clusters: Data = None,
         fixed_effects: Data = None,
+        subgroups: Data = None,
     ) -> Self:
         """Fit a clone of the estimator, and adjust its p-values.
 
@@ -130,6 +133,7 @@ class MultipleTestingAdjuster(
         {sample_weight}
         {clusters}
         {fixed_effects}
+        {subgroups}
 
         Returns
         -------
@@ -151,6 +155,7 @@ class MultipleTestingAdjuster(
                 sample_weight=sample_weight,
                 clusters=clusters,
                 fixed_effects=fixed_effects,
+                subgroups=subgroups,
             )
             self._adjust(read_source(self.estimator_))
         return self

@@ -24,6 +24,8 @@ from skhdm._passes.summing import borrow_blas_threads
 from skhdm._typing import Array, Data, Matrix
 
 _SMALL_ALGEBRA = 512
+# With routing on, weights and labels arrive unasked, so none is dropped.
+FIT_REQUESTS = {"sample_weight": True, "clusters": True, "fixed_effects": True}
 
 
 class Estimator(BaseEstimator):
@@ -105,12 +107,7 @@ class Estimator(BaseEstimator):
 class SupervisedEstimator(Estimator):
     """An estimator with ``fit(X, y, sample_weight, clusters, fixed_effects)``."""
 
-    # With routing on, weights and labels arrive unasked, so none is dropped.
-    __metadata_request__fit: ClassVar = {
-        "sample_weight": True,
-        "clusters": True,
-        "fixed_effects": True,
-    }
+    __metadata_request__fit: ClassVar = FIT_REQUESTS
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -14,6 +14,7 @@ from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample, name_outcomes
 from skhdm._docs import document
+from skhdm._effects.learner_scores import tabulate_scores
 from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
 from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._estimators.fitted import Fitted
@@ -32,7 +33,6 @@ from skhdm._progress import verbosity
 from skhdm._report.finishing import finish_record
 from skhdm._report.results import Results
 from skhdm._report.tables import describe_rows
-from skhdm._report.tail_check import describe_doubtful_tail
 from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
@@ -92,19 +92,28 @@ class EffectsEstimator(Results, SupervisedEstimator):
         self
             The fitted estimator.
         """
-        with self._fitting(X) as X, verbosity(bool(getattr(self, "verbose", False))):
-            check_cov_type(self.cov_type, clusters is not None)
+        return self._fit(Inputs(X, y, sample_weight, clusters, fixed_effects))
+
+    def _fit(self, inputs: Inputs, subgroups: Data = None) -> Self:
+        is_verbose = bool(getattr(self, "verbose", False))
+        with self._fitting(inputs.X) as X, verbosity(is_verbose):
+            check_cov_type(self.cov_type, inputs.clusters is not None)
             check_choice("missing_outcomes", self.missing_outcomes, ("raise", "drop"))
             if not self._absorbs_fixed_effects:
-                refuse_fixed_effects(self, fixed_effects)
+                refuse_fixed_effects(self, inputs.fixed_effects)
             check_resampling(self, X)
+
             roles = self._roles(X)
             self._columns.check_disjoint(**roles)
             targets = next(iter(roles.values()))
-            check_family_size(len(targets) * len(name_outcomes(y)))
-            inputs = Inputs(X, self._encode(y), sample_weight, clusters, fixed_effects)
+            check_family_size(len(targets) * len(name_outcomes(inputs.y)))
+
+            inputs = inputs._replace(X=X, y=self._encode(inputs.y))
             drops_missing = self.missing_outcomes == "drop"
-            sample = Sample.read(inputs, self.weight_type, self._columns, drops_missing)
+            sample = Sample.read(
+                inputs, self.weight_type, self._columns, drops_missing, subgroups
+            )
+            check_family_size(len(sample.name_hypotheses(targets, by_subgroup=True)))
             dependence = self._dependence(sample)
             dependence = with_resampling(dependence, self.resampling, sample.rows)
             sample = sample.assuming(dependence)
@@ -147,17 +156,17 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
     def _store(self, sample: Sample, targets: Array, fitted: Fitted) -> None:
         effects, outcomes = fitted.effects, sample.outcome_names
-        names, dependence = sample.name_hypotheses(targets), sample.rows.dependence
+        names = sample.name_hypotheses(targets, by_subgroup=True)
         plan = plan_draws(self) if self.resampling else None
-        record, cautions = finish_record(sample, names, effects, plan)
-        if plan is None:
-            cautions += describe_doubtful_tail(
-                record, advise_resampling(self, dependence)
-            )
+        advice = advise_resampling(self, sample.rows.dependence)
+        record, cautions = finish_record(sample, names, effects, plan, advice)
 
         self._inference = record
         self._publish(record)
-        self.target_indices_ = np.tile(targets, len(outcomes))
+        by_subgroup = targets.repeat(len(sample.group_names) or 1)
+        self.target_indices_ = np.tile(by_subgroup, len(outcomes))
+        if effects.learner_scores:
+            self.learner_scores_ = tabulate_scores(effects.learner_scores)
         if effects.selected is not None:
             self.selected_ = effects.selected
         for name, value in (fitted.by_hypothesis | fitted.by_outcome).items():
@@ -167,11 +176,12 @@ class EffectsEstimator(Results, SupervisedEstimator):
         self._set_names = tuple(sample.set_names)
         self._cluster_names = tuple(sample.cluster_names)
         self._has_fixed_effects = sample.rows.fixed_effects is not None
+        covariance = f"{sample.rows.dependence.label}, {record.reference} reference"
         self._facts = {
             "Outcome" if len(outcomes) == 1 else "Outcomes": ", ".join(outcomes),
             **describe_rows(sample, record),
             **effects.facts,
-            "Covariance": f"{dependence.label}, {record.reference} reference",
+            "Covariance": covariance,
         }
         for message in cautions:
             caution(message)

@@ -15,7 +15,7 @@ from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._nuisance.folds import DEFAULT_FOLDS, make_partitions
 from skhdm._nuisance.repeats import Repeat
-from skhdm._params import draw_seed, further_seeds
+from skhdm._params import check_flags, draw_seed, further_seeds
 from skhdm._typing import Array, ColumnSpec, Data
 
 
@@ -24,7 +24,9 @@ def is_rigorous(learner: Any) -> bool:
     return learner is None or isinstance(learner, RLasso)
 
 
-def check_learner(name: str, learner: Any, method: str = "predict") -> None:
+def check_learner(
+    name: str, learner: Any, method: str = "predict", may_classify: bool = False
+) -> None:
     """Require None or an estimator with this method."""
     if learner is None:
         return
@@ -40,15 +42,33 @@ def check_learner(name: str, learner: Any, method: str = "predict") -> None:
         )
     if method != "predict":
         return
-    if hasattr(learner, "predict_proba") or (
-        hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
-    ):
+    if predicts_chances(learner) and not may_classify:
         raise TypeError(f"{name} must be a regressor; got the classifier {learner!r}.")
     if is_frozen(learner):
         raise TypeError(
             f"{name} cannot be frozen: it is fitted anew for each target, outcome or "
             "arm, and one frozen model would stand for them all."
         )
+
+
+def check_guard(guard: bool, **learners: Any) -> None:
+    """Refuse the guard with a learner whose selection it could not go on from."""
+    check_flags(guard=guard)
+    for name, learner in learners.items():
+        is_lasso = is_rigorous(learner) or isinstance(learner, RLassoClassifier)
+        if guard and not (is_lasso or is_frozen(learner)):
+            raise ValueError(
+                f"guard=True adds to a rigorous lasso's controls, and {name} is a "
+                f"{type(learner).__name__}. Leave one of the two unset; "
+                "learner_scores_ shows how well a learner fits."
+            )
+
+
+def predicts_chances(learner: Any) -> bool:
+    """Tell a classifier."""
+    return hasattr(learner, "predict_proba") or (
+        hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
+    )
 
 
 def always_included(

@@ -10,7 +10,12 @@ from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.fitted import Fitted
-from skhdm._models.partialling_out import cross_fitted_partialling_out, partialling_out
+from skhdm._models.double_selection import double_selection
+from skhdm._models.partialling_out import (
+    cross_fitted_partialling_out,
+    guarded_refit,
+    partialling_out,
+)
 from skhdm._nuisance import learners
 from skhdm._nuisance.guard_check import Checked, check_against_guard
 from skhdm._nuisance.repeats import Repeat, median_effects, run_repeats
@@ -29,8 +34,8 @@ class PartiallingOut(Regressor, EffectsEstimator):
     ``cov_type="nonrobust"`` gives. With another learner it is double machine
     learning for the partially linear model.
 
-    With the rigorous lasso, a fit warns where ``DoubleSelection(guard=True)`` would
-    give another result.
+    With ``guard=True`` both are refitted on the lassos' controls and those that they
+    missed. Without cross-fitting, that is ``DoubleSelection(guard=True)``.
 
     Parameters
     ----------
@@ -48,6 +53,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {n_jobs}
     {fold_random_state}
     {bootstrap}
+    {guard}
 
     Attributes
     ----------
@@ -58,6 +64,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         and every selected control, or the outcome's own post-lasso if that leaves
         no degrees of freedom. They differ from ``effects_``. With another learner,
         ``predict`` is that learner fitted on all columns, and these are absent.
+    {learner_scores}
     {features_in}
 
     Examples
@@ -91,6 +98,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         random_state: Seed = None,
         resampling: str | None = None,
         n_resamples: int = 10_000,
+        guard: bool = False,
     ) -> None:
         self.targets = targets
         self.learner = learner
@@ -105,9 +113,11 @@ class PartiallingOut(Regressor, EffectsEstimator):
         self.random_state = random_state
         self.resampling = resampling
         self.n_resamples = n_resamples
+        self.guard = guard
 
     def _roles(self, X: Data) -> Roles:
         nuisance.check_learner("learner", self.learner)
+        nuisance.check_guard(self.guard, learner=self.learner)
         check_count("n_repeats", self.n_repeats)
         has_folds = self.cv is not None or self.n_repeats > 1
         if has_folds or not nuisance.is_rigorous(self.learner):
@@ -133,11 +143,22 @@ class PartiallingOut(Regressor, EffectsEstimator):
             )
             for part in ([sample] if folds else sample.by_outcomes())
         ]
+        description = {"Learner": nuisance.describe_learner(learner, repeats)}
+        if self.guard and not folds:
+            fitted = Fitted(
+                *double_selection(sample, selections, False, is_guarded=True)
+            )
+            fitted.effects.facts |= description
+            return fitted
+        if self.guard:
+            refit, report = guarded_refit(selections[0])
+            repeats = [repeat._replace(learners=[refit]) for repeat in repeats]
+            description["Guard"] = report
         if folds:
             effects = _cross_fit(selections[0], repeats)
         else:
             effects = partialling_out(sample.rows, selections)
-        effects.facts["Learner"] = nuisance.describe_learner(learner, repeats)
+        effects.facts |= description
 
         if effects.selected is None:
             columns = selections[0].features, roles["always_include"]
@@ -148,8 +169,9 @@ class PartiallingOut(Regressor, EffectsEstimator):
             predictors += selection.predictors(
                 selection.pool(selection.pooled_columns())
             )
-        parts = list(map(Checked.of, selections))
-        check_against_guard(parts, effects, "partialling out")
+        if not self.guard:
+            parts = list(map(Checked.of, selections))
+            check_against_guard(parts, effects, "partialling out")
         return Fitted(effects, predictors)
 
 

@@ -28,6 +28,7 @@ from skhdm._models.instruments import (
     two_stage_least_squares,
 )
 from skhdm._nuisance import learners
+from skhdm._nuisance.instrument_guard import check_instruments, with_guarded_controls
 from skhdm._nuisance.instruments import InstrumentModel
 from skhdm._nuisance.predictions import Predictor, mean_fit
 from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
@@ -116,6 +117,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     {n_jobs}
     {fold_random_state}
     {bootstrap}
+    {guard}
 
     Attributes
     ----------
@@ -129,6 +131,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     coef_, intercept_ : ndarray and float
         The structural equation, which ``predict`` uses; zero on the instruments. Absent
         where another learner stands for the controls.
+    {learner_scores}
     {features_in}
 
     Examples
@@ -167,6 +170,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         random_state: Seed = None,
         resampling: str | None = None,
         n_resamples: int = 10_000,
+        guard: bool = False,
     ) -> None:
         self.targets = targets
         self.instruments = instruments
@@ -184,6 +188,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         self.random_state = random_state
         self.resampling = resampling
         self.n_resamples = n_resamples
+        self.guard = guard
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -199,6 +204,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         )
         check_count("n_repeats", self.n_repeats)
         nuisance.check_learner("learner", self.learner)
+        nuisance.check_guard(self.guard, learner=self.learner)
         columns = self._columns
         targets = columns.resolve("targets", self.targets, X)
         instruments = columns.resolve("instruments", self.instruments, X)
@@ -232,6 +238,10 @@ class RLassoIV(Regressor, EffectsEstimator):
             select_instruments=self.select_instruments,
             predictor=Predictor(learner, table.absorbed, folds, workers),
         )
+        report = "not needed, as every control is used"
+        if self.guard and self.select_controls:
+            model, report = with_guarded_controls(sample, table, model)
+            table = GramTable(sample.rows, model.predictor.always)
 
         step = partial(_fit_partition, sample, table, model)
         n_problems = len(sample.outcomes) + len(model.targets) + len(model.instruments)
@@ -245,10 +255,33 @@ class RLassoIV(Regressor, EffectsEstimator):
             by = nuisance.describe_learner(learner, repeats)
             effects.facts["Selection"] = f"{selection}, by {by}"
         self._report_instruments(sample, model, fits, fitted)
+        if self.guard:
+            self._report_guard(model, fitted, report)
+        elif effects.selected is not None:
+            check_instruments(sample, table, model, fits[0].chosen, effects)
         if is_spanned.any():
             spanned = listing(sample.names[z] for z in given[is_spanned])
             effects.facts["Instruments"] += f"; not {spanned}, which the controls span"
         return fitted
+
+    def _report_guard(
+        self, model: InstrumentModel, fitted: Fitted, report: str
+    ) -> None:
+        """Count the guard's controls as selected, and charge for them."""
+        effects, always = fitted.effects, model.predictor.always
+        effects.facts["Guard"] = report
+        if not self.select_controls:
+            return
+        shape = len(effects.estimates), self.n_features_in_
+        if effects.selected is None:
+            effects.selected = np.tile(np.isin(range(shape[1]), always), (shape[0], 1))
+        if self.select_instruments and not model.select_instruments:
+            chosen = np.isin(range(shape[1]), model.instruments)
+            fitted.by_hypothesis["selected_instruments_"] = np.tile(
+                chosen, (shape[0], 1)
+            )
+        n_coefficients = 1 + len(model.targets) + effects.selected.sum(axis=1)
+        effects.use_residual_df(np.maximum(effects.counts.n - n_coefficients, 1))
 
     def _report_instruments(
         self,

@@ -1,30 +1,38 @@
 """Average and local effects of a binary treatment."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import Tags
 
 from skhdm._composite import is_frozen
+from skhdm._data.partitions import Inputs
 from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
+from skhdm._effects.balance import describe_balance, median_balance, tabulate_balance
+from skhdm._effects.effects import Effects
 from skhdm._effects.first_stage import Strength, report_strength
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import Regressor, per_outcome, require_memory
+from skhdm._estimators.base import FIT_REQUESTS, Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
+from skhdm._estimators.treatment_fit import Partitions
+from skhdm._lasso.ridge import Refit
 from skhdm._models.treatment import TreatmentFit, treatment_effects
-from skhdm._nuisance.arms import ArmLearners, TreatmentDesign
-from skhdm._nuisance.learners import fit_outcomes
-from skhdm._nuisance.predictions import Predictor, mean_fit
-from skhdm._nuisance.propensity import propensity_function
+from skhdm._nuisance.arm_guard import guarded_refit
+from skhdm._nuisance.arms import ArmLearners, TreatmentDesign, read_binary
 from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
+from skhdm._nuisance.subgroup_controls import with_subgroup_dummies
 from skhdm._params import check_between, check_choice, check_count
-from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
+from skhdm._passes.table import GramTable
+from skhdm._typing import Array, ColumnSpec, Data, Seed
 from skhdm._workers import Workers
 
 _ESTIMANDS = {
@@ -35,41 +43,34 @@ _ESTIMANDS = {
 }
 
 
-def _by_arm(models: Sequence[Callable], assignment: int, x: Matrix) -> Array:
-    z = linear_values(np.eye(1, x.shape[1], assignment)[0], 0.0, x)
-    if not np.isin(z, (0, 1)).all():
-        raise ValueError(f"Column {assignment} picks the arm, so it must be 0 or 1.")
-    return np.where(z == 1, models[1](x).T, models[0](x).T).T
-
-
 def _fit_partition(
-    sample: Sample, design: TreatmentDesign, repeat: Repeat, workers: Workers
-) -> TreatmentFit:
-    learners = ArmLearners.on(repeat, design.always, workers)
-    return treatment_effects(sample, design, learners)
-
-
-def _outcome_model(
     sample: Sample,
+    table: GramTable,
     design: TreatmentDesign,
-    regression: Predictor,
-    fits: Sequence[TreatmentFit],
-    arm: int,
-) -> Callable[[Matrix], Array]:
-    """Return an arm's predictor; the mean, if nothing could be estimated."""
-    y, none = sample.held.y, design.controls[:0]
-    if not fits[0].outcome_models:
-        return fit_outcomes(None, sample, none, none, y)
-    if regression.is_lasso:
-        coef, intercept = mean_fit([fit.outcome_models[arm] for fit in fits])
-        return partial(linear_values, per_outcome(coef), per_outcome(intercept))
-    rows, columns = np.flatnonzero(design.arms(sample) == arm), design.controls
-    return fit_outcomes(regression.learner, sample, columns, design.always, y, rows)
+    learners_on: Callable[[Repeat, Workers], ArmLearners],
+    repeat: Repeat,
+    workers: Workers,
+) -> TreatmentFit:
+    # Each partition learns its own products, and leaves the others' table alone.
+    return treatment_effects(
+        sample, copy.copy(table), design, learners_on(repeat, workers)
+    )
+
+
+def _learners_on(
+    always: Array,
+    is_binary: bool,
+    refit: Refit | None,
+    repeat: Repeat,
+    workers: Workers,
+) -> ArmLearners:
+    learners = ArmLearners.on(repeat, always, workers, is_binary)
+    return learners.refitting(refit) if refit else learners
 
 
 @document
 class TreatmentEffect(Regressor, EffectsEstimator):
-    """Effects of a binary treatment, from doubly robust scores.
+    """Effects of a binary treatment or of several arms, from doubly robust scores.
 
     The effects may differ from row to row. There is an outcome model for each arm and a
     propensity model, with the columns that have no other role as controls. ``predict``
@@ -79,15 +80,17 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     Parameters
     ----------
     treatment : column spec
-        One column of zeros and ones.
+        One column of zeros and ones, or one for each arm of an experiment. Rows with
+        none are the control arm.
     instrument : column spec, default=None
         One column of zeros and ones, which then defines the arms. The effect is that on
         compliers. Non-compliance on one side only is found from the data.
     estimand : {"ate", "att"}, default="ate"
         The average effect, or that on the treated. With an instrument these are the
         LATE and the LATET.
-    learner : regressor, default=None
-        The outcome models. None means :class:`RLasso`.
+    learner : regressor or classifier, default=None
+        The outcome models. None means :class:`RLasso`. A classifier needs outcomes of
+        zeros and ones, and the effects are then differences in probability.
     classifier : classifier, default=None
         The propensity model, and with an instrument that of taking the treatment. It
         needs ``predict_proba``. None means :class:`RLassoClassifier`. A frozen one
@@ -105,6 +108,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     {n_jobs}
     {fold_random_state}
     {bootstrap}
+    {guard}
 
     Attributes
     ----------
@@ -113,6 +117,11 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         With an instrument, the squared t-statistic of its effect on the treatment.
         Below 10 there is a warning.
     {selected}
+    balance_ : DataFrame
+        For each control, the standardised difference between the arms ``before`` and
+        ``after`` weighting; with several arms, where it is largest after.
+        :class:`BalanceDisplay` plots it.
+    {learner_scores}
     {features_in}
 
     Examples
@@ -131,6 +140,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
 
     _title = "Treatment effect"
     _absorbs_fixed_effects = False
+    __metadata_request__fit: ClassVar = FIT_REQUESTS | {"subgroups": True}
 
     def __init__(
         self,
@@ -152,6 +162,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         random_state: Seed = None,
         resampling: str | None = None,
         n_resamples: int = 10_000,
+        guard: bool = False,
     ) -> None:
         self.treatment = treatment
         self.instrument = instrument
@@ -170,6 +181,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.random_state = random_state
         self.resampling = resampling
         self.n_resamples = n_resamples
+        self.guard = guard
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -184,63 +196,154 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         check_choice("cov_type", self.cov_type, ("robust", "HC3"))
         check_count("n_repeats", self.n_repeats)
         check_between("clip", self.clip, high=0.5)
-        nuisance.check_learner("learner", self.learner)
+        nuisance.check_learner("learner", self.learner, may_classify=True)
+        if nuisance.predicts_chances(self.learner):
+            nuisance.check_learner("learner", self.learner, "predict_proba")
         nuisance.check_learner("classifier", self.classifier, "predict_proba")
+        nuisance.check_guard(
+            self.guard, learner=self.learner, classifier=self.classifier
+        )
+
         columns = self._columns
         roles = {"treatment": columns.resolve("treatment", self.treatment, X)}
         if self.instrument is not None:
             roles["instrument"] = columns.resolve("instrument", self.instrument, X)
-        for role, positions in roles.items():
-            if len(positions) > 1:
-                raise ValueError(f"{role} must be one column; got {len(positions)}.")
+            for role, positions in roles.items():
+                if len(positions) > 1:
+                    raise ValueError(
+                        f"With an instrument, {role} must be one column; got "
+                        f"{len(positions)}. For more, use RLassoIV."
+                    )
+        if len(roles["treatment"]) > 1 and is_frozen(self.classifier):
+            raise ValueError(
+                "A frozen classifier gives one chance, and several arms need one each. "
+                "Leave classifier unset, or unfrozen."
+            )
         roles["always_include"] = nuisance.always_included(
             columns, X, self.always_include, self.learner, self.classifier
         )
         return roles
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
-        (treatment,) = roles["treatment"].tolist()
-        design = TreatmentDesign(
-            treatment=treatment,
-            assignment=int(roles.get("instrument", [treatment])[0]),
-            controls=self._columns.others(*roles.values()),
+    @document
+    def fit(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        clusters: Data = None,
+        fixed_effects: Data = None,
+        subgroups: Data = None,
+    ) -> Self:
+        """Estimate the effects and their covariance.
+
+        Parameters
+        ----------
+        {X}
+        y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+            The outcome, or several that are tested as one family.
+        {sample_weight}
+        {clusters}
+        {fixed_effects}
+        {subgroups}
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(
+            Inputs(X, y, sample_weight, clusters, fixed_effects), subgroups
+        )
+
+    def _design(self, sample: Sample, roles: Roles) -> TreatmentDesign:
+        added = np.arange(self.n_features_in_, sample.rows.n_features)
+        return TreatmentDesign(
+            treatments=roles["treatment"],
+            assignments=roles.get("instrument", roles["treatment"]),
+            controls=np.append(self._columns.others(*roles.values()), added),
             always=roles["always_include"],
             on_treated=self.estimand == "att",
             clip=self.clip,
+            added_controls=added,
         )
+
+    def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
+        # Bad input must be an error, and not a failure of one outcome.
+        self._design(sample, roles).arms(sample)
+        if nuisance.predicts_chances(self.learner):
+            named = replace(sample, names=[*sample.names, *sample.outcome_names])
+            read_binary(named, sample.outcomes, "classifier's outcome")
+        fitted = super()._estimate_all(sample, roles)
+        effects = fitted.effects
+        if not (effects.balance and effects.balance[0].names):
+            self.balance_ = pd.DataFrame(columns=["before", "after"], dtype=float)
+            return fitted
+
+        advice = "Keep only rows where the arms overlap"
+        can_guard = effects.selected is not None and not self.guard
+        advice += ", or pass guard=True." if can_guard else "."
+        table = tabulate_balance(effects.balance)
+        effects.facts["Balance"], cautions = describe_balance(table, advice)
+        effects.cautions += cautions
+        self.balance_ = table[["before", "after"]]
+        return fitted
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
         classifier = RLassoClassifier() if self.classifier is None else self.classifier
         # A frozen classifier knows the propensity, and nothing else.
         of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
-        repeats = nuisance.plan_repeats(
-            self, [self.learner, classifier, of_uptake], sample, design.arms(sample)
-        )
+        arms = self._design(sample, roles).arms(sample)
+        learners = [self.learner, classifier, of_uptake]
+        repeats = nuisance.plan_repeats(self, learners, sample, arms)
 
-        sample, workers = sample.without_absent_rows(), self._workers()
-        step, n_outcomes = partial(_fit_partition, sample, design), len(sample.outcomes)
-        fits = run_repeats(step, repeats, sample, 3 * n_outcomes, workers)
-        names = sample.name_hypotheses(roles["treatment"])
+        controls = self._columns.others(
+            *(roles[r] for r in roles if r != "always_include")
+        )
+        sample = with_subgroup_dummies(sample.without_absent_rows(), controls)
+        design, workers = self._design(sample, roles), self._workers()
+        table = GramTable(sample.rows, design.always)
+        is_binary, refit, facts = nuisance.predicts_chances(self.learner), None, {}
+        lassos = ArmLearners.on(repeats[0], design.always, workers, is_binary)
+        if self.guard:
+            refit, facts["Guard"] = guarded_refit(sample, table, design, lassos)
+
+        learners_on = partial(_learners_on, design.always, is_binary, refit)
+        step = partial(_fit_partition, sample, table, design, learners_on)
+        fits = run_repeats(step, repeats, sample, 3 * len(sample.outcomes), workers)
+        partitions = Partitions(sample, design, learners_on(repeats[0], workers), fits)
+        names = sample.name_hypotheses(design.treatments, by_subgroup=True)
         effects = median_effects([fit.effects for fit in fits], names)
-        regression, propensity, _ = ArmLearners.on(repeats[0], design.always, workers)
         effects.facts |= {
             "Estimand": _ESTIMANDS[self.estimand, design.is_instrumented],
-            "Outcome model": nuisance.describe_learner(regression.learner, repeats),
-            "Propensity": nuisance.describe_learner(propensity.learner, repeats),
+            "Outcome model": nuisance.describe_learner(
+                lassos.regression.learner, repeats
+            ),
+            "Propensity": nuisance.describe_learner(lassos.propensity.learner, repeats),
+            **facts,
         }
+        if not self.guard:
+            partitions.check_against_guard(table, effects)
+        return self._with_diagnostics(partitions, effects)
 
-        by_arm = [_outcome_model(sample, design, regression, fits, a) for a in (0, 1)]
-        fitted = Fitted(effects, partial(_by_arm, by_arm, design.assignment))
-        chances = [fit.propensity for fit in fits]
-        chance = propensity_function(
-            sample, propensity, design.controls, design.arms(sample), chances
-        )
-        fitted.by_outcome["_propensities"] = [chance] * n_outcomes
+    def _with_diagnostics(self, partitions: Partitions, effects: Effects) -> Fitted:
+        """Add the models, the balance, the subgroups' counts and the first stage."""
+        sample, design, fits = partitions.sample, partitions.design, partitions.fits
+        fitted = Fitted(effects, partitions.predictor())
+        n_outcomes = len(sample.outcomes)
+        fitted.by_outcome["_propensities"] = [partitions.propensity()] * n_outcomes
+        by_comparison = zip(*(fit.balance for fit in fits if fit.balance), strict=True)
+        effects.balance = list(map(median_balance, by_comparison))
+        if effects.selected is not None:
+            effects.selected = effects.selected[:, : self.n_features_in_]
+        if sample.group_names:
+            effects.details = partitions.count_rows()
 
         if design.is_instrumented:
-            f = median_of([[fit.strength] for fit in fits])
+            f = median_of([fit.strengths for fit in fits])
             fitted.by_hypothesis["first_stage_f_"] = np.tile(f, n_outcomes)
-            effects.facts["Instrument"] = sample.names[design.assignment]
-            strength = Strength(f, is_overstated=np.zeros(1, dtype=bool))
-            report_strength(effects, [sample.names[treatment]], strength)
+            effects.facts["Instrument"] = sample.names[design.assignments[0]]
+            names = sample.group_names or [sample.names[design.treatments[0]]]
+            report_strength(effects, names, Strength(f, np.zeros(len(f), dtype=bool)))
         return fitted
 
     @document
@@ -259,7 +362,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
-            With a column for each outcome, if those were estimated on different rows.
+            With several arms, it has a column for the control arm and then for each of
+            them. Outcomes that were estimated on different rows have such columns each.
 
         Examples
         --------

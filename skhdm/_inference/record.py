@@ -69,6 +69,8 @@ class Inference:
         The name of each hypothesis's outcome.
     one_way : tuple of ndarray of shape (K, K)
         Under two-way clusters, the covariance by each way alone.
+    details : mapping of ndarray of shape (K,), or None
+        Further columns for a summary, such as a subgroup's rows.
     resampler : Resampler or None
         If there is one, it takes the place of the t or normal reference.
     resampled_pvalues : ndarray of shape (K,) or None
@@ -85,6 +87,7 @@ class Inference:
     dependence: Dependence | None = None
     outcomes: Array | None = None
     one_way: tuple[Array, ...] = ()
+    details: Mapping[str, Array] | None = None
     resampler: Resampler | None = None
     resampled_pvalues: Array | None = None
 
@@ -208,6 +211,7 @@ class Inference:
             self,
             covariance=submatrix(self.covariance, positions),
             resampler=self.resampler and self.resampler.take(positions),
+            details={k: v[positions] for k, v in (self.details or {}).items()},
             counts=self.counts and self.counts.take(positions),
             one_way=tuple(submatrix(matrix, positions) for matrix in self.one_way),
             **by_hypothesis,  # type: ignore[arg-type]

@@ -43,15 +43,26 @@ class Guard:
         What a row is worth, beside one of a linear model.
     rows_per_control : float
         Nothing is added once there is a control for so many rows.
+    controls : ndarray or None
+        The columns that may be added. None means all but each hypothesis's target.
+    judges_on_all : bool
+        Whether t-statistics count all the rows, whatever those are worth.
     """
 
     def __init__(
-        self, table: GramTable, worth: float = 1, rows_per_control: float = 3
+        self,
+        table: GramTable,
+        worth: float = 1,
+        rows_per_control: float = 3,
+        controls: Array | None = None,
+        judges_on_all: bool = False,
     ) -> None:
         self.table = table
-        self.candidates = table.free(np.arange(table.rows.n_features))
-        self.n_controls = len(self.candidates) - 1
+        features = np.arange(table.rows.n_features)
+        self.candidates = table.free(features if controls is None else controls)
+        self.n_controls = len(self.candidates) - (controls is None)
         self.n = worth * table.rows.n_effective * (1 - table.absorbed_rank / table.n)
+        self._n_judging = self.n / worth if judges_on_all and worth else self.n
         self.budget = self.n / rows_per_control
         self.outcome_threshold = bonferroni_quantile(
             default_gamma(table), self.n_controls
@@ -95,9 +106,19 @@ class Guard:
             for i, of_outcome in zip(wanted, of_outcomes, strict=True)
         ]
         paths = iter(
-            select_forward(self.table, self.candidates, searches, self.n, self.budget)
+            select_forward(
+                self.table, self.candidates, searches, self._n_judging, self.budget
+            )
         )
         return [next(paths) if threshold else None for threshold in thresholds]
+
+    def extend_together(
+        self, family: Sequence[tuple[int, int]], selected: Array
+    ) -> Array:
+        """Return one set of controls for all the hypotheses, from the same start."""
+        varies = self.table.varies
+        family = [(d, y) for d, y in family if varies[d] and varies[y]]
+        return self.pool(selected, self.extend(family, [selected] * len(family)))
 
     def controls(self, target: int, selected: Array, path: Path | None) -> Array:
         """Return a hypothesis's controls after the guard."""

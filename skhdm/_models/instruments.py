@@ -133,6 +133,7 @@ def two_stage_least_squares(
     if model.select_controls and predictions.supports is not None:
         selected = [predictions.selected] * len(ruled_out)
         effects.selected = as_mask(selected, sample.rows.n_features, table.absorbed)
+    effects.learner_scores = residuals.scores
     strength = stages.strength(predictions.n_unpenalised).only_for(~aliased[targets])
 
     moments: list[InstrumentMoments | None] = [None] * len(sample.outcomes)

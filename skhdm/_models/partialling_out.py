@@ -15,16 +15,21 @@ from skhdm._effects.failures import (
     Failure,
 )
 from skhdm._effects.hypotheses import as_mask
+from skhdm._effects.learner_scores import LearnerScore
 from skhdm._effects.least_squares import regress_on_targets
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._lasso.fit import Fit
+from skhdm._lasso.guard import Guard
+from skhdm._lasso.ridge import Refit
 from skhdm._linalg import RANK_TOLERANCE
+from skhdm._nuisance.learner_scores import Predicted, score_learner
 from skhdm._nuisance.predictions import Predictor
 from skhdm._nuisance.repeats import Repeat
 from skhdm._nuisance.selection import Equation, TargetSelection
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
+from skhdm._typing import Array
 from skhdm._workers import Workers
 
 
@@ -77,6 +82,39 @@ def _regress_residuals(
     return Estimate(effect, plain.scale, score)
 
 
+def guarded_refit(selection: TargetSelection) -> tuple[Refit, str]:
+    """Return the refit on each target's guarded controls, and what the guard added.
+
+    The controls are found on all the rows, and only their coefficients out of fold.
+    """
+    guard, supports, n_added = Guard(selection.table), {}, []
+    if not guard.takes_all:
+        fits = selection.lassos(selection.learner).fit(selection.problems)
+        selection.set_controls(selection.unions([fit.support for fit in fits]))
+    for target in dict.fromkeys(equation.target for equation in selection.viable):
+        own = [equation for equation in selection.viable if equation.target == target]
+        selected = np.unique(np.concatenate([equation.controls for equation in own]))
+        controls = guard.extend_together([e.hypothesis for e in own], selected)
+        supports[target] = controls[controls != target]
+        n_added.append(len(supports[target]) - len(selected))
+    return Refit.on(selection.table, supports), guard.describe(n_added)
+
+
+def _score_learner(
+    selection: TargetSelection, predictor: Predictor, values: Array
+) -> list[LearnerScore]:
+    sample, problems = selection.sample, selection.problems
+    columns, names = [*sample.names, *sample.outcome_names], []
+    of_targets = [response == excluded for response, excluded in problems]
+    for (response, excluded), is_target in zip(problems, of_targets, strict=True):
+        is_plain = is_target or len(selection.targets) == 1
+        names.append(
+            columns[response] + f" without {columns[excluded]}" * (not is_plain)
+        )
+    predicted = Predicted(names, problems, values, of_targets)
+    return score_learner(predictor, sample, selection.features, predicted)
+
+
 def cross_fitted_partialling_out(
     selection: TargetSelection, repeat: Repeat, workers: Workers
 ) -> Effects:
@@ -108,6 +146,7 @@ def cross_fitted_partialling_out(
 
     results = list(map(regress, selection.equations))
     effects = collect_row_scores(sample, results, selection.always)
+    effects.learner_scores = _score_learner(selection, predictor, predicted.values)
     if predicted.supports is not None:
         controls = selection.unions(predicted.supports)
         effects.selected = as_mask(controls, len(selection.features), selection.always)

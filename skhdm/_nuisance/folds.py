@@ -25,7 +25,7 @@ def make_partitions(
     """Return a partition for each seed, as (train, test) positions.
 
     Positions count the rows of positive weight. The test sets of a partition cover each
-    row once and keep clusters whole. ``strata`` holds a binary variable to balance over
+    row once and keep clusters whole. ``strata`` holds each row's arm, to balance over
     the folds.
     """
     partitions = _split(cv, sample, seeds[0], strata)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -54,7 +54,7 @@ class Changes(NamedTuple):
 def check_against_guard(
     parts: Sequence[Checked], effects: Effects, method: Method
 ) -> None:
-    """Caution where the guard would move an estimate by over a standard error."""
+    """Caution where the guard would move an estimate far."""
     assert effects.selected is not None
     errors = effects.std_errors
     if not errors.any():
@@ -62,10 +62,8 @@ def check_against_guard(
     guard = next(part.guard for part in parts if part.guard)
     is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
     selected = effects.selected & is_free
-    if not _is_affordable(guard, np.count_nonzero(selected[errors > 0], axis=1)):
-        effects.facts["Guard"] = (
-            "off; its check was skipped, as too slow beside this fit"
-        )
+    sizes = np.count_nonzero(selected[errors > 0], axis=1)
+    if not is_worth_checking(guard, sizes, effects):
         return
 
     changes, start = [], 0
@@ -74,21 +72,35 @@ def check_against_guard(
         if errors[own].any():
             fitted = selected[own], effects.estimates[own], errors[own]
             changes.append(_compare(part, *fitted, method))
-    advice = "Pass guard=True."
-    if method == "partialling out":
-        advice = "Use DoubleSelection(guard=True)."
     joined = Changes(*map(np.concatenate, zip(*changes, strict=True)))
-    report_changes(effects, joined, advice)
+    report_changes(effects, joined)
 
 
-def report_changes(effects: Effects, changes: Changes, advice: str) -> None:
+def largest_move(errors: Array) -> float:
+    """Return the move, in standard errors, beyond which a check fails.
+
+    Among several estimates, chance alone makes the largest move greater.
+    """
+    return 2 / 3 if np.count_nonzero(errors) == 1 else 1
+
+
+def is_worth_checking(guard: Guard, sizes: Any, effects: Effects) -> bool:
+    """Tell whether searches from so many controls each are quick; if not, say so."""
+    if not (is_affordable := _is_affordable(guard, np.asarray(sizes))):
+        effects.facts["Guard"] = (
+            "off; its check was skipped, as too slow beside this fit"
+        )
+    return is_affordable
+
+
+def report_changes(effects: Effects, changes: Changes) -> None:
     """Put the check's verdict in the summary, with a caution if it fails."""
     verdict = "moves no estimate by a standard error"
-    if findings := _describe(changes):
+    if findings := _describe(changes, largest_move(effects.std_errors)):
         verdict = "fails: see below"
         effects.cautions.append(
             f"The lassos missed controls that matter, so the intervals may not cover. "
-            f"The guard would {findings}. {advice}"
+            f"The guard would {findings}. Pass guard=True."
         )
     effects.facts["Guard"] = f"off; its check {verdict}"
 
@@ -123,15 +135,16 @@ def _compare(
     moves = (guarded - estimates) / errors
     if method == "partialling out":
         # The two methods differ on the same controls too, which is no fault of theirs.
-        moved = np.flatnonzero(np.abs(moves) > 1)
-        is_by_controls = np.abs(guarded[moved] - least_squares(moved)) > errors[moved]
-        moves[moved[~is_by_controls]] = 0
+        limit = largest_move(errors)
+        moved = np.flatnonzero(np.abs(moves) > limit)
+        by_controls = (guarded[moved] - least_squares(moved)) / errors[moved]
+        moves[moved[~(np.abs(by_controls) > limit)]] = 0
     return Changes(part.names[places], moves, widening)
 
 
-def _describe(changes: Changes) -> str:
+def _describe(changes: Changes, limit: float) -> str:
     names, moves, widening = changes
-    if (is_moved := np.abs(moves) > 1).any():
+    if (is_moved := np.abs(moves) > limit).any():
         order = np.argsort(-np.where(is_moved, np.abs(moves), 0), kind="stable")
         moved = order[: is_moved.sum()]
         shown = ", ".join(f"'{names[i]}' by {moves[i]:+.1f}" for i in moved[:_NAMED])

@@ -8,9 +8,11 @@ from scipy import sparse
 
 from skhdm._data.sample import Sample
 from skhdm._effects.failures import EXACT_SHARE
+from skhdm._effects.learner_scores import LearnerScore
 from skhdm._effects.least_squares import JointRegression
 from skhdm._lasso.iteration import Problem
 from skhdm._nuisance.folds import Folds
+from skhdm._nuisance.learner_scores import Predicted, score_learner
 from skhdm._nuisance.predictions import (
     Predictions,
     Predictor,
@@ -31,6 +33,8 @@ class Residuals:
         For the outcomes, then for the targets, then for any instruments.
     chosen : list of ndarray or None
         The instruments that a lasso selected for each target.
+    scores : list of LearnerScore
+        Those of the models that were cross-fitted.
     """
 
     outcomes: Array
@@ -38,6 +42,7 @@ class Residuals:
     instruments: Array
     predictions: Predictions
     chosen: list[Array] | None
+    scores: list[LearnerScore]
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class InstrumentModel:
         """Reduce any of the four variants to 2SLS without controls."""
         y, d = sample.held.y, sample.column_values(self.targets)
         observed, chosen = np.append(sample.outcomes, self.targets), None
+        scores: list[LearnerScore] = []
         if not len(self.instruments):  # The controls span them all.
             z, fit = np.zeros((len(y), 1)), self._on_controls(sample, observed, table)
         elif not self.select_instruments:
@@ -63,7 +69,7 @@ class InstrumentModel:
             fit = self._on_controls(sample, responses, table)
         else:
             first, fit = self._select_instruments(sample, table)
-            z = first.values
+            z, scores = first.values, self._score_first_stage(sample, first)
             if first.supports is not None:
                 chosen = [np.intersect1d(s, self.instruments) for s in first.supports]
                 z = z * [len(selected) > 0 for selected in chosen]
@@ -71,9 +77,38 @@ class InstrumentModel:
         # With both selected, the last predictions serve the targets and their fits.
         of_y, of_d = np.hsplit(fit.values[:, : len(observed)], [y.shape[1]])
         of_z = fit.values[:, -z.shape[1] :] * z.any(axis=0)
+        if self.select_controls and len(self.instruments):
+            scores += self._score_controls(sample, z, np.hstack([of_y, of_d, of_z]))
         pairs = (y, of_y), (d, of_d), (z, of_z)
         y, d, z = (_centred_remainder(sample, *pair) for pair in pairs)
-        return Residuals(y, d, z, fit, chosen)
+        return Residuals(y, d, z, fit, chosen, scores)
+
+    def _score_first_stage(
+        self, sample: Sample, first: Predictions
+    ) -> list[LearnerScore]:
+        names = [f"{sample.names[d]}, first stage" for d in self.targets]
+        predicted = Predicted(names, Problem.each(self.targets), first.values)
+        candidates = np.union1d(self.instruments, self.controls)
+        return score_learner(self.predictor, sample, candidates, predicted)
+
+    def _score_controls(
+        self, sample: Sample, z: Array, values: Array
+    ) -> list[LearnerScore]:
+        """Score what the controls predict of outcomes, targets and instruments."""
+        if not self.predictor.folds:
+            return []
+        targets = [sample.names[d] for d in self.targets]
+        instruments = [sample.names[column] for column in self.instruments]
+        if self.select_instruments:
+            instruments = [f"{name}, fitted" for name in targets]
+        names = [*sample.outcome_names, *targets, *instruments]
+        d = sample.column_values(self.targets)
+        wider = sample.with_outcomes(np.hstack([sample.held.y, d, z]))
+        identifying = [False] * len(sample.outcomes) + [True] * (
+            d.shape[1] + z.shape[1]
+        )
+        predicted = Predicted(names, Problem.each(wider.outcomes), values, identifying)
+        return score_learner(self.predictor, wider, self.controls, predicted)
 
     def _select_instruments(
         self, sample: Sample, table: GramTable

@@ -14,6 +14,7 @@ from skhdm._data.sample import Sample
 from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
+from skhdm._lasso.ridge import Refit
 from skhdm._nuisance.features import Features, LinearPart, features_of, is_linear
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
@@ -36,7 +37,7 @@ def seconds_to_fit(learner: Any, sample: Sample) -> float:
     rows = sample.rows
     cells = rows.n_rows * (rows.stored_per_row or rows.n_features)
     is_plain = is_linear(learner) and not hasattr(learner, "cv")
-    is_plain |= isinstance(learner, LassoSettings | LogitSettings)
+    is_plain |= isinstance(learner, LassoSettings | LogitSettings | Refit)
     return (1e-3 + 2e-8 * cells) * (1 if is_plain else 100)
 
 

@@ -18,6 +18,7 @@ from skhdm._glm.newton import Glm, fit_glms
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
+from skhdm._lasso.ridge import Refit, Ridge, fit_ridge_logit
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import listing
 from skhdm._nuisance.features import Features, LinearPart, features_of, is_linear
@@ -126,9 +127,9 @@ def _fit_and_predict(
 class Predictor:
     """Predicts columns of [X, y] with a rigorous lasso or with the user's learner.
 
-    ``learner`` is the settings of a linear or logistic lasso, or an estimator. With
-    ``is_binary`` it gives chances. The coefficients on ``always`` are never penalised,
-    and come from all folds together.
+    ``learner`` is the settings of a linear or logistic lasso, a Refit or an estimator.
+    With ``is_binary`` it gives chances. The coefficients on ``always`` are never
+    penalised, and come from all folds together.
     """
 
     learner: Any
@@ -139,8 +140,12 @@ class Predictor:
 
     @property
     def is_lasso(self) -> bool:
-        """Whether the learner is one of the rigorous lassos."""
-        return isinstance(self.learner, LassoSettings | LogitSettings)
+        """Whether the learner is a rigorous lasso, or the guard's refit of one."""
+        return isinstance(self.learner, LassoSettings | LogitSettings | Refit)
+
+    def offered(self, controls: Array, added: Array) -> Array:
+        """Return the controls, less any added to X that a frozen learner never saw."""
+        return np.setdiff1d(controls, added) if is_frozen(self.learner) else controls
 
     def predict(
         self,
@@ -267,7 +272,7 @@ class Predictor:
 
     @property
     def _is_centred(self) -> bool:
-        return self.is_binary or self.learner.fit_intercept
+        return getattr(self.learner, "fit_intercept", True)
 
     def _by_lasso(
         self,
@@ -278,36 +283,57 @@ class Predictor:
         table: GramTable | None = None,
         whole: GramTable | None = None,
     ) -> Predictions:
-        settings, always = self.learner, self.always
+        always = self.always
         if self.is_binary:
             absorbed, free = (always, always[:0]) if whole else (None, always)
             table = GramTable(sample.rows, absorbed, with_gram=False, whole=whole)
             candidates = np.setdiff1d(candidates, always)
-            logits = [
-                fit_logistic_lasso(table, response, candidates, free, settings)
-                for response, _ in problems
-            ]
-            supports = [lasso.support for lasso in logits]
-            raw = [lasso.final.in_raw_units(table) for lasso in logits]
+            fits = [self._logit(table, one, candidates, free) for one in problems]
         else:
             if table is None or not self._is_centred:
                 table = GramTable(
                     sample.rows, always, centred=self._is_centred, whole=whole
                 )
-            fits = RigorousLassos(table, candidates, settings, self.workers).fit(
-                problems
-            )
-            supports = [fit.support for fit in fits]
-            raw = [
-                LinearFit(*table.in_raw_units(fit.response, fit.support, fit.coef))
-                for fit in fits
-            ]
+            fits = self._regressions(table, problems, candidates)
+        supports, raw = map(list, zip(*fits, strict=True))
         coef, intercept = map(np.array, zip(*raw, strict=True))
         values = fitted_values(
             table, [r for r, _ in problems], coef, intercept, new_rows
         )
         values = expit(values) if self.is_binary else values
         return Predictions(values, supports, coef, intercept, table.absorbed_rank)
+
+    def _logit(
+        self, table: GramTable, problem: Problem, candidates: Array, free: Array
+    ) -> tuple[Array, LinearFit]:
+        """Return the support, and the log odds."""
+        if isinstance(refit := self.learner, Refit):
+            support = np.intersect1d(refit.supports[problem.excluded], candidates)
+            columns = np.append(free, support)
+            return support, fit_ridge_logit(table, problem.response, columns, refit)
+        lasso = fit_logistic_lasso(
+            table, problem.response, candidates, free, self.learner
+        )
+        return lasso.support, lasso.final.in_raw_units(table)
+
+    def _regressions(
+        self, table: GramTable, problems: Sequence[Problem], candidates: Array
+    ) -> list[tuple[Array, LinearFit]]:
+        """Return each problem's support and fit."""
+        if isinstance(refit := self.learner, Refit):
+            supports = {
+                k: np.intersect1d(s, candidates) for k, s in refit.supports.items()
+            }
+            ridges = {k: Ridge(table, s, refit) for k, s in supports.items()}
+            return [(supports[k], ridges[k].fit(response)) for response, k in problems]
+        lassos = RigorousLassos(table, candidates, self.learner, self.workers)
+        return [
+            (
+                fit.support,
+                LinearFit(*table.in_raw_units(fit.response, fit.support, fit.coef)),
+            )
+            for fit in lassos.fit(problems)
+        ]
 
 
 def beside_always(x: Matrix, always: Array, chances: Array) -> Matrix:

@@ -11,6 +11,7 @@ import pandas as pd
 from skhdm._covariance.influence import Influence
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
+from skhdm._effects.learner_scores import median_scores
 from skhdm._linalg import ratio
 from skhdm._messages import caution, collect_cautions, listing
 from skhdm._nuisance.folds import Folds
@@ -96,6 +97,7 @@ def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
         ],
         selected=np.logical_or.reduce(masks) if masks else None,
         facts={key: fact for part in parts for key, fact in part.facts.items()},
+        learner_scores=median_scores([part.learner_scores for part in parts]),
         # Partitions give the same cautions with their own counts, so one set will do.
         cautions=list(max((p.cautions for p in parts), key=lambda c: len("".join(c)))),
     )

@@ -20,6 +20,7 @@ class Partition:
     model's own weight for each row, on top of the user's. Two-way clusters are numbers,
     in ``clusters`` and ``second_clusters``. ``levels`` has a column for each set of
     fixed effects. ``row_ids`` tells rows apart, where each unit's scores are kept.
+    ``subgroups`` has a column for each variable that splits the rows.
     """
 
     x: Matrix
@@ -30,6 +31,7 @@ class Partition:
     second_clusters: Array | None = None
     levels: Array | None = None
     row_ids: Array | None = None
+    subgroups: Array | None = None
     number: int = 0
 
     @property

@@ -47,6 +47,12 @@ def wrapped(names: Sequence[str]) -> list[str]:
     return [textwrap.fill(name, _NAME_WIDTH, break_on_hyphens=False) for name in names]
 
 
+def _stripes(names: Sequence[str]) -> Array:
+    """Count the rows; levels of one variable, as in "sex = female", count as one."""
+    variables = np.array([name.partition(" = ")[0] for name in names], dtype=object)
+    return np.append(0, np.cumsum(variables[1:] != variables[:-1]))[: len(names)]
+
+
 def rows_axes(
     ax: Any,
     names: Sequence[str],
@@ -74,7 +80,7 @@ def rows_axes(
     ax.tick_params(axis="y", length=3 * (len(shown) < len(names)))
     ax.spines[["top", "right", "left"]].set_visible(False)
     if len(shown) == len(names):
-        for row in shown[::2]:
+        for row in np.flatnonzero(_stripes(names) % 2 == 0):
             ax.axhspan(row - 0.5, row + 0.5, color=FAINT, linewidth=0, zorder=0)
     for row in np.intersect1d(np.flatnonzero(is_missing), shown):
         ax.text(0.01, row, transform=ax.get_yaxis_transform(), va="center", **_MISSING)

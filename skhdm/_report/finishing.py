@@ -10,16 +10,21 @@ from skhdm._covariance.resampling import Plan, Resampler
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import NO_VARIANCE
+from skhdm._effects.learner_scores import describe_poor_learners
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, describe_failures
 from skhdm._report.cautions import describe_raised_variances, describe_thin_support
+from skhdm._report.tail_check import describe_doubtful_tail
 from skhdm._typing import Array
 
 
 def finish_record(
-    sample: Sample, names: Array, effects: Effects, plan: Plan | None
+    sample: Sample, names: Array, effects: Effects, plan: Plan | None, advice: str
 ) -> tuple[Inference, list[str]]:
-    """Form the one covariance. Return the record, and all the fit's cautions."""
+    """Form the one covariance. Return the record, and all the fit's cautions.
+
+    ``advice`` says how to resample, in case a fit without a ``plan`` should.
+    """
     influence = effects.influence
     if effects.has_failed.any():  # What is left of their scores is only rounding.
         influence = influence.times(1.0 - effects.has_failed)
@@ -43,14 +48,20 @@ def finish_record(
         dependence=influence.dependence,
         outcomes=outcomes.repeat(len(names) // len(outcomes)),
         one_way=covariance.one_way,
+        details=effects.details,
     )
     if plan is not None and not failed.all():
         record = record.resampled_by(_resampler(influence, record, effects, plan))
+
+    thin = describe_thin_support(record)
+    tail = [] if plan else describe_doubtful_tail(record, advice)
     return record, [
         *describe_failures(names, [f.cause if f else None for f in effects.failures]),
         *effects.cautions,
+        *describe_poor_learners(effects.learner_scores),
         *describe_raised_variances(names[covariance.raised]),
-        *describe_thin_support(record),
+        # The two have one cause, so they make one warning.
+        *([*thin[:-1], " ".join([thin[-1], *tail])] if thin else tail),
     ]
 
 

@@ -46,6 +46,8 @@ def _cells(table: pd.DataFrame, column: str) -> list[str]:
     values = table[column]
     if values.dtype == bool:
         return ["yes" if value else "no" for value in values]
+    if values.dtype.kind in "iu":
+        return [f"{value:,}" for value in values]
     if column.startswith("pvalue"):
         cells = ["<0.0001" if p < 1e-4 else f"{p:.4f}" for p in values]
     else:

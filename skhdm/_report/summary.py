@@ -40,6 +40,8 @@ def format_pvalue(value: float) -> str:
 def _format_cell(column: str, value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
     if column.startswith("pvalue"):
         return format_pvalue(value)
     return (

@@ -28,7 +28,8 @@ def describe_rows(sample: Sample, record: Inference | None = None) -> dict[str, 
         if len(sample.patterns) == 1 and (own := sample.patterns[0].sample):
             rows = own.rows
 
-    if record is not None and record.counts is not None:
+    # Subgroups have their own counts, in the table.
+    if record is not None and record.counts is not None and not record.details:
         offered = size.rows
         if sample.patterns:
             offered = pd.Series(record.outcomes).map(n_rows).to_numpy()
@@ -111,4 +112,4 @@ def effects_table(inference: Inference, **further: Any) -> pd.DataFrame:
         "t": inference.tvalues,
         "pvalue": inference.pvalues,
     }
-    return by_hypothesis(inference, columns | further)
+    return by_hypothesis(inference, columns | further | dict(inference.details or {}))

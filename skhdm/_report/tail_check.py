@@ -32,10 +32,8 @@ def describe_doubtful_tail(record: Inference, remedy: str) -> list[str]:
     estimated = np.flatnonzero(~np.isnan(record.estimates))
     if not (count := len(estimated)):
         return []
-    counts, all_df = (
-        record.counts.take(estimated),
-        np.inf if record.df is None else record.df,
-    )
+    counts = record.counts.take(estimated)
+    all_df = np.inf if record.df is None else record.df
     df = np.broadcast_to(all_df, record.estimates.shape)[estimated]
     skews, freedom = np.nan_to_num(counts.skews), df
     if not record.dependence.is_classical:
@@ -59,14 +57,11 @@ def describe_doubtful_tail(record: Inference, remedy: str) -> list[str]:
     for_skew = _tails(critical, df, skews, df).sum() / _LEVEL
     noun = "clusters" if counts.is_clustered else "rows"
     causes = {
-        f"an arm is small, so that a few {noun} carry an estimate": for_size,
+        f"few {noun} carry an estimate, as when an arm is small": for_size,
         "the scores are skewed": for_skew,
     }
-    named = [
-        c
-        for c, factor in causes.items()
-        if factor >= min(_ABOVE, max(for_size, for_skew))
-    ]
+    least = min(_ABOVE, max(for_size, for_skew))
+    named = [cause for cause, factor in causes.items() if factor >= least]
     worst = estimated[np.argsort(-chances, kind="stable")[:3]]
     which = "" if count == 1 else f", most of all for {listing(record.names[worst])}"
     return [

@@ -123,7 +123,9 @@ def test_one_choice_sets_every_result(method):
         Holm.from_estimator(model, alternative=side).raw_pvalues_
         for side in ("less", "greater")
     ]
-    assert_array_equal(np.argmin(sides, axis=0), model.effects_ > 0)
+    # A skewed reference has its median off zero, so an effect near zero has no side.
+    has_side = np.abs(model.effects_) > model.std_errors_ / 4
+    assert_array_equal(np.argmin(sides, axis=0)[has_side], model.effects_[has_side] > 0)
     assert np.abs(np.sum(sides, axis=0) - 1).max() < 0.05
 
     some = Estimates.from_estimator(model, [0, 3])

@@ -43,6 +43,7 @@ def test_no_controls_give_the_simple_regression(estimator):
 
 
 @pytest.mark.filterwarnings("ignore:The lassos missed")
+@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
 def test_more_targets_than_rows():
     X, y = make_toeplitz_regression(
         80, 700, n_informative=2, correlation=0.3, random_state=0

@@ -48,6 +48,7 @@ def test_rlasso(name, key):
 
 
 @pytest.mark.filterwarnings("ignore:The lassos missed")
+@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
 @pytest.mark.filterwarnings("ignore:The estimates for .* handful of rows")
 @pytest.mark.parametrize(
     ("name", "key"), entries("double_selection", "partialling_out")

@@ -81,6 +81,7 @@ INPUTS = {
     "outcomes": [1, 2, "with gaps"],
     "cov_type": ["robust", "HC3", "nonrobust"],
 }
+FLAG = [False, True]
 SELECTING = INPUTS | {
     "always_include": list(VALUES["always_include"]),
     "n_jobs": [None, 2],
@@ -89,8 +90,8 @@ LEARNING = SELECTING | {
     "learner": list(LEARNERS),
     "cv": list(VALUES["cv"]),
     "n_repeats": [1, 2],
+    "guard": FLAG,
 }
-FLAG = [False, True]
 OPTIONS = {
     OLS: INPUTS,
     DoubleSelection: SELECTING
@@ -106,6 +107,8 @@ OPTIONS = {
         "instrument": [None, 1],
         "estimand": ["ate", "att"],
         "clip": [0.01, 0.001],
+        "subgroups": FLAG,
+        "resampling": [None, "bootstrap"],
     },
 }
 GLMS = LogisticDoubleSelection, PoissonDoubleSelection
@@ -148,6 +151,9 @@ REFUSALS = [
     ([PartiallingOut], DASK | {"n_repeats": [2]}, "in memory"),
     (OPTIONS, {"cv": ["rows"], "clusters": CLUSTERED}, "splits a cluster"),
     (OPTIONS, {"cv": ["groups"], "clusters": ["none"]}, "groups"),
+    (OPTIONS, {"guard": [True], "learner": OTHER_LEARNERS}, "learner_scores_"),
+    (OPTIONS, {"guard": [True], "classifier": ["logit"]}, "learner_scores_"),
+    (OPTIONS, {"resampling": ["bootstrap"], "clusters": ["two-way"]}, "[Tt]wo"),
 ]
 
 
@@ -236,12 +242,15 @@ def fit(kind, settings):
         "small": np.arange(N) // 3,
         "two-way": BOTH,
     }[options.pop("clusters")]
+    given = {"sample_weight": weights, "clusters": clusters, "fixed_effects": sets}
+    if options.pop("subgroups", False):
+        given["subgroups"] = X["c3"] > 0
     X = FORMS[options.pop("form")](X)
     options = {k: VALUES[k][v] if k in VALUES else v for k, v in options.items()}
     model = kind(0, 1, **options) if kind is RLassoIV else kind(0, **options)
     if "cv" in options:
         model.set_params(random_state=0)
-    return model.fit(X, y, sample_weight=weights, clusters=clusters, fixed_effects=sets)
+    return model.fit(X, y, **given)
 
 
 def label(value):
@@ -269,6 +278,7 @@ def test_it_lands_near_the_truth(kind, settings):
     model = fit(kind, settings)
     # Leaving out the confounder would move a linear effect by 1, and a logit's by 0.5.
     largest_error = 0.2 if kind is LogisticDoubleSelection else 0.1
+    largest_error *= np.sqrt(1 + settings.get("subgroups", False))  # Half the rows.
     assert np.all(model.std_errors_ < largest_error)
     assert np.all(np.abs(model.effects_ - 1) < 4 * model.std_errors_)
     if kind is RLassoIV:

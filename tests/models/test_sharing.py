@@ -93,6 +93,7 @@ def test_products_of_very_many_columns():
     ],
     ids=repr,
 )
+@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
 def test_very_many_outcomes_equal_a_few_of_them(model):
     X, y = simulate()
     rng = np.random.default_rng(0)
@@ -125,6 +126,7 @@ def dispatched(monkeypatch):
     return kinds
 
 
+@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
 def test_groups_of_lassos_on_threads_equal_a_few_targets(dispatched):
     X, y = make_toeplitz_regression(300, 1200, random_state=0)
     many = DoubleSelection(n_jobs=2).fit(X, y)
@@ -136,6 +138,7 @@ def test_groups_of_lassos_on_threads_equal_a_few_targets(dispatched):
     assert_allclose(many.std_errors_[few.target_indices_], few.std_errors_, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
 def test_groups_of_lassos_in_other_processes():
     X, y = make_toeplitz_regression(100, 300, random_state=0)
     with joblib.parallel_config(backend="multiprocessing"):

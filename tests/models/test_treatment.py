@@ -72,13 +72,14 @@ def test_several_outcomes_with_the_users_learners():
     assert model.predict(X).shape == (400, 2)
 
 
+@pytest.mark.filterwarnings("ignore:After weighting")
 def test_clipped_propensities_are_reported():
     X, y = simulate_study()
     with pytest.warns(UserWarning, match=r"propensities of \d+ rows were clipped"):
         assert np.isfinite(TreatmentEffect(0, clip=0.3).fit(X, y).effects_).all()
 
 
-@pytest.mark.filterwarnings("ignore:The propensities")
+@pytest.mark.filterwarnings("ignore:The propensities|After weighting")
 def test_no_overlap_is_nan():
     X, y = simulate_study()
     X[:, 0] = X[:, 3] > 0
@@ -98,7 +99,7 @@ def test_an_irrelevant_instrument_is_called_weak():
     [
         ({"treatment": 3}, "treatment 'x3' must be binary"),
         ({"treatment": 0, "instrument": 3}, "instrument 'x3' must be binary"),
-        ({"treatment": [0, 1]}, "one column"),
+        ({"treatment": [0, 2], "instrument": 1}, "one column"),
         ({"treatment": 0, "instrument": 0}, "in both"),
         ({"treatment": 0, "estimand": "late"}, "'ate', 'att'"),
         ({"treatment": 0, "cov_type": "nonrobust"}, "'robust', 'HC3'"),

@@ -1,0 +1,49 @@
+"""What the guard costs in the other models, and what subgroups cost."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import single_effects
+from benchmarks.common import digits
+from benchmarks.measure import in_turns
+from skhdm import PartiallingOut, RLassoIV, TreatmentEffect
+
+
+def _with_and_without_guard(model, X, y) -> list:
+    return [partial(model(guard=on, cov_type="HC3").fit, X, y) for on in (False, True)]
+
+
+def _with_and_without_subgroups() -> list:
+    """Ten variables of ten levels, whose dummies are among 150 controls."""
+    rng, n = np.random.default_rng(0), 20_000
+    W, labels = rng.normal(size=(n, 60)), rng.integers(0, 10, (n, 10))
+    dummies = (labels[:, :, None] == np.arange(1, 10)).reshape(n, -1)
+    d = W[:, 0] / 2 + rng.logistic(size=n) > 0
+    X, y = np.column_stack([d, W, dummies]), d + W[:, 0] + rng.normal(size=n)
+    return [partial(TreatmentEffect(0).fit, X, y, subgroups=s) for s in (None, labels)]
+
+
+def race(timeout: float) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    gss = single_effects.gss().draw(rng)
+    iv = single_effects.instrumented(single_effects.gss).draw(rng)
+    guarded = {
+        "PartiallingOut, GSS": (partial(PartiallingOut, 0), gss.X, gss.y),
+        "RLassoIV, GSS": (partial(RLassoIV, 0, 1), iv.X, iv.y),
+        "TreatmentEffect, GSS": (partial(TreatmentEffect, 0), gss.X, gss.y),
+        "TreatmentEffect, LaLonde": (
+            partial(TreatmentEffect, 0, estimand="att"),
+            *single_effects.lalonde(),
+        ),
+    }
+    races = {f"Guard: {k}": _with_and_without_guard(*v) for k, v in guarded.items()}
+    races["100 subgroups, 20,000 x 151"] = _with_and_without_subgroups()
+    rows = []
+    for name, fits in races.items():
+        with warnings.catch_warnings(action="ignore"):
+            without, added = in_turns(fits, 7)
+        rows.append([name, *map(digits, (without, added, added / without))])
+    return pd.DataFrame(rows, columns=["Option", "Without, s", "With, s", "Ratio"])

@@ -1,0 +1,116 @@
+"""Subgroups: the levels of some columns of labels, after one group of everyone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skhdm._data.convert import (
+    as_pandas,
+    check_alignment,
+    is_dask,
+    is_frame,
+    is_missing_label,
+    reject_missing,
+)
+from skhdm._data.labels import (
+    as_label_table,
+    label_columns,
+    name_label_columns,
+    warn_of_alike_labels,
+)
+from skhdm._linalg import ratio
+from skhdm._typing import Array, Data, Matrix
+
+EVERYONE = "everyone"
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """Which groups each row is in. Group 0 is everyone.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (n_rows, 1 + n_variables)
+        Each row's group by each variable, as a place in ``names``.
+    """
+
+    names: Sequence[str]
+    codes: Array
+
+    @classmethod
+    def of_everyone(cls, n_rows: int) -> "Subgroups":
+        """Return the one group that holds all the rows."""
+        return cls([EVERYONE], np.zeros((n_rows, 1), dtype=np.intp))
+
+    @cached_property
+    def members(self) -> Matrix:
+        """The sparse dummies, of shape (n_groups, n_rows)."""
+        n_rows, width = self.codes.shape
+        rows, shape = np.arange(n_rows).repeat(width), (len(self.names), n_rows)
+        return sparse.csr_array((np.ones(len(rows)), (self.codes.ravel(), rows)), shape)
+
+    def rows_of(self, group: int) -> Array:
+        """Return the positions of a group's rows."""
+        return self.members.indices[slice(*self.members.indptr[group : group + 2])]
+
+    def means(self, values: Array, weights: Array) -> Array:
+        """Return each group's weighted mean of a column; NaN where it has no rows."""
+        return ratio(self.members @ (weights * values), self.members @ weights)
+
+
+def read_subgroups(labels: Data, X: Data, is_present: Array) -> Subgroups:
+    """Return the levels that occur in the present rows, in their own order."""
+    labels = as_label_table(
+        labels.compute() if is_dask(labels) else labels, "subgroups"
+    )
+    check_alignment(X=X, subgroups=labels)
+    variables, columns = (
+        name_label_columns(labels, "subgroups"),
+        label_columns(labels, "subgroups"),
+    )
+    if not columns or len(columns[0]) != len(is_present):
+        raise ValueError(
+            f"Inconsistent numbers of samples: X has {len(is_present):,} rows and "
+            f"subgroups has {len(columns[0]) if columns else 0:,}."
+        )
+    if len(set(variables)) < len(variables):
+        raise ValueError("subgroups has duplicate column names. Rename or drop them.")
+    is_missing = np.array([is_missing_label(column) for column in columns])
+    reject_missing(
+        "subgroups", variables, is_missing.sum(1), int(is_missing.any(0).sum())
+    )
+
+    names, codes = [EVERYONE], [np.zeros(len(is_present), dtype=np.intp)]
+    for variable, column, order in zip(
+        variables, columns, _orders(labels), strict=False
+    ):
+        levels = pd.Index(pd.factorize(column[is_present], sort=True)[1])
+        if order is not None:
+            levels = levels[order.get_indexer(levels).argsort()]
+        warn_of_alike_labels("subgroups", variable, levels)
+        codes.append(len(names) + np.maximum(levels.get_indexer(column), 0))
+        variable = "group" if variable == "labels" else variable
+        names += [f"{variable} = {_as_text(level)}" for level in levels]
+    return Subgroups(names, np.column_stack(codes))
+
+
+def _orders(labels: Data) -> list[pd.Index | None]:
+    """Return each column's categories, if it is categorical."""
+    if hasattr(labels, "to_frame") and not isinstance(labels, pd.Index):
+        labels = labels.to_frame()
+    dtypes = [getattr(labels, "dtype", None)] * (np.shape(labels)[1:] or (1,))[0]
+    if is_frame(labels):
+        dtypes = list(as_pandas(labels).dtypes)
+    return [getattr(dtype, "categories", None) for dtype in dtypes]
+
+
+def _as_text(level: object) -> str:
+    if isinstance(level, bytes):
+        return level.decode(errors="backslashreplace")
+    if isinstance(level, float) and level.is_integer():
+        return f"{level:.0f}"
+    return str(level).removesuffix(" 00:00:00")

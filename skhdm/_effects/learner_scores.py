@@ -1,0 +1,95 @@
+"""The record of a nuisance model's out-of-fold predictions, and its warnings."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skhdm._messages import listing
+
+# A slope above this, by so many standard errors, shows predictions that are shrunk.
+_STEEP, _CLEARLY = 1.3, 3
+_WORSE_THAN_LASSO = 1.5
+# What a learner leaves of a target: as a share of it, and of what a lasso leaves.
+_NOTHING_LEFT, _LITTLE_OF_LASSOS = 0.02, 0.05
+
+
+class LearnerScore(NamedTuple):
+    """One nuisance model.
+
+    Attributes
+    ----------
+    loss : float
+        The mean squared error, or a classifier's log loss.
+    slope, slope_error : float
+        Those of the response on its prediction.
+    squared_error, variance : float
+        The mean squared error with the learner, and without it.
+    lasso_error : float
+        That of the rigorous lasso; NaN where the learner is not to be judged.
+    is_identifying : bool
+        Whether the estimate rests on this model's residuals.
+    """
+
+    name: str
+    loss: float
+    slope: float
+    slope_error: float
+    squared_error: float
+    variance: float
+    lasso_error: float
+    is_identifying: bool
+
+    @property
+    def underfits(self) -> bool:
+        """Whether its predictions are shrunk, or far worse than the lasso's."""
+        if np.isnan(self.lasso_error):
+            return False
+        is_shrunk = self.slope > max(_STEEP, 1 + _CLEARLY * self.slope_error)
+        explained = self.variance - self.squared_error
+        by_lasso = self.variance - self.lasso_error
+        misses_most = by_lasso > 0.15 * self.variance and explained < by_lasso / 3
+        is_worse = self.squared_error > _WORSE_THAN_LASSO * self.lasso_error
+        return bool(is_shrunk or misses_most or (is_worse and self.lasso_error > 0))
+
+    @property
+    def leaves_nothing(self) -> bool:
+        """Whether it rebuilds a column that a linear model cannot."""
+        least = np.minimum(
+            _NOTHING_LEFT * self.variance, _LITTLE_OF_LASSOS * self.lasso_error
+        )
+        return bool(self.is_identifying and self.squared_error < least)
+
+
+def median_scores(by_partition: Sequence[Sequence[LearnerScore]]) -> list[LearnerScore]:
+    """Return each model's medians over the partitions."""
+    scores = pd.DataFrame([score for own in by_partition for score in own])
+    if scores.empty:
+        return []
+    medians = scores.groupby("name", sort=False).median()
+    return [LearnerScore(*row) for row in medians.itertuples()]
+
+
+def tabulate_scores(scores: Sequence[LearnerScore]) -> pd.DataFrame:
+    """Return ``learner_scores_``."""
+    table = pd.DataFrame(scores).set_index("name").rename_axis("model")
+    return table[["loss", "slope"]].rename(columns={"slope": "calibration_slope"})
+
+
+def describe_poor_learners(scores: Sequence[LearnerScore]) -> list[str]:
+    """Return the warnings about learners that fit too little, or too much."""
+    cautions = []
+    if names := [score.name for score in scores if score.underfits]:
+        cautions.append(
+            f"The learner underfits {listing(names)}: out of fold, its predictions are "
+            "shrunk or far worse than the rigorous lasso's. That leaves confounding "
+            "behind, so intervals may not cover. Tune it; see learner_scores_."
+        )
+    if names := [score.name for score in scores if score.leaves_nothing]:
+        cautions.append(
+            f"The learner predicts {listing(names)} so well that it has no variance "
+            "left, as when it rebuilds an interaction from its parts. The estimate "
+            "means little. Use a linear learner, or TreatmentEffect with subgroups."
+        )
+    return cautions

@@ -19,8 +19,8 @@ clusters : array-like of shape (n_samples,) or (n_samples, 2), default=None
     "fixed_effects": """
 fixed_effects : array-like of shape (n_samples,) or (n_samples, n_sets), default=None
     Labels whose levels are absorbed, as if their dummies were always included.
-    ``predict`` leaves them out. The logistic and Poisson models and
-    :class:`TreatmentEffect` refuse them.""",
+    ``predict`` leaves them out. The logistic models and :class:`TreatmentEffect`
+    refuse them.""",
     "subgroups": """
 subgroups : array-like of shape (n_samples,) or (n_samples, n_variables), default=None
     Labels, for :class:`TreatmentEffect`. After the effect on everyone there is one for
@@ -77,6 +77,10 @@ guard : bool, default=False
     with interactions or powers, intervals do not cover without it. With twenty
     rows or more to a column, it takes every control. False gives hdm's numbers,
     and warns where the guard would change them.""",
+    "pool_glm_controls": """
+pool_controls : bool, default=False
+    Estimate all targets in one regression, on every control that any of them selects.
+    With every column a target, that is the plain regression.""",
     "cov_type": """
 cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
     ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``

@@ -1,7 +1,7 @@
 """Residuals with their own row or cluster left out of the fit: HC3 and CR3."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -189,3 +189,26 @@ class Leverage:
                     np.concatenate([shared[left], basis], axis=2),
                 )
         return scores
+
+
+def _fill_leverages(leverage: Leverage, out: Array, block: Block) -> None:
+    out[block.rows] = leverage.of_rows(block, 1)
+
+
+def _fill_basis(leverage: Leverage, out: Array, block: Block) -> None:
+    out[block.rows] = leverage.regressors(block)
+
+
+def left_out_by_way(sample: Sample, residuals: Array) -> list[Array]:
+    """Leave each unit out of the regression on all of X and the fixed effects."""
+    table, by_way = GramTable(sample.rows), []
+    for way, view in zip(sample.by_clustering(), table.by_clustering(), strict=True):
+        leverage = Leverage(view, [table.free(np.arange(sample.rows.n_features))])
+        out = np.empty((len(residuals), leverage.width if way.rows.n_clusters else 1))
+        fill = _fill_basis if way.rows.n_clusters else _fill_leverages
+        view.sum(partial(fill, leverage, out), width=leverage.width)
+        if way.rows.n_clusters:
+            by_way.append(left_out_residuals(way, residuals[:, None], out)[:, 0])
+        else:
+            by_way.append(without_own_row(residuals, out[:, 0]))
+    return by_way

@@ -233,11 +233,9 @@ class Sample:
     @cached_property
     def copies(self) -> Array:
         """How many rows each row stands for: its frequency weight, or else one."""
-        return (
-            self.weights
-            if self.rows.whole_sample.is_frequency
-            else np.ones(len(self.held.y))
-        )
+        if self.rows.whole_sample.is_frequency and self.held.weights is not None:
+            return self.held.weights
+        return np.ones(len(self.held.y))
 
     @cached_property
     def subgroups(self) -> Subgroups:
@@ -289,7 +287,13 @@ class Sample:
 
     def with_precision(self, precision: Array, y: Array) -> "Sample":
         """Return the sample with a model's own positive weights on top, and its y."""
+        if self.held.precision is not None:
+            precision = precision * self.held.precision
         return self._holding(replace(self.held, precision=precision, y=y))
+
+    def without_fixed_effects(self) -> "Sample":
+        """Return the same rows, for columns that have been demeaned already."""
+        return replace(self, rows=replace(self.rows, fixed_effects=None))
 
     def subset(self, rows: Array) -> "Sample":
         """Return a copy of some rows, which beats picking them in each pass."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._covariance.counts import Losses, Size
-from skhdm._covariance.leverage import left_out_residuals
+from skhdm._covariance.leverage import left_out_by_way, left_out_residuals
 from skhdm._data.sample import Sample
 from skhdm._effects.failures import (
     ALIASED_TARGET,
@@ -21,15 +21,17 @@ from skhdm._effects.failures import (
     separation,
 )
 from skhdm._effects.row_scores import RowScore
-from skhdm._glm.newton import Glm
+from skhdm._glm.absorbing import Panel
+from skhdm._glm.model import Glm
 from skhdm._glm.rows import find_separated, indices, residuals_and_variances
 from skhdm._linalg import Factor, factorize
 from skhdm._messages import TooFewRows
 from skhdm._passes.blocks import Combination, Combinations
+from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
-_FEW_LEFT = Failure("separation leaves too few rows or clusters")
+FEW_LEFT = Failure("separation leaves too few rows or clusters")
 
 
 class _Regression(NamedTuple):
@@ -61,6 +63,12 @@ def glm_scores(
     if not regressions:
         return scores
 
+    if sample.rows.fixed_effects is not None:
+        for regression in regressions:
+            index, residuals = _within_levels(sample, table, regression)
+            scores |= _scores_of(sample, table, regression, index, residuals)
+        return scores
+
     # One pass gives every model's index and its targets' residuals.
     terms = []
     for model, _, target_residuals in regressions:
@@ -74,6 +82,19 @@ def glm_scores(
     return scores
 
 
+def _within_levels(
+    sample: Sample, table: GramTable, regression: _Regression
+) -> tuple[Array, list[Array]]:
+    """Return the index, and the targets' residuals net of the fixed effects."""
+    model, panel = regression.model, Panel(table)
+    assert model.index is not None
+    residuals, variances = residuals_and_variances(sample, model, model.index)
+    coef = np.array([one.coef[1:] for one in regression.target_residuals.values()])
+    values = panel.columns(model.columns) @ coef.T
+    values -= panel.absorbed(values, residuals, variances)[:, :-1]
+    return model.index.copy(), list(values.T.copy())
+
+
 def _partial_out(
     table: GramTable, model: Glm, targets: Sequence[int]
 ) -> tuple[_Regression, dict[int, Failure]]:
@@ -84,7 +105,7 @@ def _partial_out(
         place = model.place_of(target)
         if not model.is_done:
             failures[target] = no_convergence(model.family.name)
-        elif table.n - factor.rank < 1:
+        elif table.n - table.absorbed_rank - factor.rank < 1:
             failures[target] = NO_FREEDOM
         elif model.diverging[place] or (is_aliased[place] and model.separates):
             failures[target] = describe_divergence(model)
@@ -110,17 +131,21 @@ def _scores_of(
     dependence, has_dispersion = sample.rows.dependence, model.family.has_dispersion
     residuals, variances = residuals_and_variances(sample, model, index)
     try:
-        size, rank = _without_separated(sample, table, regression, variances)
+        counted, rank = _without_separated(sample, table, regression, variances)
     except TooFewRows:
-        return dict.fromkeys(targets, _FEW_LEFT)
-    if size.n - rank < 1:
-        return dict.fromkeys(targets, _FEW_LEFT)
+        return dict.fromkeys(targets, FEW_LEFT)
+    if (size := Size.of(counted)).n - rank < 1:
+        return dict.fromkeys(targets, FEW_LEFT)
 
     root = np.sqrt(variances)
     pearson = np.divide(residuals, root, out=index)
     left_out: tuple[Array, ...] = ()
     if dependence.is_classical and not has_dispersion:
         pearson /= np.sqrt(sample.weights @ pearson**2 / size.n)  # The dispersion is 1.
+    elif dependence.uses_leverage and sample.rows.fixed_effects is not None:
+        working = sample.with_columns(sample.held.x[:, model.columns])
+        working = working.with_precision(variances, working.held.y)
+        left_out = tuple(root * e for e in left_out_by_way(working, pearson / root))
     elif dependence.uses_leverage:
         basis = _orthonormal_basis(table, model, factor, root)
         left_out = tuple(
@@ -129,6 +154,7 @@ def _scores_of(
         )
 
     losses = Losses(robust=0, clustered=rank, classical=rank * has_dispersion)
+    losses = losses.net_of_nested(counted)
     scores = {}
     for target, residual in zip(targets, residuals_of_targets, strict=True):
         residual *= root
@@ -139,19 +165,21 @@ def _scores_of(
 
 def _without_separated(
     sample: Sample, table: GramTable, regression: _Regression, variances: Array
-) -> tuple[Size, int]:
-    """Return the sample's size and the regressors' rank, in the rows that count."""
-    model, whole = regression.model, (Size.of(sample.rows), regression.factor.rank)
+) -> tuple[Rows, int]:
+    """Return the rows that count, and the rank of all the regressors in them."""
+    model = regression.model
+    whole = sample.rows, table.absorbed_rank + regression.factor.rank
     is_separated = find_separated(table, model, variances)
     if not is_separated.any():
         return whole
     regressors = sample.with_columns(sample.held.x[:, model.columns])
     rest = regressors.subset(np.flatnonzero(~is_separated)).rows
-    rank = GramTable(rest).factor(np.arange(len(model.columns))).rank
+    of_rest = GramTable(rest)
+    rank = of_rest.absorbed_rank + of_rest.factor(np.arange(len(model.columns))).rank
     # Rows that no regressor sets apart merely have extreme means.
-    if rank == table.factor(model.columns).rank:
+    if rank == table.absorbed_rank + table.factor(model.columns).rank:
         return whole
-    return Size.of(rest), 1 + rank
+    return rest, 1 + rank
 
 
 def _orthonormal_basis(

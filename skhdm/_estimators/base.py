@@ -136,8 +136,10 @@ def refuse_fixed_effects(estimator: Estimator, fixed_effects: Data) -> None:
     """Refuse fixed effects in a model that is not linear in them."""
     if fixed_effects is not None:
         raise ValueError(
-            f"{type(estimator).__name__} cannot absorb fixed_effects. Put their "
-            "dummies in X, and name them in always_include."
+            f"{type(estimator).__name__} cannot absorb fixed_effects, since a logit is "
+            "biased where each level has few rows. If all levels are large, put their "
+            "dummies in X and name them in always_include. Otherwise use a linear "
+            "model, such as DoubleSelection."
         )
 
 

@@ -17,20 +17,31 @@ class GlmDoubleSelection(EffectsEstimator):
     """Double selection in the model of ``_family``."""
 
     _family: ClassVar[Family]
-    _absorbs_fixed_effects = False
     always_include: ColumnSpec
     guard: bool
+    pool_controls: bool
     targets: ColumnSpec
 
     def _roles(self, X: Data) -> Roles:
         require_memory(X, type(self).__name__)
-        check_flags(guard=self.guard)
+        check_flags(guard=self.guard, pool_controls=self.pool_controls)
+        return self._resolve_targets(X, self.targets, **self._other_roles(X))
+
+    def _other_roles(self, X: Data) -> Roles:
+        """Return the columns that are no targets."""
         always = nuisance.always_included(self._columns, X, self.always_include)
-        return self._resolve_targets(X, self.targets, always_include=always)
+        return {"always_include": always}
 
     def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
         targets, always = roles["targets"], roles["always_include"]
-        model = GlmSelection(self._family, targets, always, self.guard, self._workers())
+        model = GlmSelection(
+            self._family,
+            targets,
+            always,
+            self.guard,
+            self._workers(),
+            self.pool_controls,
+        )
         effects, predictors = model.fit(sample.without_absent_rows())
         effects.facts["Scale"] = self._scale
         return Fitted(effects, predictors)

@@ -26,6 +26,7 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
     {n_jobs}
     {bootstrap}
     {random_state}
+    {pool_glm_controls}
 
     Attributes
     ----------
@@ -54,6 +55,7 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
 
     _title = "Logistic double selection"
     _family = Binomial()
+    _absorbs_fixed_effects = False
 
     def __init__(
         self,
@@ -68,6 +70,7 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
         resampling: str | None = None,
         n_resamples: int = 10_000,
         random_state: Seed = None,
+        pool_controls: bool = False,
     ) -> None:
         self.targets = targets
         self.always_include = always_include
@@ -79,6 +82,7 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
         self.resampling = resampling
         self.n_resamples = n_resamples
         self.random_state = random_state
+        self.pool_controls = pool_controls
 
     @property
     def _scale(self) -> str:

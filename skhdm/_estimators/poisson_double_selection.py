@@ -1,8 +1,11 @@
 """Double selection for counts and other outcomes that are not negative."""
 
+from functools import partial
+
 import numpy as np
 from sklearn.utils import Tags, column_or_1d
 
+from skhdm._data.exposure import as_rates, read_exposure
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor
@@ -37,15 +40,19 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
     {n_jobs}
     {bootstrap}
     {random_state}
+    {pool_glm_controls}
+    exposure : column spec, default=None
+        One positive column, such as a population or a time at risk. The mean is
+        proportional to it, in ``predict`` too, so effects are on the rate.
 
     Attributes
     ----------
     {effects}
     {selected}
     coef_, intercept_ : ndarray and float
-        ``predict`` is ``exp(X @ coef_ + intercept_)``: a Poisson regression on all
-        targets and every selected control, or the outcome's own lasso if that has no
-        maximum.
+        ``predict`` is ``exp(X @ coef_ + intercept_)``, times any exposure: a Poisson
+        regression on all targets and every selected control, or the outcome's own lasso
+        if that has no maximum.
     {features_in}
 
     Examples
@@ -65,6 +72,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
     _title = "Poisson double selection"
     _family = Poisson()
     _scale = "logarithm of the mean"
+    _exposure: int | None = None
 
     def __init__(
         self,
@@ -80,6 +88,8 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         resampling: str | None = None,
         n_resamples: int = 10_000,
         random_state: Seed = None,
+        pool_controls: bool = False,
+        exposure: ColumnSpec = None,
     ) -> None:
         self.targets = targets
         self.always_include = always_include
@@ -92,6 +102,8 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         self.resampling = resampling
         self.n_resamples = n_resamples
         self.random_state = random_state
+        self.pool_controls = pool_controls
+        self.exposure = exposure
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -115,7 +127,32 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
                 "regression takes no negative values. If they are codes for missing "
                 "ones, make them NaN; otherwise use DoubleSelection."
             )
+        self._exposure = int(roles["exposure"][0]) if "exposure" in roles else None
+        if self._exposure is not None:
+            x, name = sample.held.x, sample.names[self._exposure]
+            read_exposure(self._exposure, name, x, sample.held.present)
         return super()._estimate_all(sample, roles)
 
+    def _other_roles(self, X: Data) -> Roles:
+        roles = super()._other_roles(X)
+        if self.exposure is not None:
+            roles["exposure"] = self._columns.resolve("exposure", self.exposure, X)
+            if (count := len(roles["exposure"])) != 1:
+                raise ValueError(f"exposure must be one column; got {count}.")
+        return roles
+
+    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+        if self._exposure is None:
+            return super()._estimate(sample, roles)
+        rates = as_rates(sample.without_absent_rows(), self._exposure)
+        fitted = super()._estimate(rates, roles)
+        fitted.effects.facts["Exposure"] = sample.names[self._exposure]
+        return fitted
+
     def _predict(self, X: Data) -> Data:
-        return np.exp(super()._predict(X))
+        rates = np.exp(super()._predict(X))
+        if self._exposure is None:
+            return rates
+        name = self._columns.names[self._exposure]
+        exposures = self._apply(partial(read_exposure, self._exposure, name), X)
+        return (rates.T * exposures).T

@@ -48,7 +48,7 @@ class Family(ABC):
         """Return all that a Newton step needs of each row."""
 
     @abstractmethod
-    def worth(self, y: Array, weights: Array) -> float:
+    def worth(self, y: Array, weights: Array | None) -> float:
         """Return what a row is worth, beside one of a linear model."""
 
 
@@ -74,7 +74,7 @@ class Binomial(Family):
         residual = surprise + rarer * (1 - 2 * (index <= 0))
         return Terms(np.log1p(odds) - index * surprise, residual, rarer * (1 - rarer))
 
-    def worth(self, y: Array, weights: Array) -> float:
+    def worth(self, y: Array, weights: Array | None) -> float:
         """Return twice the share of the rarer label."""
         share = float(np.average(y, weights=weights))
         return 2 * min(share, 1 - share)
@@ -101,6 +101,6 @@ class Poisson(Family):
         residual = y - mean
         return Terms(xlogy(y, y) - y * index - residual, residual, mean)
 
-    def worth(self, y: Array, weights: Array) -> float:
+    def worth(self, y: Array, weights: Array | None) -> float:
         """Discount rows only where fewer than one in four is positive."""
         return min(1, 4 * float(np.average(y > 0, weights=weights)))

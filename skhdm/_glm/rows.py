@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._glm.newton import Glm
+from skhdm._glm.absorbing import LEAST_VARIANCE
+from skhdm._glm.model import Glm
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
-# Rows that are fitted perfectly keep this share of weight, to avoid dividing by zero.
-_LEAST_VARIANCE = 1e-30
 _DIVERGING_MOVE, _NO_VARIANCE = 0.01, 1e-10
 
 
@@ -29,7 +28,7 @@ def residuals_and_variances(
     """Return y less its fitted mean, and the variance function above zero."""
     y = sample.outcome_values(model.outcome)
     _, residuals, variances = model.family.terms(index, y)
-    return residuals, np.maximum(variances, _LEAST_VARIANCE * model.variance)
+    return residuals, np.maximum(variances, LEAST_VARIANCE * model.variance)
 
 
 def find_separated(table: GramTable, model: Glm, variances: Array) -> Array:
@@ -38,6 +37,8 @@ def find_separated(table: GramTable, model: Glm, variances: Array) -> Array:
     Each step still moves their index by about one, until their variance is rounding.
     """
     is_at_edge = variances < _NO_VARIANCE * model.variance
+    if model.last_move is not None:
+        return is_at_edge | (np.abs(model.last_move) > _DIVERGING_MOVE)
     if not model.separates:
         return is_at_edge
     (moves,) = indices(table, [Combination(model.columns, model.last_step)])
@@ -52,7 +53,9 @@ def working_sample(
     Its partial t-statistics are the model's score statistics. With the index in its
     response the regression gives the next coefficients, and without it their change.
     """
-    (index,) = indices(table, [Combination(model.columns, model.coef)])
+    index = model.index
+    if index is None:
+        (index,) = indices(table, [Combination(model.columns, model.coef)])
     residuals, variances = residuals_and_variances(sample, model, index)
     response = residuals / variances + with_index * index
     return sample.with_precision(variances, response[:, None])

@@ -7,7 +7,8 @@ import numpy as np
 from skhdm._covariance.loadings import score_loadings
 from skhdm._data.sample import Sample
 from skhdm._glm.families import Binomial, Family
-from skhdm._glm.newton import Glm, fit_glms
+from skhdm._glm.model import Glm
+from skhdm._glm.newton import fit_glms
 from skhdm._glm.rows import working_sample
 from skhdm._lasso import runaway
 from skhdm._lasso.iteration import STARTING_COLUMNS
@@ -132,8 +133,8 @@ def fit_quasi_lasso(
     lasso = GlmLasso(null, null, lambda0)
     if null.is_perfect or not (table.varies[outcome] and len(candidates)):
         return lasso
-    n = family.worth(sample.outcome_values(outcome), sample.weights) * table.n
-    n -= len(always)
+    n = family.worth(sample.outcome_values(outcome), sample.held.weights) * table.n
+    n -= len(always) + table.absorbed_rank
     count = int(np.clip(n / ROWS_PER_CONTROL, 0, STARTING_COLUMNS))
     pilot = _first_pilot(sample, table, null, candidates, count)
     if pilot.is_perfect:

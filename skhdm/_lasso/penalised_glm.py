@@ -3,7 +3,7 @@
 import numpy as np
 
 from skhdm._glm.families import Family
-from skhdm._glm.newton import Glm
+from skhdm._glm.model import Glm
 from skhdm._lasso.solver import Solution, solve_lassos, tolerated_gradient
 from skhdm._lasso.working_set import largest
 from skhdm._linalg import factorize

@@ -15,7 +15,8 @@ import numpy as np
 
 from skhdm._data.predict import LinearFit
 from skhdm._glm.families import Binomial
-from skhdm._glm.newton import Glm, fit_glms
+from skhdm._glm.model import Glm
+from skhdm._glm.newton import fit_glms
 from skhdm._linalg import factorize, submatrix
 from skhdm._passes.blocks import Block, Combinations
 from skhdm._passes.table import GramTable

@@ -7,12 +7,13 @@ import numpy as np
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
-from skhdm._effects.failures import Failure, no_convergence
-from skhdm._effects.glm_scores import describe_divergence, glm_scores
+from skhdm._effects.failures import CONSTANT_OUTCOME, Failure, no_convergence
+from skhdm._effects.glm_scores import FEW_LEFT, describe_divergence, glm_scores
 from skhdm._effects.hypotheses import as_mask, hypotheses, screen
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._glm.families import Family
-from skhdm._glm.newton import Glm, NotConverged, iterate_glms
+from skhdm._glm.model import Glm
+from skhdm._glm.newton import NotConverged, fit_glms, iterate_glms
 from skhdm._glm.rows import working_sample
 from skhdm._lasso.glm_lasso import (
     ROWS_PER_CONTROL,
@@ -26,6 +27,8 @@ from skhdm._lasso.guard import Guard
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
+from skhdm._messages import TooFewRows
+from skhdm._models.panel_counts import among_all_rows, rows_of_positive_levels
 from skhdm._nuisance.guard_check import Checked, check_against_guard
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -63,20 +66,18 @@ class GlmSelection:
     always: Array
     is_guarded: bool
     workers: Workers
+    pools_controls: bool = False
 
     def fit(self, sample: Sample) -> tuple[Effects, list[LinearFit]]:
         """Return the effects on the index, and each outcome's predictor of it."""
-        table, targets = GramTable(sample.rows), self.targets.tolist()
-        outcomes = self._screen(sample, table)
-        for outcome in outcomes:
-            try:
-                self._fit_outcome(sample, table, outcome)
-            except NotConverged:
-                failure = no_convergence(self.family.name)
-                outcome.results = dict.fromkeys(targets, failure) | outcome.results
+        targets = self.targets.tolist()
+        if sample.rows.fixed_effects is None:
+            outcomes = self._fit_outcomes(sample, sample.outcomes)
+        else:
+            outcomes = [self._fit_in_panel(sample, y) for y in sample.outcomes.tolist()]
 
         results = [outcome.results[d] for outcome in outcomes for d in targets]
-        effects = collect_row_scores(sample, results)
+        effects = collect_row_scores(sample.without_fixed_effects(), results)
         if self.family.has_dispersion:
             effective = effects.counts.effective_rows
             np.fmin(effective, _rows_behind(sample).repeat(len(targets)), out=effective)
@@ -87,27 +88,89 @@ class GlmSelection:
         self._report_guard(sample, outcomes, effects)
         return effects, [outcome.predictor for outcome in outcomes]
 
-    def _screen(self, sample: Sample, table: GramTable) -> list[_Outcome]:
+    def _fit_outcomes(self, sample: Sample, columns: Array) -> list[_Outcome]:
+        table = GramTable(sample.rows)
+        outcomes = self._screen(sample, table, columns)
+        for outcome in outcomes:
+            try:
+                self._fit_outcome(sample, table, outcome)
+            except NotConverged:
+                failed = self._failed(sample, no_convergence(self.family.name))
+                outcome.results = failed.results | outcome.results
+        return outcomes
+
+    def _fit_in_panel(self, sample: Sample, column: int) -> _Outcome:
+        """Fit one outcome, on the levels in which it is not always zero."""
+        rows, n_rows = rows_of_positive_levels(sample, column), sample.rows.n_rows
+        if sample.outcome_values(column).max() == 0:
+            return self._failed(sample, CONSTANT_OUTCOME)
+        try:
+            own = sample if len(rows) == n_rows else sample.subset(rows)
+        except TooFewRows:
+            return self._failed(sample, FEW_LEFT)
+        (outcome,) = self._fit_outcomes(own, np.array([column]))
+        outcome.results = among_all_rows(outcome.results, rows, n_rows)
+        return outcome
+
+    def _failed(self, sample: Sample, failure: Failure) -> _Outcome:
+        unknown = LinearFit.unknown(sample.rows.n_features)
+        return _Outcome(-1, dict.fromkeys(self.targets.tolist(), failure), unknown)
+
+    def _screen(
+        self, sample: Sample, table: GramTable, columns: Array
+    ) -> list[_Outcome]:
         """Return the outcomes, with the targets that are ruled out before any fit."""
         if len(self.always):
             table = GramTable(sample.rows, self.always)
         unknown = LinearFit.unknown(sample.rows.n_features)
-        outcomes = {y: _Outcome(y, {}, unknown) for y in sample.outcomes.tolist()}
-        family = hypotheses(self.targets, sample.outcomes)
+        outcomes = {y: _Outcome(y, {}, unknown) for y in columns.tolist()}
+        family = hypotheses(self.targets, columns)
         for (target, y), failure in zip(family, screen(table, family), strict=True):
             if failure:
                 outcomes[y].results[target] = failure
         return list(outcomes.values())
 
     def _fit_outcome(self, sample: Sample, table: GramTable, outcome: _Outcome) -> None:
-        lasso = self._lasso_of_outcome(sample, table, outcome.column)
+        selects = self._needs_selection(sample, table, outcome)
+        if selects:
+            lasso = self._lasso_of_outcome(sample, table, outcome.column)
+        else:
+            null = Glm(table, self.family, outcome.column, self.always)
+            fit_glms(table, [null])
+            lasso = GlmLasso(null, null, 0.0)
         outcome.predictor = lasso.start.in_raw_units(table)
         viable = [d for d in self.targets.tolist() if d not in outcome.results]
         if lasso.final.is_perfect:
             outcome.results |= dict.fromkeys(viable, describe_divergence(lasso.final))
         elif viable:
-            self._select(sample, table, lasso, viable, outcome)
+            if selects:
+                self._select(sample, table, lasso, viable, outcome)
+            else:
+                every = table.free(np.arange(table.rows.n_features))
+                outcome.controls = {d: every[every != d] for d in viable}
             self._regress(sample, table, lasso, outcome)
+
+    def _needs_selection(
+        self, sample: Sample, table: GramTable, outcome: _Outcome
+    ) -> bool:
+        """Tell whether a lasso could leave any column out."""
+        columns = table.free(np.arange(table.rows.n_features))
+        if (
+            self.pools_controls
+            and np.isin(columns, [*self.targets, *self.always]).all()
+        ):
+            return False
+        if not (self.is_guarded and sample.rows.fixed_effects):
+            return True
+        # With fixed effects the outcome's lasso costs much more than it saves.
+        guard = Guard(table, self._worth(sample, outcome), ROWS_PER_CONTROL)
+        if guard.takes_all:
+            outcome.guard_report = guard.describe([])
+        return not guard.takes_all
+
+    def _worth(self, sample: Sample, outcome: _Outcome) -> float:
+        y = sample.outcome_values(outcome.column)
+        return self.family.worth(y, sample.held.weights)
 
     def _lasso_of_outcome(
         self, sample: Sample, table: GramTable, outcome: int
@@ -131,7 +194,7 @@ class GlmSelection:
         n_features = sample.rows.n_features
         working = working_sample(sample, table, lasso.final, with_index=True)
         weighted = GramTable(working.rows, self.always)
-        worth = self.family.worth(sample.outcome_values(outcome.column), sample.weights)
+        worth = self._worth(sample, outcome)
         outcome.guard = guard = Guard(weighted, worth, ROWS_PER_CONTROL)
 
         controls = [self.always[:0]] * len(targets)
@@ -143,10 +206,16 @@ class GlmSelection:
                 np.setdiff1d(np.union1d(fit.support, lasso.support), [fit.response])
                 for fit in lassos.fit([Problem(d, d) for d in targets])
             ]
+        if self.pools_controls:
+            pooled = weighted.free(np.concatenate([self.targets, *controls]))
+            controls = [pooled[pooled != d] for d in targets]
 
         if self.is_guarded:
             paths = guard.extend([(d, n_features) for d in targets], controls)
             guarded = list(map(guard.controls, targets, controls, paths))
+            if self.pools_controls:
+                pooled = guard.pool(pooled, paths)
+                guarded = [pooled[pooled != d] for d in targets]
             n_added = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
             outcome.guard_report, controls = guard.describe(n_added), guarded
         outcome.controls = dict(zip(targets, controls, strict=True))
@@ -186,6 +255,8 @@ class GlmSelection:
             reports = (one.guard_report for one in outcomes if one.guard_report)
             if report := "; ".join(dict.fromkeys(reports)):
                 effects.facts["Guard"] = report
+            return
+        if not any(outcome.guard for outcome in outcomes):
             return
         # Each outcome's working table has it as its only y.
         family = hypotheses(self.targets, sample.outcomes[:1])

@@ -14,7 +14,8 @@ from skhdm._data.convert import as_matrix
 from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._glm.families import Binomial
-from skhdm._glm.newton import Glm, fit_glms
+from skhdm._glm.model import Glm
+from skhdm._glm.newton import fit_glms
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings

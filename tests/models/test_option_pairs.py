@@ -97,8 +97,8 @@ OPTIONS = {
     DoubleSelection: SELECTING
     | {"selector": list(LEARNERS), "pool_controls": FLAG, "guard": FLAG},
     PartiallingOut: LEARNING,
-    LogisticDoubleSelection: SELECTING | {"guard": FLAG},
-    PoissonDoubleSelection: SELECTING | {"guard": FLAG},
+    LogisticDoubleSelection: SELECTING | {"guard": FLAG, "pool_controls": FLAG},
+    PoissonDoubleSelection: SELECTING | {"guard": FLAG, "pool_controls": FLAG},
     RLassoIV: LEARNING
     | {"select_controls": FLAG[::-1], "select_instruments": FLAG[::-1]},
     TreatmentEffect: LEARNING
@@ -122,7 +122,7 @@ REFUSALS = [
         "ignore clusters",
     ),
     (
-        [*GLMS, TreatmentEffect],
+        [LogisticDoubleSelection, TreatmentEffect],
         {"fixed_effects": ABSORBED},
         "always_include",
     ),

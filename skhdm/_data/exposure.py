@@ -1,0 +1,36 @@
+"""An exposure: the column that a count's mean is proportional to."""
+
+import numpy as np
+from scipy import sparse
+
+from skhdm._data.convert import as_matrix
+from skhdm._data.sample import Sample
+from skhdm._messages import counted
+from skhdm._typing import Array, Matrix
+
+
+def read_exposure(
+    column: int, name: str, x: Matrix, rows: Array | slice = slice(None)
+) -> Array:
+    """Return the exposures of some rows, which must be positive."""
+    values = x[:, [column]]
+    values = (values.toarray() if sparse.issparse(values) else values)[rows, 0]
+    if n_bad := int(np.count_nonzero(values <= 0)):
+        raise ValueError(
+            f"The exposure '{name}' is zero or negative in {counted(n_bad, 'row')}. "
+            "Pass it as it is, not as its logarithm, and drop rows that have none."
+        )
+    return values.astype(float)
+
+
+def as_rates(sample: Sample, column: int) -> Sample:
+    """Return the outcomes per unit of exposure, weighted by it.
+
+    Their Poisson likelihood is that of the counts with the offset log(exposure). The
+    column becomes zeros, so that it is no control.
+    """
+    x, y = sample.held.x, sample.held.y
+    exposures = read_exposure(column, sample.names[column], x)
+    is_other = np.arange(x.shape[1]) != column
+    x = as_matrix(x.multiply(is_other)) if sparse.issparse(x) else x * is_other
+    return sample.with_columns(x, y).with_precision(exposures, y / exposures[:, None])

@@ -25,6 +25,10 @@ fixed_effects : array-like of shape (n_samples,) or (n_samples, n_sets), default
 subgroups : array-like of shape (n_samples,) or (n_samples, n_variables), default=None
     Labels, for :class:`TreatmentEffect`. After the effect on everyone there is one for
     each level of each column, in sorted or categorical order.""",
+    "strata": """
+strata : array-like of shape (n_samples,), default=None
+    The strata of a survey. The clusters, or else the rows, are then the units that were
+    drawn within them. For a subpopulation, give the other rows the weight zero.""",
     "learner_scores": """
 learner_scores_ : DataFrame
     Under cross-fitting, a row for each nuisance model. ``loss`` is its out-of-fold mean
@@ -38,7 +42,8 @@ missing_outcomes : {"raise", "drop"}, default="raise"
 weight_type : {"auto", "frequency", "sampling"}, default="auto"
     Frequency weights stand for repeated rows. Sampling weights, as in surveys,
     count only relative to each other. ``"auto"`` reads whole numbers as
-    frequencies and anything else as sampling weights.""",
+    frequencies and anything else as sampling weights. With strata or
+    ``cov_type="HAC"`` it always means sampling weights.""",
     "random_state": """
 random_state : int, Generator or RandomState, default=None
     Pass an int for the same result in every call.""",
@@ -86,10 +91,21 @@ cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
     ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``
     also corrects for leverage, and is the jackknife CR3 with clusters; prefer it
     in small samples. ``"nonrobust"`` is the classical variance.""",
+    "linear_cov_type": """
+cov_type : {"robust", "HC3", "nonrobust", "HAC"}, default="robust"
+    ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``
+    also corrects for leverage, and is the jackknife CR3 with clusters; prefer it
+    in small samples. ``"nonrobust"`` is the classical variance. ``"HAC"`` allows
+    dependence over time: the rows are periods, or else the sorted clusters are.""",
+    "max_lag": """
+max_lag : int, default=None
+    For ``cov_type="HAC"``, the most periods apart at which scores count as dependent.
+    None is about 1.3 times the root of the number of periods.""",
     "cv": """
 cv : int, splitter or iterable of (train, test), default=None
-    Folds for cross-fitting. An int shuffles the rows and keeps clusters whole.
-    None means no cross-fitting for the rigorous lasso, and 5 folds otherwise.""",
+    Folds for cross-fitting. An int shuffles the rows and keeps clusters whole;
+    under ``cov_type="HAC"`` it cuts time into stretches. None means no cross-fitting
+    for the rigorous lasso, and 5 folds otherwise.""",
     "n_repeats": """
 n_repeats : int, default=1
     Cross-fit on so many partitions, and take the median estimate. Its variance

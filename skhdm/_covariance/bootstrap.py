@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.resampling import Plan, Resampler, studentised_slopes
@@ -47,27 +48,25 @@ class Bootstrap(Resampler):
 
     @classmethod
     def of(cls, influence: Influence, std_errors: Array, plan: Plan) -> "Bootstrap":
-        """Return the bootstrap of a fit, whose partitions' scores are averaged."""
-        order = influence.drawn[0].units.argsort() if influence.drawn else np.arange(0)
-        scores, roots = np.zeros((2, influence.count, len(order)))
-        for partition in influence.drawn:
-            assert partition.roots is not None
-            own = partition.units.argsort()
-            scores += partition.values[own].T
-            roots += np.nan_to_num(partition.roots[own].T)
-        scores, roots = _unit_length(scores), _unit_length(roots)
+        """Return the bootstrap of a fit."""
+        _, scores, roots = scores_to_draw(influence)
+        return cls(plan, std_errors, scores, roots)._with(
+            scores * std_errors[:, None], roots
+        )
 
-        if influence.dependence.uses_leverage:
-            scores *= 1 - roots**2  # The draws reproduce the target's own leverage.
-        scores -= roots**2 * scores.sum(axis=1, keepdims=True)
-        return cls._standardised(plan, scores * std_errors[:, None], roots)
-
-    @classmethod
-    def _standardised(cls, plan: Plan, scores: Array, roots: Array) -> Self:
+    def _with(self, scores: Array, roots: Array) -> Self:
         """Take scores in the user's units, and roots of any length."""
-        errors = np.linalg.norm(scores, axis=1)
-        both = (_unit_length(values).astype(np.float32) for values in (scores, roots))
-        return cls(plan, errors, *both)
+        errors = self._errors_of(scores)
+        return replace(
+            self,
+            errors=errors,
+            scores=np.nan_to_num(ratio(scores, errors[:, None])).astype(np.float32),
+            roots=_unit_length(roots).astype(np.float32),
+            remembered=None,
+        )
+
+    def _errors_of(self, scores: Array) -> Array:
+        return np.linalg.norm(scores, axis=1)
 
     @property
     def label(self) -> str:
@@ -87,7 +86,7 @@ class Bootstrap(Resampler):
         signs = self.roots[weights.indices[weights.indptr[:-1]]]
         across = np.copysign(np.sqrt(scaled.power(2) @ self.roots**2), signs)
         roots = np.where(has_one_outcome[:, None], roots, across)
-        return self._standardised(self.plan, scaled @ self.scores, roots)
+        return self._with(scaled @ self.scores, roots)
 
     def _draw(self, departures: Array) -> Iterator[Array]:
         """Yield the draws of one scheme, or of both."""
@@ -104,15 +103,24 @@ class Bootstrap(Resampler):
                 schemes[1, group] = self._with_errors_dealt(group, shuffled)
             yield schemes
 
+    def _per_copy(self) -> tuple[Array, Array]:
+        """Return the ψ and the a that each copy of a unit brings."""
+        return self.scores, self.roots**2
+
+    def _draw_units(self, generator: np.random.Generator, size: int) -> Array:
+        """Return the units of so many draws, a row for each."""
+        n_units = self.scores.shape[1]
+        return (generator.random((size, n_units)) * n_units).astype(np.intp)
+
     def _with_replacement(self, width: int) -> Iterator[Array]:
-        psi, mass, n_units = self.scores, self.roots**2, self.scores.shape[1]
+        (psi, mass), n_units = self._per_copy(), self.scores.shape[1]
         terms = np.vstack([psi, mass, psi**2, 2 * psi * mass, mass**2])
-        kept = _KEPT_VARIANCE * np.square(mass).sum(axis=1, keepdims=True)
+        kept = _KEPT_VARIANCE * np.square(self.roots**2).sum(axis=1, keepdims=True)
         generator = np.random.default_rng(self.plan.seed)
         for size in self.plan.batches(width):
-            drawn = (generator.random((size, n_units)) * n_units).astype(np.intp)
+            drawn = self._draw_units(generator, size)
             drawn += n_units * np.arange(size)[:, None]
-            counts = np.bincount(drawn.ravel(), minlength=drawn.size)
+            counts = np.bincount(drawn.ravel(), minlength=size * n_units)
 
             sums = terms @ counts.reshape(size, n_units).T.astype(np.float32)
             total, weight, squares, cross, masses = np.vsplit(sums, 5)
@@ -142,6 +150,23 @@ class Bootstrap(Resampler):
         ones = np.ones(len(shuffles), dtype=np.float32)
         studentised_slopes(dealt, dealt, ones, errors, statistics)
         return statistics
+
+
+def scores_to_draw(influence: Influence) -> tuple[pd.Index, Array, Array]:
+    """Return the sorted units, and their ψ and roots, averaged over the partitions."""
+    units = influence.drawn[0].units.sort_values()
+    scores, roots = np.zeros((2, influence.count, len(units)))
+    for partition in influence.drawn:
+        assert partition.roots is not None
+        own = partition.units.argsort()
+        scores += partition.values[own].T
+        roots += np.nan_to_num(partition.roots[own].T)
+    scores, roots = _unit_length(scores), _unit_length(roots)
+
+    if influence.dependence.uses_leverage:
+        scores *= 1 - roots**2  # The draws reproduce the target's own leverage.
+    scores -= roots**2 * scores.sum(axis=1, keepdims=True)
+    return units, scores, roots
 
 
 def _unit_length(rows: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ class Counts:
         it is. They are infinite where unknown.
     skews : ndarray of shape (K,)
         That of each estimate, if the units' errors were independent of their v.
+    design_df : ndarray of shape (K,)
+        Units less strata, in the strata that an estimate uses; infinite without strata.
+    n_windows : ndarray of shape (K,)
+        The equal stretches of time that carry an estimate; infinite without time.
     """
 
     n: Array
@@ -49,14 +54,24 @@ class Counts:
     effective_rows: Array
     effective_clusters: Array
     skews: Array
+    design_df: Array
+    n_windows: Array
 
     @classmethod
     def of(cls, sizes: Sequence[Size]) -> "Counts":
         """Gather a size for each hypothesis."""
         n, rows, clusters = map(np.array, zip(*sizes, strict=True))
-        unknown, skews = np.full(len(sizes), np.inf), np.zeros(len(sizes))
-        clusters = clusters.astype(np.intp)
-        return cls(n.astype(float), rows, clusters, unknown, unknown.copy(), skews)
+        unknown = partial(np.full, len(sizes), np.inf)
+        return cls(
+            n.astype(float),
+            rows,
+            clusters.astype(np.intp),
+            effective_rows=unknown(),
+            effective_clusters=unknown(),
+            skews=np.zeros(len(sizes)),
+            design_df=unknown(),
+            n_windows=unknown(),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Counts"]) -> "Counts":
@@ -86,6 +101,11 @@ class Counts:
     def fewest_clusters(self) -> Array:
         """The G of each hypothesis: with two ways, the smaller number."""
         return self.clusters.min(axis=1)
+
+    @property
+    def units(self) -> Array:
+        """The clusters of each hypothesis, or else its rows."""
+        return self.fewest_clusters if self.is_clustered else self.n
 
 
 class Losses(NamedTuple):

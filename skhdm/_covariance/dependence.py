@@ -58,6 +58,13 @@ class Covariance(NamedTuple):
     note: str = ""
 
 
+class Wishart(NamedTuple):
+    """An estimated covariance's degrees of freedom, and its mean over the truth."""
+
+    df: float
+    mean: float = 1.0
+
+
 @dataclass(frozen=True)
 class Dependence:
     """Independent rows, whose variances may differ.
@@ -73,12 +80,16 @@ class Dependence:
     needs_units : bool
         True for a kind that overrides :meth:`independent_parts`. Otherwise the meat is
         summed block by block, and the units' scores need not be held.
+    centres_scores : bool
+        Whether a shift in all the scores leaves the meat as it is. Such a kind leaves
+        the lassos' loadings to the units alone.
     """
 
     uses_leverage: bool = False
     resampling: str | None = field(default=None, kw_only=True)
     pools_units: bool = field(default=False, kw_only=True)
     needs_units: ClassVar[bool] = False
+    centres_scores: ClassVar[bool] = False
     is_classical: ClassVar[bool] = False
 
     @property
@@ -91,6 +102,16 @@ class Dependence:
         """The dependence if one way of clustering were the only one."""
         return self
 
+    @property
+    def window(self) -> int:
+        """The number of adjacent units whose scores may be dependent."""
+        return 1
+
+    @property
+    def could_use_leverage(self) -> bool:
+        """Whether HC3 is a remedy that has not been taken."""
+        return not self.uses_leverage and self.window == 1
+
     def refuses_resampling(self, method: str) -> str | None:
         """Say why drawing units would not be valid, if it would not."""
         return (
@@ -102,6 +123,14 @@ class Dependence:
     def degrees_of_freedom(self, counts: Counts) -> Array:
         """Return those of each hypothesis's t reference; infinite for the normal."""
         return np.full(len(counts.n), np.inf)
+
+    def wishart(self, counts: Counts) -> Wishart:
+        """Return the distribution that a Wald test assumes of the covariance."""
+        return Wishart(float(self.degrees_of_freedom(counts).min()))
+
+    def recount(self, counts: Counts, masses: UnitScores) -> Counts:
+        """Add what a kind that needs units learns from each one's sum of v²."""
+        return counts
 
     def small_sample_factor(self, counts: Counts, losses: Losses) -> Array:
         """Return the factor on each variance that makes up for fitted residuals."""

@@ -14,7 +14,7 @@ from skhdm._typing import Array
 # One minus a leverage below this is rounding: the fit passes through the row.
 _LEVERAGE_ONE = 1e-8
 _RIDGE = 1e-11
-_LIGHT = 0.9
+_LIGHT, _ALONE = 0.9, 0.95
 
 
 def without_own_row(residuals: Array, leverages: Array) -> Array:
@@ -52,7 +52,27 @@ def without_own_cluster(residuals: Array, basis: Array) -> Array:
     return residuals + basis @ shift
 
 
-def left_out_residuals(sample: Sample, residuals: Array, basis: Array) -> Array:
+def _without_own_part(residuals: Array, basis: Array) -> Array:
+    """Return residuals less what one cluster alone identifies, such as its own dummy.
+
+    Least squares leaves no residual there. A ridge leaves a trace, which leaving the
+    cluster out would blow up.
+    """
+    heavy, residuals = np.flatnonzero(~_is_light(basis)), residuals.copy()
+    own, transposed = basis[heavy], basis[heavy].swapaxes(1, 2)
+    if own.shape[1] <= own.shape[2]:
+        leverages, vectors = np.linalg.eigh(own @ transposed)
+    else:
+        leverages, vectors = np.linalg.eigh(transposed @ own)
+        vectors = own @ vectors / np.sqrt(np.maximum(leverages, _ALONE))[:, None]
+    vectors *= (leverages > _ALONE)[:, None]
+    residuals[heavy] -= vectors @ (vectors.swapaxes(1, 2) @ residuals[heavy])
+    return residuals
+
+
+def left_out_residuals(
+    sample: Sample, residuals: Array, basis: Array, is_ridge: bool = False
+) -> Array:
     """Return residuals from the fit without their own row or cluster, in memory.
 
     ``residuals`` has the shape (n_rows, r), and ``basis`` is orthonormal under the
@@ -63,8 +83,10 @@ def left_out_residuals(sample: Sample, residuals: Array, basis: Array) -> Array:
         return without_own_row(residuals, leverages[:, None])
     root, left_out = np.sqrt(sample.weights)[:, None], np.zeros(residuals.shape)
     for rows in sample.clusters_by_size():
-        weighted = residuals[rows] * root[rows], basis[rows] * root[rows]
-        left_out[rows] = without_own_cluster(*weighted) / root[rows]
+        weighted, own = residuals[rows] * root[rows], basis[rows] * root[rows]
+        if is_ridge:
+            weighted = _without_own_part(weighted, own)
+        left_out[rows] = without_own_cluster(weighted, own) / root[rows]
     return left_out
 
 

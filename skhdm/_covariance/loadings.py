@@ -70,14 +70,15 @@ def _squares_by_unit(table: GramTable, residuals: Combinations | None) -> Array:
 
 
 def _mean_squares(view: GramTable, residuals: Combinations | None) -> Array:
-    if view.rows.dependence.needs_units:
-        return _squares_by_unit(view, residuals) / view.n
+    """Return the mean squared scores as if the units were independent."""
     keyed = _sum_squares(view, _squared_scores, residuals)
     return close_clusters(keyed, np.square) / view.n
 
 
 def score_variances(table: GramTable, residuals: Combinations | None) -> list[Array]:
     """Return each way's mean squared scores, of shape (n_residuals, n_columns)."""
+    if table.rows.dependence.needs_units:
+        return [_squares_by_unit(table, residuals) / table.n]
     return [_mean_squares(view, residuals) for view in table.by_clustering()]
 
 
@@ -90,6 +91,9 @@ def score_loadings(table: GramTable, residuals: Combinations | None) -> Array:
 
     Residuals of None are ones, which measures how far each column is clustered.
     """
+    if table.rows.dependence.centres_scores:
+        # Centred within its stratum, a dummy's score may have one degree of freedom.
+        return _root(_mean_squares(table, residuals))
     by_way = score_variances(table, residuals)
     return _root(table.rows.dependence.cautious_variances(by_way))
 
@@ -107,7 +111,7 @@ def loadings_with_and_without_dependence(
     """Return :func:`score_loadings`, and the same as if rows were independent."""
     (first, *others), dependence = table.by_clustering(), table.rows.dependence
     keyed, plain = _sum_squares(first, _squared_scores_both_ways, residuals)
-    if dependence.needs_units:
+    if dependence.needs_units and not dependence.centres_scores:
         return score_loadings(table, residuals), _root(plain / table.n)
     by_way = [close_clusters(keyed, np.square) / table.n]
     by_way += [_mean_squares(view, residuals) for view in others]
@@ -184,9 +188,10 @@ def multiplier_draws(
     count = 1 if residuals is None else residuals.count
     stacked = (np.arange(count)[:, None] * table.n_columns + columns).ravel()
     views = table.by_clustering()[: 1 if residuals is None else 2]
-    if len(views) > 1:
-        loadings = np.hypot(*(score_loadings(view, residuals) for view in views))
-        loadings = loadings[:, columns].ravel()
+    if residuals and (len(views) > 1 or table.rows.dependence.needs_units):
+        # The draws must be studentised by their own spread.
+        variances = add_all(_mean_squares(view, residuals) for view in views)
+        loadings = _root(variances)[:, columns].ravel()
     scale = np.sqrt(table.n) * np.where(loadings > 0, loadings, np.inf)
     size = max(count * table.n_columns, *(view.rows.n_clusters or 0 for view in views))
     for number, batch in enumerate(gaussian.batch_sizes(n_draws, size)):

@@ -37,6 +37,8 @@ class Pooling:
         labels = rows.whole_sample.cluster_labels
         if labels is None:
             return cls(is_pooled, None)
+        if rows.dependence.needs_units:  # Their labels are numbers that mean something.
+            return cls(is_pooled, labels.to_numpy(np.uint64) << np.uint64(_COPY_BITS))
         return cls(is_pooled, pd.util.hash_pandas_object(labels).to_numpy())
 
     def __call__(self, units: Array, copies: Array | None, sums: Array) -> dict:
@@ -75,6 +77,11 @@ class Pooling:
         scores, masses, totals = np.hsplit(sums, 3)
         roots = signed_roots(ratio(masses, masses.sum(axis=0)), totals)
         return UnitScores(pd.Index(names), scores * scale, roots=roots)
+
+
+def units_named(names: pd.Index) -> Array:
+    """Return the numbers of units that were not pooled, nor named by a hash."""
+    return (names.to_numpy() >> np.uint64(_COPY_BITS)).astype(np.int64)
 
 
 def signed_roots(masses: Array, totals: Array) -> Array:

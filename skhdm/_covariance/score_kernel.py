@@ -46,6 +46,8 @@ class UnitSums(NamedTuple):
     kept : dict
         Maps a block's first unit to its :class:`UnitScores`. The classical covariance
         has v in place of the scores, and e beside it.
+    masses : dict
+        The same for the units' sums of v², where the dependence needs them.
     moments : Moments
         Those of the clusters, if there are any.
     drawn : dict
@@ -55,6 +57,7 @@ class UnitSums(NamedTuple):
     meat: Array | None = None
     residual_products: Array | None = None
     kept: dict[int, UnitScores] | None = None
+    masses: dict[int, UnitScores] | None = None
     moments: Moments | None = None
     drawn: dict | None = None
 
@@ -84,6 +87,7 @@ class ScoreKernel:
     leverage: Leverage | None
     pooling: Pooling | None
     is_classical: bool
+    keeps_masses: bool
     keeps_units: bool
 
     def __call__(self, block: Block) -> tuple[RowSums, dict]:
@@ -124,7 +128,7 @@ class ScoreKernel:
             drawn = self.pooling(block.units, counts, np.hstack([scores, v * v, v]))
         if copies is not None:  # Copies of a row are independent units.
             scores *= np.sqrt(copies)[:, None]
-        return self._of_units(block.units, scores)._replace(drawn=drawn)
+        return self._of_units(block.units, scores, v)._replace(drawn=drawn)
 
     def _by_cluster(self, block: Block, v: Array, e: Array) -> dict:
         weighted, is_open = block.weigh(v), block.open_cluster is not None
@@ -157,11 +161,12 @@ class ScoreKernel:
         drawn = None
         if self.pooling is not None:
             drawn = self.pooling(codes, None, np.hstack([scores, masses, totals]))
-        return self._of_units(codes, scores)._replace(
+        return self._of_units(codes, scores, roots)._replace(
             moments=_moments(roots, errors), drawn=drawn
         )
 
-    def _of_units(self, units: Array, scores: Array) -> UnitSums:
-        if self.keeps_units:
-            return UnitSums(kept={units[0]: UnitScores(units, scores)})
-        return UnitSums(meat=column_products(scores))
+    def _of_units(self, units: Array, scores: Array, roots: Array) -> UnitSums:
+        if not self.keeps_units:
+            return UnitSums(meat=column_products(scores))
+        masses = {units[0]: UnitScores(units, roots**2)} if self.keeps_masses else None
+        return UnitSums(kept={units[0]: UnitScores(units, scores)}, masses=masses)

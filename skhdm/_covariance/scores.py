@@ -92,6 +92,8 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
         if kernel.pooling and unit_sums.drawn:
             drawn.append(kernel.pooling.gather(unit_sums.drawn, scale))
         counts = _with_evenness(counts, way, row_sums.moments, unit_sums.moments)
+        if unit_sums.masses:
+            counts = dependence.recount(counts, gather_units(unit_sums.masses, rows))
 
     return SummedScores(
         Influence(dependence, [terms], np.zeros((0, len(scores))), drawn),
@@ -117,6 +119,7 @@ def _kernel(
         pooling,
         dependence.is_classical,
         # Few units take less room than their products.
+        keeps_masses=dependence.needs_units,
         keeps_units=rows.has_row_ids or (rows.n_clusters or rows.n_rows) < len(scores),
     )
 
@@ -162,7 +165,9 @@ def _scaled(
         scale = scale * np.sqrt(moments.e2 / n)
     else:
         # Scores can cancel in every cluster, and what is left then is only rounding.
-        squares = meat.diagonal() if kept is None else np.square(kept.values).sum(0)
+        squares = meat.diagonal()
+        if kept is not None:
+            squares = np.square(rows.dependence.independent_parts(kept)).sum(axis=0)
         scale = scale * (squares >= _CANCELLED * moments.v2 * moments.e2 / n)
 
     if kept is not None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -58,11 +58,12 @@ def as_labels(values: Data, role: str) -> Array:
 
 @dataclass(frozen=True)
 class Labelled:
-    """A partition with its two-way clusters and fixed effects still as labels."""
+    """A partition with its columns of labels, before they are numbered."""
 
     part: Partition
     clusters: list[Array]
     fixed_effects: list[Array]
+    strata: list[Array]
 
 
 def name_label_columns(values: Data, role: str) -> list[str]:
@@ -99,19 +100,22 @@ def label_columns(values: Data, role: str) -> list[Array]:
     return [as_labels(labels, role)]
 
 
-def _distinct_labels(labelled: Labelled) -> dict[str, tuple]:
-    """Return each role's labels by column, and its missing ones by column and row."""
-    found = {}
-    for role in "clusters", "fixed_effects":
-        columns = getattr(labelled, role)
-        is_missing = np.array([is_missing_label(column) for column in columns], ndmin=2)
-        distinct = [pd.Series(pd.unique(column)) for column in columns]
-        found[role] = (
-            distinct,
-            is_missing.sum(axis=1),
-            int(is_missing.any(axis=0).sum()),
-        )
-    return found
+def _distinct_labels(role: str, labelled: Labelled) -> tuple:
+    """Return the labels by column, and the missing ones by column and by row."""
+    columns = getattr(labelled, role)
+    is_missing = np.array([is_missing_label(column) for column in columns], ndmin=2)
+    distinct = [pd.Series(pd.unique(column)) for column in columns]
+    return distinct, is_missing.sum(axis=1), int(is_missing.any(axis=0).sum())
+
+
+def known_labels(
+    partitions: Partitions, role: str, names: Sequence[str]
+) -> list[pd.Index]:
+    """Return each column's sorted labels. None may be missing."""
+    reports = partitions.gather(partial(_distinct_labels, role))
+    distinct, by_column, n_rows = zip(*reports, strict=True)
+    reject_missing(role, names, np.sum(by_column, axis=0), sum(n_rows))
+    return [_joined(pieces) for pieces in zip(*distinct, strict=True)]
 
 
 def _with_codes(
@@ -135,25 +139,24 @@ def _with_codes(
 
 def number_labels(
     partitions: Partitions, cluster_names: list[str], set_names: list[str]
-) -> tuple[Partitions, dict[int, int]]:
+) -> tuple[Partitions, list[pd.Index], dict[int, int]]:
     """Give two-way clusters and levels the same numbers in all partitions.
 
-    Also returns the size of each column of fixed effects, the largest first.
+    Also returns the labels of two-way clusters, and the size of each column of fixed
+    effects, the largest first.
     """
-    known: dict[str, list[pd.Index]] = {"clusters": [], "fixed_effects": []}
-    if len(cluster_names) > 1 or set_names:
-        reports = partitions.gather(_distinct_labels)
-        for role, names in ("clusters", cluster_names), ("fixed_effects", set_names):
-            distinct, by_column, n_rows = zip(
-                *(report[role] for report in reports), strict=True
-            )
-            reject_missing(role, names, np.sum(by_column, axis=0), sum(n_rows))
-            known[role] = [_joined(pieces) for pieces in zip(*distinct, strict=True)]
-            for name, labels in zip(names, known[role], strict=False):
-                warn_of_alike_labels(role, name, labels)
-    sets = sorted(enumerate(known["fixed_effects"]), key=lambda entry: -len(entry[1]))
-    coded = partitions.map(partial(_with_codes, known["clusters"], sets))
-    return coded, {column: len(labels) for column, labels in sets}
+
+    def read(role: str, names: list[str]) -> list[pd.Index]:
+        known = known_labels(partitions, role, names) if names else []
+        for name, labels in zip(names, known, strict=True):
+            warn_of_alike_labels(role, name, labels)
+        return known
+
+    ways = read("clusters", cluster_names if len(cluster_names) > 1 else [])
+    levels = read("fixed_effects", set_names)
+    sets = sorted(enumerate(levels), key=lambda entry: -len(entry[1]))
+    coded = partitions.map(partial(_with_codes, ways, sets))
+    return coded, ways, {column: len(labels) for column, labels in sets}
 
 
 def _joined(pieces: tuple[pd.Series, ...]) -> pd.Index:

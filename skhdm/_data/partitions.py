@@ -28,6 +28,7 @@ class Inputs(NamedTuple):
     sample_weight: Data = None
     clusters: Data = None
     fixed_effects: Data = None
+    strata: Data = None
 
 
 def read_partition(inputs: Inputs, number: int = 0) -> Labelled:
@@ -41,11 +42,13 @@ def read_partition(inputs: Inputs, number: int = 0) -> Labelled:
         weights = weights[:, 0]
     clusters = label_columns(inputs.clusters, "clusters")
     fixed_effects = label_columns(inputs.fixed_effects, "fixed_effects")
+    strata = label_columns(inputs.strata, "strata")
     by_role = {
         "y": [y],
         "sample_weight": [] if weights is None else [weights],
         "clusters": clusters,
         "fixed_effects": fixed_effects,
+        "strata": strata,
     }
     for role, columns in by_role.items():
         if columns and len(columns[0]) != x.shape[0]:
@@ -55,7 +58,7 @@ def read_partition(inputs: Inputs, number: int = 0) -> Labelled:
             )
     first = clusters[0] if clusters else None
     part = Partition(x, y, weights, first, number=number)
-    return Labelled(part, clusters if len(clusters) > 1 else [], fixed_effects)
+    return Labelled(part, clusters, fixed_effects, strata)
 
 
 def lay_out_for_clusters(part: Partition) -> Partition:

@@ -1,60 +1,21 @@
-"""The inputs of ``fit``, read and checked."""
+"""Checked rows with the names of their columns, which is where models start."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from skhdm._data.checks import WEIGHT_TYPES, check_rows
-from skhdm._data.columns import Columns
-from skhdm._data.convert import is_dask, is_frame
-from skhdm._data.labels import (
-    as_label_table,
-    name_label_columns,
-    number_labels,
-    warn_of_alike_labels,
-)
-from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
-from skhdm._data.partitions import (
-    Inputs,
-    lay_out_for_clusters,
-    read_partition,
-)
-from skhdm._data.subgroups import Subgroups, read_subgroups
-from skhdm._messages import TooFewRows
-from skhdm._params import check_choice
-from skhdm._passes.partition import Partition, Partitions
+from skhdm._data.checks import check_rows
+from skhdm._data.subgroups import Subgroups
+from skhdm._passes.partition import Partition
 from skhdm._passes.rows import InMemory, Rows
-from skhdm._typing import Array, Data, Matrix
+from skhdm._typing import Array, Matrix
 
 _OUTCOMES_PER_TABLE = 256
-
-
-def name_outcomes(y: Data) -> list[str]:
-    """Name the columns of y, without reading its rows."""
-    if y is None:
-        raise ValueError("This requires y to be passed, but the target y is None.")
-    if is_frame(y):
-        return Columns.of(y, "y").names
-    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
-    if len(shape) == 2 and shape[1] != 1:
-        if not shape[1]:
-            raise ValueError("y has no columns.")
-        return [f"y{position}" for position in range(shape[1])]
-    name = None if is_dask(y) and hasattr(y, "chunks") else getattr(y, "name", None)
-    return ["y" if name in (None, "") else str(name)]
-
-
-def _with_subgroups(
-    partitions: Partitions, labels: Data, X: Data
-) -> tuple[Partitions, Sequence[str]]:
-    assert isinstance(partitions, InMemory)
-    part = partitions.part
-    groups = read_subgroups(labels, X, np.isin(np.arange(len(part.y)), part.present))
-    return InMemory(replace(part, subgroups=groups.codes)), groups.names
 
 
 class Pattern(NamedTuple):
@@ -85,6 +46,12 @@ class Sample:
         Whether this is one of those, so that there are further outcomes.
     group_names : list of str
         Those of the subgroups, if there are any.
+    stratum_sizes : Series or None
+        The number of units in each of a survey's strata, by its label.
+    likely_strata : str or None
+        The one of two columns of clusters that looks like a survey's strata.
+    is_dated : bool
+        Whether the rows are one series, with rising dates as their index.
     """
 
     rows: Rows
@@ -95,80 +62,9 @@ class Sample:
     patterns: Sequence[Pattern] = ()
     is_part: bool = False
     group_names: Sequence[str] = ()
-
-    @classmethod
-    def read(
-        cls,
-        inputs: Inputs,
-        weight_type: str,
-        columns: Columns,
-        drops_missing: bool = False,
-        subgroups: Data = None,
-    ) -> "Sample":
-        """Read the inputs. X has been through ``as_two_dimensional``."""
-        check_choice("weight_type", weight_type, WEIGHT_TYPES)
-        inputs = inputs._replace(
-            clusters=as_label_table(inputs.clusters, "clusters"),
-            fixed_effects=as_label_table(inputs.fixed_effects, "fixed_effects"),
-        )
-        outcomes = name_outcomes(inputs.y)
-        clusters = name_label_columns(inputs.clusters, "clusters")
-        sets = name_label_columns(inputs.fixed_effects, "fixed_effects")
-        if inputs.clusters is not None and len(clusters) not in (1, 2):
-            raise ValueError(
-                f"clusters must have one column or two; it has {len(clusters):,}."
-            )
-        if inputs.fixed_effects is not None and not sets:
-            raise ValueError("fixed_effects has no columns.")
-        partitions: Partitions
-        if is_dask(inputs.X):
-            from skhdm._data.dask_inputs import read_partitions
-
-            partitions = read_partitions(inputs)
-        else:
-            computed = Inputs(*(v.compute() if is_dask(v) else v for v in inputs))
-            partitions = InMemory(read_partition(computed))
-        partitions, sizes = number_labels(partitions, clusters, sets)
-        if isinstance(partitions, InMemory):
-            partitions = partitions.map(lay_out_for_clusters)
-        group_names: Sequence[str] = ()
-        if subgroups is not None:
-            partitions, group_names = _with_subgroups(partitions, subgroups, inputs.X)
-        patterns = find_patterns(partitions) if drops_missing else []
-        check = partial(
-            check_rows,
-            n_features=columns.count,
-            is_two_way=len(clusters) == 2,
-            level_counts=list(sizes.values()),
-        )
-        rows = check(
-            partitions.map(fill_missing) if patterns else partitions,
-            None if inputs.sample_weight is None else weight_type,
-            names={"X": columns.names, "y": outcomes if outcomes != ["y"] else []},
-        )
-        names = columns.names, outcomes, clusters, [sets[k] for k in sizes]
-        sample = cls(rows, *names, group_names=group_names)
-        if len(clusters) == 1:
-            warn_of_alike_labels(
-                "clusters", clusters[0], rows.whole_sample.cluster_labels
-            )
-        own_rows = partial(check, weight_type=rows.weight_type)
-        return replace(
-            sample,
-            patterns=[sample._pattern(*one, partitions, own_rows) for one in patterns],
-        )
-
-    def _pattern(
-        self, places: Array, n_rows: int, partitions: Partitions, check: Callable
-    ) -> Pattern:
-        names = [self.outcome_names[place] for place in places]
-        try:
-            rows = check(partitions.map(partial(keep_observed, places)))
-        except TooFewRows as error:
-            return Pattern(places, names, n_rows, None, str(error))
-        is_part = len(self.outcome_names) > 1
-        own = replace(self, rows=rows, outcome_names=names, is_part=is_part)
-        return Pattern(places, names, n_rows, own)
+    stratum_sizes: pd.Series | None = None
+    likely_strata: str | None = None
+    is_dated: bool = False
 
     def assuming(self, dependence: Any) -> "Sample":
         """Return the sample with a dependence, which all its covariances follow."""
@@ -250,6 +146,13 @@ class Sample:
         return [
             c for c in (self.held.clusters, self.held.second_clusters) if c is not None
         ]
+
+    @property
+    def units(self) -> Array:
+        """The cluster, or else the number, of each row that has positive weight."""
+        held = self.held
+        units = held.row_ids if held.clusters is None else held.clusters
+        return np.asarray(units)[held.present]
 
     def absorbs(self, always: Array) -> bool:
         """Tell whether there are always-included columns or fixed effects."""

@@ -71,7 +71,10 @@ class MultipleTestingAdjuster(
     (500, 59)
     """
 
-    __metadata_request__fit: ClassVar = FIT_REQUESTS | {"subgroups": True}
+    __metadata_request__fit: ClassVar = FIT_REQUESTS | {
+        "subgroups": True,
+        "strata": True,
+    }
 
     def __init__(
         self,
@@ -122,6 +125,7 @@ class MultipleTestingAdjuster(
         clusters: Data = None,
         fixed_effects: Data = None,
         subgroups: Data = None,
+        strata: Data = None,
     ) -> Self:
         """Fit a clone of the estimator, and adjust its p-values.
 
@@ -134,6 +138,7 @@ class MultipleTestingAdjuster(
         {clusters}
         {fixed_effects}
         {subgroups}
+        {strata}
 
         Returns
         -------
@@ -156,6 +161,7 @@ class MultipleTestingAdjuster(
                 clusters=clusters,
                 fixed_effects=fixed_effects,
                 subgroups=subgroups,
+                strata=strata,
             )
             self._adjust(read_source(self.estimator_))
         return self

@@ -17,6 +17,7 @@ from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns, as_two_dimensional, is_dask
 from skhdm._data.partitions import Inputs
 from skhdm._data.predict import apply_to_rows, linear_values
+from skhdm._data.reading import read_inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._messages import collect_cautions, listing, warn
@@ -118,8 +119,8 @@ class SupervisedEstimator(Estimator):
 
 def read_sample(inputs: Inputs, weight_type: str, columns: Columns) -> Sample:
     """Read the inputs of a lasso or a test, which need no choice of covariance."""
-    sample = Sample.read(inputs, weight_type, columns)
-    return sample.assuming(choose_dependence(sample.rows))
+    sample = read_inputs(inputs, weight_type, columns)
+    return sample.assuming(choose_dependence(sample))
 
 
 def require_memory(X: Data, option: str) -> None:

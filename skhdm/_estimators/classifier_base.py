@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skhdm._data.convert import find_missing_labels, reject_missing
 from skhdm._data.predict import linear_values
-from skhdm._data.sample import name_outcomes
+from skhdm._data.reading import name_outcomes
 from skhdm._docs import document
 from skhdm._estimators.base import SupervisedEstimator
 from skhdm._typing import Array, Data

@@ -39,12 +39,13 @@ class DoubleSelection(Regressor, EffectsEstimator):
         Run one regression on all the targets and every selected control, as Stata's
         ``pdslasso`` does, rather than one for each target.
     {guard}
-    {cov_type}
+    {linear_cov_type}
     {weight_type}
     {missing_outcomes}
     {n_jobs}
     {resampling}
     {random_state}
+    {max_lag}
 
     Attributes
     ----------
@@ -94,6 +95,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         resampling: str | None = None,
         n_resamples: int = 10_000,
         random_state: Seed = None,
+        max_lag: int | None = None,
     ) -> None:
         self.targets = targets
         self.selector = selector
@@ -108,6 +110,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         self.resampling = resampling
         self.n_resamples = n_resamples
         self.random_state = random_state
+        self.max_lag = max_lag
 
     def _roles(self, X: Data) -> Roles:
         check_flags(pool_controls=self.pool_controls, guard=self.guard)

@@ -12,10 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._data.partitions import Inputs
-from skhdm._data.sample import Sample, name_outcomes
+from skhdm._data.reading import name_outcomes, read_inputs
+from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._effects.learner_scores import tabulate_scores
-from skhdm._estimators.base import SupervisedEstimator, refuse_fixed_effects
+from skhdm._estimators.base import (
+    FIT_REQUESTS,
+    SupervisedEstimator,
+    refuse_fixed_effects,
+)
 from skhdm._estimators.by_pattern import estimate_by_pattern
 from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.resampling import (
@@ -45,6 +50,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
     A subclass names its columns' roles in ``_roles`` and computes in ``_estimate``.
     """
 
+    __metadata_request__fit: ClassVar = FIT_REQUESTS | {"strata": True}
     _title: ClassVar[str]
     _absorbs_fixed_effects: ClassVar = True
     _set_names: tuple[str, ...] = ()
@@ -75,6 +81,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         sample_weight: Data = None,
         clusters: Data = None,
         fixed_effects: Data = None,
+        strata: Data = None,
     ) -> Self:
         """Estimate the effects and their covariance.
 
@@ -86,18 +93,19 @@ class EffectsEstimator(Results, SupervisedEstimator):
         {sample_weight}
         {clusters}
         {fixed_effects}
+        {strata}
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(Inputs(X, y, sample_weight, clusters, fixed_effects))
+        return self._fit(Inputs(X, y, sample_weight, clusters, fixed_effects, strata))
 
     def _fit(self, inputs: Inputs, subgroups: Data = None) -> Self:
         is_verbose = bool(getattr(self, "verbose", False))
         with self._fitting(inputs.X) as X, verbosity(is_verbose):
-            check_cov_type(self.cov_type, inputs.clusters is not None)
+            is_timed = self._check_cov_type(inputs)
             check_choice("missing_outcomes", self.missing_outcomes, ("raise", "drop"))
             if not self._absorbs_fixed_effects:
                 refuse_fixed_effects(self, inputs.fixed_effects)
@@ -110,8 +118,13 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
             inputs = inputs._replace(X=X, y=self._encode(inputs.y))
             drops_missing = self.missing_outcomes == "drop"
-            sample = Sample.read(
-                inputs, self.weight_type, self._columns, drops_missing, subgroups
+            sample = read_inputs(
+                inputs,
+                self.weight_type,
+                self._columns,
+                drops_missing,
+                subgroups,
+                is_timed,
             )
             check_family_size(len(sample.name_hypotheses(targets, by_subgroup=True)))
             dependence = self._dependence(sample)
@@ -119,6 +132,17 @@ class EffectsEstimator(Results, SupervisedEstimator):
             sample = sample.assuming(dependence)
             self._store(sample, targets, self._estimate_all(sample, roles))
         return self
+
+    def _check_cov_type(self, inputs: Inputs) -> bool:
+        """Tell whether the units are periods."""
+        check_cov_type(self.cov_type, getattr(self, "max_lag", None), inputs)
+        if self.cov_type == "HAC" and not hasattr(self, "max_lag"):
+            raise ValueError(
+                "cov_type='HAC' is for OLS, DoubleSelection, PartiallingOut and "
+                f"RLassoIV. In {type(self).__name__}, pass long stretches of time as "
+                "clusters."
+            )
+        return self.cov_type == "HAC"
 
     def _resolve_targets(self, X: Data, spec: Any, **taken: Array) -> Roles:
         """Return the roles with the targets first; None takes every free column."""
@@ -143,7 +167,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
     def _dependence(self, sample: Sample) -> Dependence:
         """Return which rows may be dependent."""
-        return choose_dependence(sample.rows, self.cov_type)
+        return choose_dependence(sample, self.cov_type, getattr(self, "max_lag", None))
 
     def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
         """Estimate on the whole sample, or on each outcome's own rows."""

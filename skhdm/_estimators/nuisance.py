@@ -85,7 +85,7 @@ def prepare_learner(learner: Any, sample: Sample, seed: int | None = None) -> An
     # Cloning would be a tenth of a small fit.
     learner = RLasso(random_state=seed) if learner is None else seeded(learner, seed)
     if isinstance(learner, RLasso | RLassoClassifier):
-        return learner._settings(bool(sample.rows.n_clusters))
+        return learner._settings(sample.rows.are_dependent)
     return learner
 
 
@@ -93,7 +93,7 @@ def plan_repeats(
     estimator: Any,
     learners: Sequence[Any],
     sample: Sample,
-    strata: Array | None = None,
+    arms: Array | None = None,
     is_used: bool = True,
 ) -> list[Repeat]:
     """Read ``cv``, ``n_repeats`` and ``random_state``.
@@ -110,7 +110,7 @@ def plan_repeats(
     if not is_used or (cv is None and count == 1 and are_lassos):
         return [Repeat(None, prepared[0])]
     cv = DEFAULT_FOLDS if cv is None else cv
-    return list(map(Repeat, make_partitions(cv, sample, seeds, strata), prepared))
+    return list(map(Repeat, make_partitions(cv, sample, seeds, arms), prepared))
 
 
 def describe_learner(learner: Any, repeats: Sequence[Repeat] = ()) -> str:

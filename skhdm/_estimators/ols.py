@@ -19,13 +19,14 @@ class OLS(Regressor, EffectsEstimator):
     Parameters
     ----------
     {targets}
-    {cov_type}
+    {linear_cov_type}
     {weight_type}
     {missing_outcomes}
     {resampling}
     {random_state}
     verbose : bool, default=False
         Show a progress bar for each pass over the rows, and for the draws.
+    {max_lag}
 
     Attributes
     ----------
@@ -58,6 +59,7 @@ class OLS(Regressor, EffectsEstimator):
         n_resamples: int = 10_000,
         random_state: Seed = None,
         verbose: bool = False,
+        max_lag: int | None = None,
     ) -> None:
         self.targets = targets
         self.cov_type = cov_type
@@ -67,6 +69,7 @@ class OLS(Regressor, EffectsEstimator):
         self.n_resamples = n_resamples
         self.random_state = random_state
         self.verbose = verbose
+        self.max_lag = max_lag
 
     def _roles(self, X: Data) -> Roles:
         return self._resolve_targets(X, self.targets)

@@ -47,13 +47,14 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {always_include}
     {cv}
     {n_repeats}
-    {cov_type}
+    {linear_cov_type}
     {weight_type}
     {missing_outcomes}
     {n_jobs}
     {fold_random_state}
     {bootstrap}
     {guard}
+    {max_lag}
 
     Attributes
     ----------
@@ -99,6 +100,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         resampling: str | None = None,
         n_resamples: int = 10_000,
         guard: bool = False,
+        max_lag: int | None = None,
     ) -> None:
         self.targets = targets
         self.learner = learner
@@ -114,6 +116,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         self.resampling = resampling
         self.n_resamples = n_resamples
         self.guard = guard
+        self.max_lag = max_lag
 
     def _roles(self, X: Data) -> Roles:
         nuisance.check_learner("learner", self.learner)

@@ -36,7 +36,8 @@ def with_resampling(
         return dependence
     if reason := dependence.refuses_resampling(method):
         raise ValueError(f"resampling={method!r} is not valid here: {reason}")
-    return replace(dependence, resampling=method, pools_units=rows.n_units > N_POOLS)
+    pools_units = rows.n_units > N_POOLS and not dependence.needs_units
+    return replace(dependence, resampling=method, pools_units=pools_units)
 
 
 def plan_draws(estimator: Any) -> Plan:
@@ -48,7 +49,11 @@ def plan_draws(estimator: Any) -> Plan:
 def advise_resampling(estimator: Any, dependence: Dependence) -> str:
     """Return what to pass where the usual reference cannot be trusted."""
     advice = "Pass resampling='bootstrap'"
-    if estimator._can_permute:
+    if dependence.window > 1:
+        return (
+            "No resampling allows for time, so read results near the level with care."
+        )
+    if estimator._can_permute and not dependence.centres_scores:
         advice += ", or resampling='permutation' for an experiment"
     if reason := dependence.refuses_resampling("bootstrap"):
         return f"{advice}; but note that {reason}"

@@ -157,7 +157,10 @@ class RLasso(Regressor):
         if self.tol != 0:
             check_between("tol", self.tol, high=np.inf)
         if is_clustered and self.penalty == "homoscedastic":
-            caution("With clusters the loadings are clustered, whatever penalty says.")
+            caution(
+                "With clusters the loadings are clustered, whatever penalty says. "
+                "Those of cov_type='HAC' allow for time."
+            )
         return LassoSettings(
             post=self.post,
             homoscedastic=self.penalty == "homoscedastic" and not is_clustered,

@@ -14,6 +14,7 @@ from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._effects.effects import Effects
+from skhdm._effects.failures import EXACT_FIT
 from skhdm._effects.first_stage import Strength, report_strength
 from skhdm._effects.hypotheses import as_mask
 from skhdm._effects.identification import find_spanned
@@ -111,13 +112,14 @@ class RLassoIV(Regressor, EffectsEstimator):
     {always_include}
     {cv}
     {n_repeats}
-    {cov_type}
+    {linear_cov_type}
     {weight_type}
     {missing_outcomes}
     {n_jobs}
     {fold_random_state}
     {bootstrap}
     {guard}
+    {max_lag}
 
     Attributes
     ----------
@@ -171,6 +173,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         resampling: str | None = None,
         n_resamples: int = 10_000,
         guard: bool = False,
+        max_lag: int | None = None,
     ) -> None:
         self.targets = targets
         self.instruments = instruments
@@ -189,6 +192,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         self.resampling = resampling
         self.n_resamples = n_resamples
         self.guard = guard
+        self.max_lag = max_lag
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -238,7 +242,7 @@ class RLassoIV(Regressor, EffectsEstimator):
             select_instruments=self.select_instruments,
             predictor=Predictor(learner, table.absorbed, folds, workers),
         )
-        report = "not needed, as every control is used"
+        report, varies = "not needed, as every control is used", table.varies
         if self.guard and self.select_controls:
             model, report = with_guarded_controls(sample, table, model)
             table = GramTable(sample.rows, model.predictor.always)
@@ -248,6 +252,9 @@ class RLassoIV(Regressor, EffectsEstimator):
         fits = run_repeats(step, repeats, sample, n_problems, workers)
         names = sample.name_hypotheses(model.targets)
         effects = median_effects([fit.effects for fit in fits], names)
+        is_spanned_by_guard = (varies > table.varies)[sample.outcomes]
+        for place in np.flatnonzero(is_spanned_by_guard.repeat(len(model.targets))):
+            effects.failures[place] = EXACT_FIT
         fitted = Fitted(effects, _structural_equation(sample, model, fits, effects))
 
         effects.facts["Selection"] = "none (two-stage least squares)"

@@ -140,7 +140,10 @@ class TreatmentEffect(Regressor, EffectsEstimator):
 
     _title = "Treatment effect"
     _absorbs_fixed_effects = False
-    __metadata_request__fit: ClassVar = FIT_REQUESTS | {"subgroups": True}
+    __metadata_request__fit: ClassVar = FIT_REQUESTS | {
+        "subgroups": True,
+        "strata": True,
+    }
 
     def __init__(
         self,
@@ -225,7 +228,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         return roles
 
     @document
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         X: Data,
         y: Data,
@@ -233,6 +236,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         clusters: Data = None,
         fixed_effects: Data = None,
         subgroups: Data = None,
+        strata: Data = None,
     ) -> Self:
         """Estimate the effects and their covariance.
 
@@ -245,6 +249,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         {clusters}
         {fixed_effects}
         {subgroups}
+        {strata}
 
         Returns
         -------
@@ -252,7 +257,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             The fitted estimator.
         """
         return self._fit(
-            Inputs(X, y, sample_weight, clusters, fixed_effects), subgroups
+            Inputs(X, y, sample_weight, clusters, fixed_effects, strata), subgroups
         )
 
     def _design(self, sample: Sample, roles: Roles) -> TreatmentDesign:

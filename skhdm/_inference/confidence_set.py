@@ -30,6 +30,8 @@ class InstrumentMoments:
     covariances : ndarray of shape (groups, 2, size, 2, size)
     df : float
         The independent rows or clusters that the controls leave.
+    is_centred : bool
+        Whether the covariances leave out the moments' own squares, as with strata.
     """
 
     moments: Array
@@ -37,6 +39,7 @@ class InstrumentMoments:
     df: float
     centre: float
     unit: float
+    is_centred: bool = False
 
     def rejected(self, alpha: float) -> Array:
         """Return the intervals that some group rejects, of shape (count, 2)."""
@@ -44,15 +47,18 @@ class InstrumentMoments:
         groups = [group for group in groups if group[0].size]
         intervals: list[tuple[float, float]] = []
         for moments, covariance in groups:
-            # With classical errors the statistic over df is an R², so this is the
-            # F-test. With normal scores by cluster it is Hotelling's.
-            size = moments.shape[1]
-            shape = size / 2, (self.df - size) / 2
-            bound = self.df * special.betainccinv(*shape, alpha / len(groups))
+            bound = self._critical_value(moments.shape[1], alpha / len(groups))
             intervals += _indefinite(
                 covariance - np.multiply.outer(moments, moments) / bound
             )
         return self.centre + self.unit * np.reshape(intervals, (-1, 2))
+
+    def _critical_value(self, size: int, alpha: float) -> float:
+        """Return Hotelling's bound; with classical errors, that of the F-test."""
+        share = special.betainccinv(
+            size / 2, (self.df + self.is_centred - size) / 2, alpha
+        )
+        return self.df * (share / (1 - share) if self.is_centred else share)
 
 
 def _on_basis(moments: Array, covariance: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from skhdm._covariance.dependence import Wishart
 from skhdm._covariance.gaussian import correlation_of, standard_deviations
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, warn
@@ -73,12 +74,14 @@ def wald_test(record: Inference) -> WaldTest:
         wald = min(usual, *(way.squared for way in by_way))
 
     # The degrees of freedom of the covariance itself: G - 1 with clusters.
-    freedom = np.inf
+    freedom, mean = Wishart(np.inf)
     if record.dependence and record.counts and rank > 1:
-        freedom = float(record.dependence.degrees_of_freedom(record.counts).min())
+        freedom, mean = record.dependence.wishart(record.counts)
     if rank > freedom or (rank == freedom and leaves_some_out):
+        is_timed = record.dependence and record.dependence.window > 1
+        units = "the periods and lags" if is_timed else "clusters"
         warn(
-            f"The Wald test is NaN: clusters give the covariance a rank of about "
+            f"The Wald test is NaN: {units} give the covariance a rank of about "
             f"{freedom:,.0f}, too little for {len(departures):,} hypotheses. Test "
             "fewer; RomanoWolf is not affected."
         )
@@ -94,7 +97,8 @@ def wald_test(record: Inference) -> WaldTest:
 
     if np.isfinite(freedom):
         denominator = freedom - rank + 1
-        return _f_test(wald * denominator / freedom, rank, denominator)  # Hotelling's.
+        hotelling = wald * mean * denominator / freedom
+        return _f_test(hotelling, rank, denominator)
     if record.df is None:
         return WaldTest(wald, rank, float(stats.chi2.sf(wald, rank)), None)
     return _f_test(wald, rank, float(np.min(record.df)))
@@ -116,14 +120,13 @@ def _warn_of_few_units(record: Inference, rank: int) -> None:
             "this result does not hold the one-way covariances that would correct for "
             "that. Use RomanoWolf, or a new fit with skhdm."
         )
-    noun, units, effective = "row", counts.n, counts.effective_rows
+    noun, effective = "row", counts.effective_rows
     if counts.is_clustered:
-        noun, units = "cluster", counts.fewest_clusters
-        effective = counts.effective_clusters
+        noun, effective = "cluster", counts.effective_clusters
     # Hotelling's distribution is that of units that all weigh the same.
-    if rank * np.mean(1 / effective - 1 / units) > _MOST_UNEVENNESS:
+    if rank * np.mean(1 / effective - 1 / counts.units) > _MOST_UNEVENNESS:
         typical = counted(1 / np.mean(1 / effective), noun)
-        remedy = "" if dependence.uses_leverage else ", or fit with cov_type='HC3'"
+        remedy = ", or fit with cov_type='HC3'" * dependence.could_use_leverage
         warn(
             f"The Wald test may reject too often: it has {rank:,} restrictions, and "
             f"each estimate rests on the equivalent of only {typical}. "

@@ -71,7 +71,9 @@ class Guard:
     @property
     def takes_all(self) -> bool:
         """Whether it is known, before any lasso, that every control is taken."""
-        return not self.threshold(self.n_controls * self.table.rows.largest_unit)
+        rows = self.table.rows
+        largest_design_effect = rows.largest_unit * rows.dependence.window
+        return not self.threshold(self.n_controls * largest_design_effect)
 
     def threshold(self, n_controls: float) -> float:
         """Return the threshold for the target, among so many independent controls."""
@@ -157,9 +159,9 @@ class Guard:
         return f"added {span(counts)} control{'s' * (max(counts) != 1)}{each}"
 
     def _design_effects(self, responses: list[int], supports: Iterable[Array]) -> Array:
-        """Return how clusters inflate each column's score, for each regression."""
+        """Return how dependence inflates each column's score, for each regression."""
         table = self.table
-        if not (table.rows.n_clusters and responses):
+        if not (table.rows.are_dependent and responses):
             return np.ones(len(responses))
         fits, ratios = make_fits(table, responses, list(supports)), []
         for start in range(0, len(fits), _RESIDUALS_PER_PASS):

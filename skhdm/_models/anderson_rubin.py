@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from skhdm._covariance.counts import Counts, Losses, Size
+from skhdm._covariance.dependence import UnitScores
 from skhdm._data.sample import Sample
 from skhdm._effects.failures import CONSTANT_TARGET, EXACT_SHARE
 from skhdm._effects.row_scores import RowScore, collect_row_scores
@@ -55,8 +57,7 @@ def instrument_moments(
     All instruments count, since selection would pick those that look strong by chance.
     """
     errors, rows = _errors(sample, model, residuals), sample.rows
-    (df,) = rows.dependence.degrees_of_freedom(Counts.of([Size.of(rows)]))
-    df = float(min(df, rows.n - errors.n_coefficients))
+    df = min(_degrees_of_freedom(sample), rows.n - errors.n_coefficients)
     is_joint = len(model.instruments) <= min(_MOST_TESTED_JOINTLY, max(df / 2, 1))
     test = "Anderson-Rubin" if is_joint else "sup-score"
     results: list[InstrumentMoments | None] = [None] * len(errors.by_outcome)
@@ -72,8 +73,21 @@ def instrument_moments(
 
     for outcome, (_, centre, unit) in usable.items():
         moments, covariances = map(np.concatenate, zip(*by_batch[outcome], strict=True))
-        results[outcome] = InstrumentMoments(moments, covariances, df, centre, unit)
+        results[outcome] = InstrumentMoments(
+            moments, covariances, df, centre, unit, rows.dependence.centres_scores
+        )
     return results, test
+
+
+def _degrees_of_freedom(sample: Sample) -> float:
+    """Return those of a covariance on all the sample's units."""
+    dependence, counts = sample.rows.dependence, Counts.of([Size.of(sample.rows)])
+    if dependence.needs_units:
+        present = pd.Index(sample.units).unique()
+        counts = dependence.recount(
+            counts, UnitScores(present, np.ones((len(present), 1)))
+        )
+    return dependence.wishart(counts).df
 
 
 def _errors(sample: Sample, model: InstrumentModel, residuals: Residuals) -> _Errors:

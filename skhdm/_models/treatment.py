@@ -37,7 +37,7 @@ from skhdm._nuisance.arms import (
 from skhdm._nuisance.balance import measure_balance
 from skhdm._nuisance.overlap import check_arms, describe_clipping, screen_design
 from skhdm._nuisance.predictions import Predictions
-from skhdm._passes.table import GramTable
+from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 
 _LEAST_IN_SUBGROUP = 5
@@ -153,6 +153,11 @@ def treatment_effects(
     """Return all the effects. ``table`` has the always-included columns absorbed."""
     family = hypotheses(design.treatments, sample.outcomes)
     ruled_out, groups = screen_design(sample, table, design), sample.subgroups
+    if isinstance(refit := learners.regression.learner, Refit):
+        exact = _fitted_exactly(
+            table, np.union1d(refit.columns, design.treatments), sample
+        )
+        ruled_out = {h: EXACT_FIT for h in family if h.outcome in exact} | ruled_out
     if len(ruled_out) < len(family):
         gaps = check_arms(sample, table, design, learners.regression.folds)
         by_hypothesis = zip(family, gaps * len(sample.outcomes), strict=True)
@@ -208,6 +213,19 @@ def treatment_effects(
         balance,
         strengths,
     )
+
+
+def _fitted_exactly(table: GramTable, columns: Array, sample: Sample) -> list[int]:
+    """Return the outcomes that have no noise, of which a ridge would leave some."""
+    outcomes = sample.outcomes
+    products = table.gram(columns, outcomes)
+    coefs = table.factor(columns).solve(products)
+    left = 1 - np.einsum("jk,jk->k", products, coefs)
+    return [
+        y
+        for y, coef, share in zip(outcomes.tolist(), coefs.T, left, strict=True)
+        if table.is_only_rounding(residual_of(y, columns, coef), share)
+    ]
 
 
 def _uptake(

@@ -10,6 +10,7 @@ from skhdm._lasso.guard import Guard
 from skhdm._lasso.ridge import Refit
 from skhdm._lasso.working_set import NO_COLUMN
 from skhdm._nuisance.arms import ArmLearners, TreatmentDesign, fit_nuisances
+from skhdm._nuisance.overlap import screen_design
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -42,7 +43,8 @@ def guarded_refit(
 ) -> tuple[Refit, str]:
     """Run the lassos on all the rows and go on from there. Also say what was added."""
     guard, selected = guard_of_arms(sample, table, design), design.controls[:0]
-    if not guard.takes_all:
+    n_hypotheses = len(design.treatments) * len(sample.outcomes)
+    if not guard.takes_all and len(screen_design(sample, table, design)) < n_hypotheses:
         in_sample = ArmLearners(*(replace(one, folds=None) for one in learners))
         nuisances = fit_nuisances(sample, design, in_sample)
         selected = np.unique(np.concatenate(nuisances.controls_of_outcomes()))

@@ -256,7 +256,9 @@ def _unshrunk(
         columns = np.union1d(fit.selected, predictor.always)
         ridge = Ridge(GramTable(arm.rows, with_gram=False), columns, refit)
         if sample.rows.dependence.uses_leverage:
-            return left_out_residuals(arm.by_clustering()[0], residuals, ridge.basis())
+            return left_out_residuals(
+                arm.by_clustering()[0], residuals, ridge.basis(), is_ridge=True
+            )
         n_fitted[:] = ridge.n_coefficients
     elif predictor.folds is None:
         n_fitted += [len(support) for support in fit.supports or []]

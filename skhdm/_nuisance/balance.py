@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skhdm._data.sample import Sample
 from skhdm._effects.balance import Balance
-from skhdm._lasso.penalty import bonferroni_quantile
 from skhdm._nuisance.arms import TreatmentDesign
 from skhdm._passes.blocks import Block
 from skhdm._passes.table import GramTable
@@ -84,8 +84,13 @@ def _compare(
         variance = np.where(treated.variance > 0, treated.variance, variance)
     spread = np.sqrt(np.where(variance > 0, variance, np.inf))
     gap = treated.weighted_mean - control.weighted_mean
-    noise = np.sqrt(sum(s.variance / s.n_effective for s in (treated, control)))
-    is_clear = np.abs(gap) > bonferroni_quantile(_LEVEL, len(names)) * noise
+    # A few rows can agree by chance, so both arms get the larger variance.
+    larger = np.maximum(treated.variance, control.variance)
+    noise = np.sqrt(larger * (1 / treated.n_effective + 1 / control.n_effective))
+    df = max(min(treated.n_effective, control.n_effective) - 1, 1)
+    is_clear = (
+        np.abs(gap) > -special.stdtrit(df, _LEVEL / 2 / max(len(names), 1)) * noise
+    )
     return Balance(
         names, (treated.mean - control.mean) / spread, gap / spread, is_clear
     )

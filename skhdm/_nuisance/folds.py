@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from skhdm._composite import seeded_splitter
+from skhdm._covariance.serial import Serial
 from skhdm._data.sample import Sample
-from skhdm._messages import TooFewRows, counted
+from skhdm._messages import TooFewRows, caution, counted
 from skhdm._params import check_count, draw_seed, further_seeds
 from skhdm._typing import Array
 
@@ -20,18 +21,51 @@ DEFAULT_FOLDS = 5
 
 
 def make_partitions(
-    cv: Any, sample: Sample, seeds: Sequence[int | None], strata: Array | None = None
+    cv: Any, sample: Sample, seeds: Sequence[int | None], arms: Array | None = None
 ) -> list[Folds]:
     """Return a partition for each seed, as (train, test) positions.
 
     Positions count the rows of positive weight. The test sets of a partition cover each
-    row once and keep clusters whole. ``strata`` holds each row's arm, to balance over
+    row once and keep clusters whole. ``arms`` holds each row's arm, to balance over
     the folds.
     """
-    partitions = _split(cv, sample, seeds[0], strata)
+    if isinstance(sample.rows.dependence, Serial):
+        return _partitions_in_time(cv, sample, seeds)
+    return _partitions(cv, sample, seeds, arms)
+
+
+def _partitions_in_time(
+    cv: Any, sample: Sample, seeds: Sequence[int | None]
+) -> list[Folds]:
+    """Return stretches of time. Each further partition cuts them a little later."""
+    periods = pd.factorize(sample.units, sort=True)[0]
+    if not isinstance(cv, Integral):
+        partitions = _partitions(cv, sample, seeds, None)
+        steps = (np.diff(np.unique(periods[test])) for _, test in partitions[0])
+        if any(np.count_nonzero(step > 1) > 1 for step in steps):
+            caution(
+                "cv scatters each fold over time, so learners train on the neighbours "
+                "of the periods that they predict. Pass an int, for contiguous folds."
+            )
+        return partitions
+
+    count, n_periods = int(cv), periods.max() + 1
+    _check_fold_count(cv, n_periods)
+    shifts = np.arange(len(seeds)) * n_periods // (count * len(seeds))
+    dealt = ((periods - shift) % n_periods * count // n_periods for shift in shifts)
+    return [
+        [(np.flatnonzero(own != k), np.flatnonzero(own == k)) for k in range(count)]
+        for own in dealt
+    ]
+
+
+def _partitions(
+    cv: Any, sample: Sample, seeds: Sequence[int | None], arms: Array | None
+) -> list[Folds]:
+    partitions = _split(cv, sample, seeds[0], arms)
     if isinstance(cv, Integral) or getattr(cv, "shuffle", False):
         for number, seed in enumerate(seeds[1:], 1):
-            partitions += _split(_reseeded(cv, number), sample, seed, strata)
+            partitions += _split(_reseeded(cv, number), sample, seed, arms)
     if len(partitions) != len(seeds):
         raise ValueError(
             f"cv gives {counted(len(partitions), 'partition')} of the rows, and "
@@ -51,14 +85,13 @@ def _reseeded(cv: Any, number: int) -> Any:
 
 
 def _split(
-    cv: Any, sample: Sample, seed: int | None, strata: Array | None
+    cv: Any, sample: Sample, seed: int | None, arms: Array | None
 ) -> list[Folds]:
     present, clusters = sample.held.present, sample.held.clusters
     ways = [pd.factorize(c[present], sort=True)[0] for c in sample.cluster_labels]
     ways = ways or [np.arange(len(present))]
     if isinstance(cv, Integral):
-        check_count("cv", cv, 2)
-        balanced = None if strata is None else strata[present]
+        balanced = None if arms is None else arms[present]
         dealt = np.array([_deal(int(cv), units, seed, balanced) for units in ways]).T
         # With two ways a fold is a cell, and learns from neither its row nor its
         # column.
@@ -71,7 +104,7 @@ def _split(
         ]
         return [[(train, test) for train, test in cells if len(test)]]
     if hasattr(cv, "split") and not isinstance(cv, str):
-        labels = sample.held.y[:, 0] if strata is None else strata
+        labels = sample.held.y[:, 0] if arms is None else arms
         routing = getattr(cv, "get_metadata_routing", None)
         wants_groups = routing is None or routing().consumes("split", ["groups"])
         groups = {"groups": clusters} if wants_groups and clusters is not None else {}
@@ -93,16 +126,21 @@ def _split(
     return partitions
 
 
-def _deal(count: int, units: Array, seed: int | None, strata: Array | None) -> Array:
-    """Return each row's fold."""
-    n_units = units.max() + 1
+def _check_fold_count(count: Any, n_units: int) -> None:
+    check_count("cv", count, 2)
     if count > n_units:
         raise TooFewRows(
             f"cv={count} needs as many rows or clusters, and there are {n_units}."
         )
+
+
+def _deal(count: int, units: Array, seed: int | None, arms: Array | None) -> Array:
+    """Return each row's fold."""
+    n_units = units.max() + 1
+    _check_fold_count(count, n_units)
     order = np.random.default_rng(seed).permutation(n_units)
-    if strata is not None:
-        shares = np.bincount(units, strata) / np.bincount(units)
+    if arms is not None:
+        shares = np.bincount(units, arms) / np.bincount(units)
         order = order[np.argsort(shares[order].round(), kind="stable")]
     return (order.argsort() % count)[units]
 

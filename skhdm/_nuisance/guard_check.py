@@ -211,7 +211,7 @@ def _is_affordable(guard: Guard, sizes: Array) -> bool:
     one_pass = cells * (3 + 0.1 * count)
     fit = (8 if table.is_complete else 24) * one_pass + count * (6e5 + 100 * width)
     fit += 0.03 * table.is_complete * (cells * width + width**3)
-    check = 2 * one_pass if table.rows.n_clusters and not guard.takes_all else 0
+    check = 2 * one_pass if table.rows.are_dependent and not guard.takes_all else 0
     if threshold := guard.threshold(guard.n_controls):
         n_steps = 2 + 2 * width * special.ndtr(-threshold)
         depth = sizes.mean() + n_steps

@@ -121,7 +121,7 @@ class Rows:
     n_clusters : int or None
         With two-way clusters, the smaller number.
     largest_unit : float
-        The most rows in one cluster, which bounds every design effect.
+        The most rows in one cluster.
     two_way : tuple of Rows
         With two-way clusters, these rows clustered by the first, by the second and by
         both. ``clustering`` is the place of each.
@@ -166,6 +166,11 @@ class Rows:
     def n_units(self) -> float:
         """Number of independent observations."""
         return self.n_clusters or self.n
+
+    @property
+    def are_dependent(self) -> bool:
+        """Whether one row's score may depend on another's."""
+        return bool(self.n_clusters) or self.dependence.window > 1
 
     @cached_property
     def level_effects(self) -> LevelEffects | None:

@@ -6,7 +6,7 @@ from skhdm._inference.record import Inference
 from skhdm._messages import listing, span
 from skhdm._typing import Array
 
-_FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20
 _FEW_EFFECTIVE_ROWS = 10
 _FEW_EFFECTIVE_CLUSTERS = 5
 # Below this, one unit carries the estimate, and the fit passes through its residual.
@@ -22,7 +22,7 @@ def describe_thin_support(record: Inference) -> list[str]:
     names, counts = record.names[estimated], record.counts.take(estimated)
     is_permuted = record.dependence.resampling == "permutation"
     remedy = "" if is_permuted else "; randomisation inference may serve"
-    uses_leverage = record.dependence.uses_leverage
+    could_use_leverage = record.dependence.could_use_leverage
 
     # Normal data count for a third of their rows, which is no fault in a tiny sample.
     few_rows = counts.effective_rows < np.minimum(_FEW_EFFECTIVE_ROWS, counts.n / 4)
@@ -30,11 +30,11 @@ def describe_thin_support(record: Inference) -> list[str]:
     uneven_clusters = counts.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
     few_clusters = np.zeros(len(names), dtype=bool)
     if counts.is_clustered:
-        few_clusters = counts.fewest_clusters < _FEW_CLUSTERS
+        few_clusters = counts.fewest_clusters < FEW_CLUSTERS
 
     def advice(is_thin: Array) -> str:
         has_one = one_cluster | (counts.effective_rows < _ONE_UNIT)
-        if uses_leverage or has_one[is_thin].any():
+        if not could_use_leverage or has_one[is_thin].any():
             return ""
         return " They are less so with cov_type='HC3'."
 

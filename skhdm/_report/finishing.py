@@ -7,6 +7,8 @@ from skhdm._covariance.influence import Influence
 from skhdm._covariance.permutation import Permutation
 from skhdm._covariance.pools import N_POOLS
 from skhdm._covariance.resampling import Plan, Resampler
+from skhdm._covariance.strata import Stratified
+from skhdm._covariance.stratified_bootstrap import StratifiedBootstrap
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import NO_VARIANCE
@@ -14,6 +16,7 @@ from skhdm._effects.learner_scores import describe_poor_learners
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, describe_failures
 from skhdm._report.cautions import describe_raised_variances, describe_thin_support
+from skhdm._report.design_check import describe_design
 from skhdm._report.tail_check import describe_doubtful_tail
 from skhdm._typing import Array
 
@@ -59,6 +62,7 @@ def finish_record(
         *describe_failures(names, [f.cause if f else None for f in effects.failures]),
         *effects.cautions,
         *describe_poor_learners(effects.learner_scores),
+        *describe_design(sample, influence, names),
         *describe_raised_variances(names[covariance.raised]),
         # The two have one cause, so they make one warning.
         *([*thin[:-1], " ".join([thin[-1], *tail])] if thin else tail),
@@ -73,10 +77,13 @@ def _resampler(
     if influence.dependence.resampling == "bootstrap":
         noun = "cluster" if effects.counts.is_clustered else "row"
         pools = f", in {N_POOLS:,} random pools" * influence.dependence.pools_units
+        is_stratified = isinstance(influence.dependence, Stratified)
+        where = " within strata" if is_stratified else pools
         effects.facts["Resampling"] = (
-            f"studentised bootstrap, {draws} of {noun}s{pools}"
+            f"studentised bootstrap, {draws} of {noun}s{where}"
         )
-        return Bootstrap.of(influence, record.std_errors, plan)
+        kind = StratifiedBootstrap if is_stratified else Bootstrap
+        return kind.of(influence, record.std_errors, plan)
 
     permutation = Permutation.of(effects.shuffled, influence.count, plan)
     if permutation.is_enumerated:

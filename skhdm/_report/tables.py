@@ -40,6 +40,11 @@ def describe_rows(sample: Sample, record: Inference | None = None) -> dict[str, 
             used = count_clusters(record, sample.cluster_names)
             facts["Clusters"] += f"; {label}: {used}"
 
+    if (sizes := sample.stratum_sizes) is not None:
+        facts["Strata"] = (
+            f"{len(sizes):,}, with {counted(sizes.sum(), 'unit')} and "
+            f"{counted(sizes.sum() - len(sizes), 'degree')} of freedom"
+        )
     if rows.fixed_effects:
         facts["Fixed effects"] = _describe_levels(rows, sample.set_names)
     return facts | {"Weights": _describe_weights(rows)}

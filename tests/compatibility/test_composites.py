@@ -140,6 +140,7 @@ class ReadsAbsentAsMissing(RegressorMixin, BaseEstimator):
         return self.model_.predict(self._read(X))
 
 
+@pytest.mark.filterwarnings("ignore:The learner underfits")
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_a_learner_predicts_from_the_form_that_it_was_fitted_on(form):
     X, y = confounded()

@@ -9,7 +9,7 @@ from skhdm import OLS
 from skhdm._covariance.loadings import score_loadings
 from skhdm._data.columns import Columns
 from skhdm._data.partitions import Inputs
-from skhdm._data.sample import Sample
+from skhdm._data.reading import read_inputs
 from skhdm._passes.table import GramTable, single
 from tests.extending.neighbours import Neighbours, SelectionAmongNeighbours
 from tests.extending.simple_slopes import SimpleSlopes
@@ -44,7 +44,7 @@ def test_a_new_dependence_reaches_the_covariance():
 
 def test_a_new_dependence_reaches_the_loadings():
     X, y = simulate()
-    sample = Sample.read(Inputs(X, y), "auto", Columns.of(X)).assuming(Neighbours())
+    sample = read_inputs(Inputs(X, y), "auto", Columns.of(X)).assuming(Neighbours())
     table = GramTable(sample.rows)
     (loadings,) = score_loadings(table, table.combinations([single(12)]))
     scores = stats.zscore(X) * stats.zscore(y)[:, None]

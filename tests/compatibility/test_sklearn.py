@@ -39,9 +39,9 @@ class WithMadeUpTreatment(skhdm.TreatmentEffect):
         dense[:, 0] = np.floor(dense[:, 0] * 1013) % 2
         return sparse.csr_array(dense) if sparse.issparse(x) else dense
 
-    def _estimate(self, sample, roles):
+    def _estimate_all(self, sample, roles):
         held = replace(sample.held, x=self._with_treatment(sample.held.x))
-        return super()._estimate(sample._holding(held), roles)
+        return super()._estimate_all(sample._holding(held), roles)
 
     def _apply(self, function, X, tail=()):
         return super()._apply(lambda x: function(self._with_treatment(x)), X, tail)

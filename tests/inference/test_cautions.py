@@ -93,4 +93,6 @@ def test_many_clipped_propensities():
     text = cautions_of(TreatmentEffect("treat"), X, y)
     assert "cannot be trusted" in text
     assert 'estimand="att"' in text
-    assert not cautions_of(TreatmentEffect("treat", estimand="att"), X, y)
+    text = cautions_of(TreatmentEffect("treat", estimand="att"), X, y)
+    assert "clip" not in text and "arms still differ" in text
+    assert not cautions_of(TreatmentEffect("treat", estimand="att", guard=True), X, y)

@@ -119,7 +119,7 @@ def test_outcomes_fitted_apart_join_to_the_same_covariance(
     complete = fit(*settled, gaps=0)
     # Every outcome gets a pattern of its own.
     monkeypatch.setattr(
-        "skhdm._data.sample.find_patterns",
+        "skhdm._data.reading.find_patterns",
         lambda partitions: [(np.array([outcome]), N) for outcome in range(3)],
     )
     assert_allclose(fit(*settled, gaps=0).covariance_, complete.covariance_, atol=1e-9)

@@ -49,6 +49,7 @@ def test_hc3_takes_the_largest_of_three_jackknives(model):
 
 
 @pytest.mark.parametrize("model", EVERY_MODEL, ids=repr)
+@pytest.mark.filterwarnings("ignore:The lassos missed controls")
 def test_the_same_way_twice_is_one_way(model):
     X, y = simulate_study()
     twice = np.c_[WAYS[:, 1], WAYS[:, 1]]

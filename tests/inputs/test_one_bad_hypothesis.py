@@ -75,7 +75,7 @@ def test_a_thin_outcome_changes_no_other(model, n_seen):
 
 
 def test_a_regression_that_does_not_converge_is_nan(monkeypatch):
-    monkeypatch.setattr("skhdm._glm.newton._MOST_STEPS", 2)
+    monkeypatch.setattr("skhdm._glm.newton.MOST_STEPS", 2)
     X, y = simulate_study()
     with pytest.warns(UserWarning, match="'x0': the logit did not converge"):
         assert np.isnan(LogisticDoubleSelection(0).fit(X, y > 0).effects_).all()

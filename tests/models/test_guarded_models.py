@@ -176,3 +176,13 @@ def test_a_rebuilt_interaction_warns():
     model = PartiallingOut("d:sex", learner=RandomForestRegressor(10), random_state=0)
     _, text = watched(lambda: model.fit(X, rng.normal(size=600)))
     assert "'d:sex' so well that it has no variance left" in text
+
+
+def test_the_clusters_own_dummies_do_not_blow_up_the_jackknife():
+    (X, y), groups = simulate_study(2000), np.arange(2000) % 20
+    X = np.column_stack([X, groups[:, None] == np.arange(1, 20)])
+    robust, jackknife = (
+        TreatmentEffect(0, guard=True, cov_type=cov_type).fit(X, y, clusters=groups)
+        for cov_type in ("robust", "HC3")
+    )
+    assert 0.9 < jackknife.std_errors_ / robust.std_errors_ < 1.2

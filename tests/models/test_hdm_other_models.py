@@ -17,6 +17,7 @@ from skhdm import (
 from tests.helpers import EXPECTED, cached, reference_data, with_products
 
 pytestmark = [
+    pytest.mark.filterwarnings("ignore:The lassos missed controls"),
     pytest.mark.filterwarnings("ignore:The instruments are weak"),
     pytest.mark.filterwarnings("ignore:The estimates for .* handful of rows"),
 ]

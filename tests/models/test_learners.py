@@ -25,6 +25,7 @@ from tests.helpers import (
 @pytest.mark.parametrize(
     ("key", "learner"), [("ridge", Ridge()), ("neighbours", KNeighborsRegressor())]
 )
+@pytest.mark.filterwarnings("ignore:The learner underfits")
 def test_cross_fitting_equals_doubleml(key, learner):
     model = PartiallingOut(["x0", "x3", "x7"], learner=learner, cv=KFold(5))
     model.fit(*reference_data("tall"))
@@ -94,6 +95,7 @@ def test_weighted_clustered_cross_fitting_equals_its_transcription(learner):
     assert_allclose(model.covariance_, 40 / 39 * 299 / 298 * sums @ sums)
 
 
+@pytest.mark.filterwarnings("ignore:The learner underfits")
 def test_folds_from_an_integer_keep_clusters_whole():
     # Each cluster is one row five times, so a split cluster would be fitted exactly.
     X, y = (values.repeat(5, axis=0) for values in simulate(150))

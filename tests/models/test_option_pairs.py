@@ -180,11 +180,17 @@ def pairs_in(settings):
 def covering(kind):
     """Return allowed combinations that hold every pair that any allowed one holds."""
     options, rng = OPTIONS[kind], np.random.default_rng(0)
-    pool = [
-        {name: values[rng.integers(len(values))] for name, values in options.items()}
-        for _ in range(3000)
-    ]
+
+    def draw():
+        return {name: v[rng.integers(len(v))] for name, v in options.items()}
+
+    pool = [draw() for _ in range(3000)]
     pool = [(s, pairs_in(s)) for s in pool if not is_refused(kind, s)]
+    # Dask allows few of the other settings, so chance alone would miss some pairs.
+    on_dask = {"cv": "none", "n_repeats": 1, "learner": "default"}
+    if kind is PartiallingOut:
+        more = (draw() | on_dask for _ in range(500))
+        pool += [(s, pairs_in(s)) for s in more if not is_refused(kind, s)]
     wanted, chosen = set().union(*(pairs for _, pairs in pool)), []
     while wanted:
         settings, pairs = max(pool, key=lambda entry: len(entry[1] & wanted))

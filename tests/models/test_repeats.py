@@ -119,6 +119,7 @@ def test_a_seed_gives_one_result_and_partitions_differ(cv):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The learner underfits")
 def test_repeats_steady_the_estimate():
     X, y = simulate(120, 30)
     once, often = (

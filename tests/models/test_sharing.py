@@ -209,6 +209,7 @@ def test_a_sparse_gram_matrix_of_several_bands():
     ],
     ids=repr,
 )
+@pytest.mark.filterwarnings("ignore:The learner underfits")
 def test_verbose_shows_every_stage(model, stages, capsys):
     X, y = simulate(200)
     model.fit(X, y > 1)

@@ -1,0 +1,181 @@
+"""From the arguments of ``fit`` to a Sample."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from skhdm._data import units
+from skhdm._data.checks import WEIGHT_TYPES, check_rows
+from skhdm._data.columns import Columns
+from skhdm._data.convert import is_dask, is_frame
+from skhdm._data.labels import (
+    as_label_table,
+    name_label_columns,
+    number_labels,
+    warn_of_alike_labels,
+)
+from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
+from skhdm._data.partitions import Inputs, lay_out_for_clusters, read_partition
+from skhdm._data.sample import Pattern, Sample
+from skhdm._data.subgroups import read_subgroups
+from skhdm._messages import TooFewRows
+from skhdm._params import check_choice
+from skhdm._passes.partition import Partitions, with_row_ids
+from skhdm._passes.rows import InMemory
+from skhdm._typing import Array, Data
+
+_LABELS = ("clusters", "fixed_effects", "strata")
+
+
+def name_outcomes(y: Data) -> list[str]:
+    """Name the columns of y, without reading its rows."""
+    if y is None:
+        raise ValueError("This requires y to be passed, but the target y is None.")
+    if is_frame(y):
+        return Columns.of(y, "y").names
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    if len(shape) == 2 and shape[1] != 1:
+        if not shape[1]:
+            raise ValueError("y has no columns.")
+        return [f"y{position}" for position in range(shape[1])]
+    name = None if is_dask(y) and hasattr(y, "chunks") else getattr(y, "name", None)
+    return ["y" if name in (None, "") else str(name)]
+
+
+def _with_subgroups(
+    partitions: Partitions, labels: Data, X: Data
+) -> tuple[Partitions, Sequence[str]]:
+    assert isinstance(partitions, InMemory)
+    part = partitions.part
+    groups = read_subgroups(labels, X, np.isin(np.arange(len(part.y)), part.present))
+    return InMemory(replace(part, subgroups=groups.codes)), groups.names
+
+
+def _name_labels(inputs: Inputs) -> list[list[str]]:
+    """Name the columns of the clusters, the fixed effects and the strata."""
+    names = [name_label_columns(getattr(inputs, role), role) for role in _LABELS]
+    if inputs.clusters is not None and len(names[0]) not in (1, 2):
+        raise ValueError(
+            f"clusters must have one column or two; it has {len(names[0]):,}."
+        )
+    if inputs.fixed_effects is not None and not names[1]:
+        raise ValueError("fixed_effects has no columns.")
+    return names
+
+
+def _read_partitions(inputs: Inputs) -> Partitions:
+    if is_dask(inputs.X):
+        from skhdm._data.dask_inputs import read_partitions
+
+        return read_partitions(inputs)
+    computed = Inputs(*(v.compute() if is_dask(v) else v for v in inputs))
+    return InMemory(read_partition(computed))
+
+
+def _weight_type(inputs: Inputs, weight_type: str, is_timed: bool) -> str | None:
+    """Return how to read the weights, where there are any."""
+    check_choice("weight_type", weight_type, WEIGHT_TYPES)
+    if inputs.sample_weight is None:
+        return None
+    if inputs.strata is None and not is_timed:
+        return weight_type
+    if weight_type == "frequency" and inputs.clusters is None:
+        option, unit = ("cov_type='HAC'", "period") if is_timed else ("strata", "unit")
+        raise ValueError(
+            f"With {option} and no clusters each row is one {unit}, so it cannot stand "
+            "for several. Repeat the rows, or use weight_type='sampling'."
+        )
+    return "sampling" if weight_type == "auto" else weight_type
+
+
+def _is_dated_series(inputs: Inputs) -> bool:
+    if is_dask(inputs.X) or inputs.clusters is not None or inputs.strata is not None:
+        return False
+    dates = units.find_dates(inputs.X, inputs.y)
+    return dates is not None and dates.is_unique and dates.is_monotonic_increasing
+
+
+def read_inputs(
+    inputs: Inputs,
+    weight_type: str,
+    columns: Columns,
+    drops_missing: bool = False,
+    subgroups: Data = None,
+    is_timed: bool = False,
+) -> Sample:
+    """Read the inputs. X has been through ``as_two_dimensional``.
+
+    With ``is_timed`` the clusters, or else the rows, are periods.
+    """
+    weights_are = _weight_type(inputs, weight_type, is_timed)
+    inputs = inputs._replace(
+        **{role: as_label_table(getattr(inputs, role), role) for role in _LABELS}
+    )
+    outcomes, (clusters, sets, strata) = name_outcomes(inputs.y), _name_labels(inputs)
+    if is_timed:
+        inputs = inputs._replace(clusters=units.as_sortable_periods(inputs.clusters))
+        if not clusters:
+            units.check_dates(units.find_dates(inputs.X, inputs.y))
+
+    partitions, stratum_sizes = _read_partitions(inputs), None
+    if is_timed:
+        partitions = units.number_periods(partitions, clusters)
+    elif inputs.strata is not None:
+        partitions, stratum_sizes = units.number_sampling_units(
+            partitions, strata, clusters
+        )
+    partitions, ways, sizes = number_labels(partitions, clusters, sets)
+    if isinstance(partitions, InMemory):
+        partitions = partitions.map(lay_out_for_clusters)
+    if is_dated := not is_timed and _is_dated_series(inputs):
+        partitions = partitions.map(with_row_ids)
+    group_names: Sequence[str] = ()
+    if subgroups is not None:
+        partitions, group_names = _with_subgroups(partitions, subgroups, inputs.X)
+
+    patterns = find_patterns(partitions) if drops_missing else []
+    check = partial(
+        check_rows,
+        n_features=columns.count,
+        is_two_way=len(clusters) == 2,
+        level_counts=list(sizes.values()),
+    )
+    rows = check(
+        partitions.map(fill_missing) if patterns else partitions,
+        weights_are,
+        names={"X": columns.names, "y": outcomes if outcomes != ["y"] else []},
+    )
+    if len(clusters) == 1:
+        warn_of_alike_labels("clusters", clusters[0], rows.whole_sample.cluster_labels)
+
+    sample = Sample(
+        rows,
+        columns.names,
+        outcomes,
+        clusters,
+        [sets[k] for k in sizes],
+        group_names=group_names,
+        stratum_sizes=stratum_sizes,
+        likely_strata=units.guess_strata(clusters, ways),
+        is_dated=is_dated,
+    )
+    own_rows = partial(check, weight_type=rows.weight_type)
+    return replace(
+        sample,
+        patterns=[_pattern(sample, *one, partitions, own_rows) for one in patterns],
+    )
+
+
+def _pattern(
+    sample: Sample, places: Array, n_rows: int, partitions: Partitions, check: Callable
+) -> Pattern:
+    names = [sample.outcome_names[place] for place in places]
+    try:
+        rows = check(partitions.map(partial(keep_observed, places)))
+    except TooFewRows as error:
+        return Pattern(places, names, n_rows, None, str(error))
+    is_part = len(sample.outcome_names) > 1
+    own = replace(sample, rows=rows, outcome_names=names, is_part=is_part)
+    return Pattern(places, names, n_rows, own)

@@ -125,7 +125,8 @@ effects_, std_errors_, tvalues_, pvalues_ : ndarray of shape (n_hypotheses,)
     The p-values are unadjusted. A target that cannot be estimated is NaN, and a
     warning gives the cause.
 covariance_ : ndarray of shape (n_hypotheses, n_hypotheses)
-    Its diagonal is ``std_errors_ ** 2``.""",
+    Its diagonal is ``std_errors_ ** 2``. With more hypotheses than rows or clusters it
+    is formed on request, for up to 20,000.""",
     "selected": """
 selected_ : ndarray of bool of shape (n_hypotheses, n_features)
     The controls used for each hypothesis, where a lasso selects them.""",
@@ -161,7 +162,9 @@ random_state : int, Generator or RandomState, default=None
     Pass an int for the same draws in every call.
 alternative : {"two-sided", "greater", "less"}, default="two-sided"
     ``"greater"`` rejects where an effect exceeds its null value.
-{null}""",
+{null}
+verbose : bool, default=False
+    Show the progress of the draws. They show anyway for a fit that was verbose.""",
     "adjuster_attributes": """
 estimator_ : estimator
     The fitted estimator.

@@ -11,6 +11,8 @@ from skhdm._covariance.gaussian import correlation_of, without_negative_eigenval
 from skhdm._linalg import column_products, ratio
 from skhdm._typing import Array
 
+_NEGLIGIBLE = 1e-14
+
 
 @dataclass(frozen=True)
 class Homoscedastic(Dependence):
@@ -35,6 +37,28 @@ class Homoscedastic(Dependence):
         """Return the targets' products times the errors' correlation."""
         assert scores.residuals is not None
         return column_products(scores.values) * _error_correlation(scores.residuals)
+
+    def factor(self, scores: UnitScores) -> Array | None:
+        """Return each row of the errors times each direction of the targets."""
+        targets, errors = scores.values, scores.residuals
+        assert errors is not None
+        is_used = targets.any(axis=0)
+        if len(errors) >= errors.shape[1] or np.isnan(errors[:, is_used]).any():
+            return None
+        targets_alike, errors = _length_one(targets), _length_one(np.nan_to_num(errors))
+        values, vectors = np.linalg.eigh(targets_alike @ targets_alike.T)
+        directions = vectors[:, values > _NEGLIGIBLE * values[-1]].T @ targets
+        if len(directions) * len(errors) >= errors.shape[1]:
+            return None
+        return (directions[:, None] * errors).reshape(-1, errors.shape[1])
+
+    def rank_bound(self, n_units: float, n_targets: int) -> float:
+        """Return that where all outcomes have the same controls."""
+        return n_units * n_targets
+
+
+def _length_one(columns: Array) -> Array:
+    return np.nan_to_num(ratio(columns, np.linalg.norm(columns, axis=0)))
 
 
 def _error_correlation(residuals: Array) -> Array:

@@ -148,6 +148,14 @@ class Dependence:
         """Return the (K, K) products of one way's scores."""
         return column_products(self.independent_parts(scores))
 
+    def factor(self, scores: UnitScores) -> Array | None:
+        """Return rows whose products are the covariance, unless there are none such."""
+        return self.independent_parts(scores)
+
+    def rank_bound(self, n_units: float, n_targets: int) -> float:
+        """Return about how many rows :meth:`factor` has."""
+        return n_units + self.window - 1
+
     def variances(self, by_way: Sequence[Array]) -> Array:
         """Return the diagonal of :meth:`covariance`, from that of each way's meat."""
         return by_way[0]

@@ -76,6 +76,19 @@ class Influence:
         between = column_products(self.spread) if len(self.spread) else None
         return self.dependence.covariance(self._by_way(meat, between))
 
+    def factor(self) -> Array | None:
+        """Return fewer rows than K whose products are the covariance, if there are."""
+        parts = [self.spread]
+        for scores, *_ in self.terms:
+            if not isinstance(scores, UnitScores) or len(scores.units) >= self.count:
+                return None
+            if (factor := self.dependence.factor(scores)) is None:
+                return None
+            parts.append(factor)
+        if sum(map(len, parts)) >= self.count:
+            return None
+        return np.vstack(parts) if self.terms else np.zeros((1, self.count))
+
     def _by_way(self, of_term: Callable, between: Array | None) -> list[Array]:
         """Add up each way over the partitions, with the spread between those."""
         by_way = zip(*self.terms, strict=True)

@@ -11,6 +11,7 @@ from skhdm._covariance import gaussian
 from skhdm._covariance.dependence import UnitScores
 from skhdm._covariance.scores import gather_units
 from skhdm._passes.blocks import ALL, Block, Combinations, close_clusters
+from skhdm._passes.pair_products import weighted_grams
 from skhdm._passes.summing import add_all
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -119,14 +120,29 @@ def loadings_with_and_without_dependence(
 
 
 def _score_grams(
-    residuals: Combinations, columns: Array, size: int, block: Block
+    residuals: Combinations, columns: Array, size: int, common: Array | None, block: Block
 ) -> dict:
     values = block.combine(residuals)
+    if common is not None:
+        weights = np.square(block.weigh_in_unit(values))
+        grams = weighted_grams(block.columns(columns), common, weights)
+        if grams is not None:
+            return {None: grams}
     groups = np.split(values, residuals.count // size, axis=1)
     return block.keyed_by_cluster(
         lambda: np.stack([block.score_gram(group, columns) for group in groups]),
         lambda: block.cross(block.weigh(values))[:, columns].reshape(len(groups), -1),
     )
+
+
+def _common_values(table: GramTable, columns: Array) -> Array | None:
+    """Return the standardised value that most rows have, if most columns have one."""
+    rows, standardisation = table.rows, table.standardisation
+    typical = np.append(rows.typical, np.full(table.n_columns - rows.n_features, np.nan))
+    common = ((typical - standardisation.centre) * standardisation.inverse_scale)[columns]
+    if standardisation.fills_zeros or rows.n_clusters or np.isnan(common).mean() > 0.5:
+        return None
+    return np.nan_to_num(common)
 
 
 def score_covariances(
@@ -142,10 +158,11 @@ def score_covariances(
             score_covariances(v, residuals, columns, group_size) for v in views
         )
     size = group_size * len(columns)
+    common = _common_values(table, columns) if group_size == 1 else None
     keyed = table.sum(
-        partial(_score_grams, residuals, columns, group_size),
+        partial(_score_grams, residuals, columns, group_size, common),
         width=size if table.rows.stored_per_row is None else residuals.count,
-        output=size**2,
+        output=size**2 * (1 if common is None else residuals.count),
         by_cluster=True,
     )
     total = close_clusters(keyed, lambda sums: sums[:, :, None] * sums[:, None, :])

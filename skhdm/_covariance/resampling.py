@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skhdm._progress import progress, verbosity
+from skhdm._progress import is_verbose, progress, verbosity
 from skhdm._typing import Array, Matrix
 
 _CELLS_PER_BATCH, _CELLS_IN_CACHE = 2**18, 2**16
@@ -27,7 +27,8 @@ class Plan(NamedTuple):
         """Yield the sizes of batches whose draws take ``width`` numbers each."""
         least = int(np.clip(_MOST_CELLS // width, 8, _LEAST_BATCH))
         step = max(least, _CELLS_PER_BATCH // width)
-        with verbosity(self.verbose), progress("Draws", self.n_draws, False) as advance:
+        is_shown = self.verbose or is_verbose()
+        with verbosity(is_shown), progress("Draws", self.n_draws, False) as advance:
             for start in range(0, self.n_draws, step):
                 yield (size := min(step, self.n_draws - start))
                 advance(size)

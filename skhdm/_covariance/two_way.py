@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skhdm._covariance.dependence import Clustered, Covariance
+from skhdm._covariance.dependence import Clustered, Covariance, UnitScores
 from skhdm._covariance.gaussian import correlation_of
 from skhdm._linalg import RANK_TOLERANCE, column_products, ratio
 from skhdm._typing import Array
@@ -42,6 +42,13 @@ class TwoWay(Clustered):
             "two-way clusters leave no independent units to draw, so it needs one-way "
             "clusters."
         )
+
+    def factor(self, scores: UnitScores) -> None:
+        """Offer none, since the covariance is a difference."""
+
+    def rank_bound(self, n_units: float, n_targets: int) -> float:
+        """Offer none."""
+        return np.inf
 
     def variances(self, by_way: Sequence[Array]) -> Array:
         """Take the largest of three, after MacKinnon, Nielsen and Webb (2024).

@@ -100,6 +100,14 @@ class JointRegression:
         coef = self.solve(outcome)
         return LinearFit(*self.table.in_raw_units(outcome, self.columns, coef))
 
+    def fits(self, outcomes: Array) -> list[LinearFit]:
+        """Return :meth:`in_raw_units` of many outcomes, from one solve."""
+        coefs = self.factor.solve_shortest(self.table.gram(self.columns, outcomes))
+        return [
+            LinearFit(*self.table.in_raw_units(outcome, self.columns, coef))
+            for outcome, coef in zip(outcomes.tolist(), coefs.T, strict=True)
+        ]
+
     def estimates(self, targets: Array, outcomes: Array) -> list[Estimate | Failure]:
         """Return the targets' coefficients, outcome by outcome, with OLS's scores."""
         table, columns, family = self.table, self.columns, hypotheses(targets, outcomes)

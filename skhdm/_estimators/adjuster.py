@@ -23,6 +23,7 @@ from skhdm._inference.simultaneous import adjust, describe_too_few_draws
 from skhdm._inference.sources import Source, read_source
 from skhdm._messages import counted, warn
 from skhdm._params import check_between, check_choice, check_count, draw_seed
+from skhdm._progress import verbosity
 from skhdm._report.results import Tabulated
 from skhdm._report.summary import Summary
 from skhdm._report.tables import effects_table
@@ -87,11 +88,13 @@ class MultipleTestingAdjuster(
         random_state: Seed = None,
         alternative: str = "two-sided",
         null: Data = 0.0,
+        verbose: bool = False,
     ) -> None:
         self.method = method
         self._set_shared(
             estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
         )
+        self.verbose = verbose
 
     def _set_shared(
         self,
@@ -210,7 +213,8 @@ class MultipleTestingAdjuster(
         whole = source.inference.against(null, self.alternative)
         inference, seed = whole.take(family), draw_seed(self.random_state)
         self.target_names_, self.raw_pvalues_ = inference.names, inference.pvalues
-        self.pvalues_ = adjust(inference, method, self.n_resamples, seed)
+        with verbosity(bool(self.verbose)):
+            self.pvalues_ = adjust(inference, method, self.n_resamples, seed)
         self.rejected_ = self.pvalues_ <= self.alpha
 
         too_few = describe_too_few_draws(inference, method, self.alpha)
@@ -329,7 +333,9 @@ class FixedMethodAdjuster(MultipleTestingAdjuster):
         random_state: Seed = None,
         alternative: str = "two-sided",
         null: Data = 0.0,
+        verbose: bool = False,
     ) -> None:
         self._set_shared(
             estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
         )
+        self.verbose = verbose

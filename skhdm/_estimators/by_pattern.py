@@ -1,6 +1,7 @@
 """Fitting each outcome on its own rows, and joining the fits into one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,19 +14,53 @@ from skhdm._effects.failures import Failure
 from skhdm._effects.joining import join_effects, stack_filled
 from skhdm._estimators.fitted import Fitted
 from skhdm._messages import TooFewRows, counted, listing
+from skhdm._progress import is_verbose, progress, verbosity
 from skhdm._typing import Array, Matrix
 
 # A learner of the user's may refuse so few rows in words of its own.
 _HANDFUL = 20
+_OUTCOMES_PER_FIT, _FEW_PATTERNS = 8192, 10
 
 
 def _side_by_side(functions: Sequence[Callable], order: Array, x: Matrix) -> Array:
     return np.column_stack([function(x) for function in functions])[:, order]
 
 
+def in_parts(sample: Sample) -> Sequence[Pattern]:
+    """Return the patterns, with any that has very many outcomes cut into several.
+
+    What a fit holds of each outcome is then freed as it goes.
+    """
+    rows, names = sample.rows, sample.outcome_names
+    if len(names) <= max(_OUTCOMES_PER_FIT, rows.n_clusters or rows.n_rows):
+        return sample.patterns
+    whole = Pattern(np.arange(len(names)), names, rows.n_rows, sample)
+    return [part for one in sample.patterns or [whole] for part in _cut(one)]
+
+
+def _cut(pattern: Pattern) -> Iterator[Pattern]:
+    if (sample := pattern.sample) is None:
+        yield pattern
+        return
+    rows = sample.rows.identified()
+    for start in range(0, len(pattern.names), _OUTCOMES_PER_FIT):
+        own = slice(start, start + _OUTCOMES_PER_FIT)
+        names = pattern.names[own]
+        part = replace(
+            sample, rows=rows.with_outcomes(own), outcome_names=names, is_part=True
+        )
+        yield Pattern(pattern.places[own], names, pattern.n_rows, part)
+
+
 def estimate_by_pattern(estimate: Callable[[Sample], Fitted], sample: Sample) -> Fitted:
     """Fit each pattern of missing outcomes. One with too few rows gives NaN."""
-    attempts = [_attempt(estimate, pattern) for pattern in sample.patterns]
+    attempts, count = [], len(sample.patterns)
+    shows_stages = is_verbose() and count <= _FEW_PATTERNS
+    with progress("Outcomes", len(sample.outcome_names)) as advance:
+        for pattern in sample.patterns:
+            with verbosity(shows_stages):
+                attempts.append(_attempt(estimate, pattern))
+            advance(len(pattern.names))
     fitted = [
         (pattern, attempt)
         for pattern, attempt in zip(sample.patterns, attempts, strict=True)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -11,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.kinds import check_cov_type, choose_dependence
+from skhdm._covariance.storage import check_family_size
 from skhdm._data.partitions import Inputs
 from skhdm._data.reading import name_outcomes, read_inputs
 from skhdm._data.sample import Sample
@@ -21,7 +23,7 @@ from skhdm._estimators.base import (
     SupervisedEstimator,
     refuse_fixed_effects,
 )
-from skhdm._estimators.by_pattern import estimate_by_pattern
+from skhdm._estimators.by_pattern import estimate_by_pattern, in_parts
 from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.resampling import (
     advise_resampling,
@@ -30,7 +32,6 @@ from skhdm._estimators.resampling import (
     with_resampling,
 )
 from skhdm._inference.old_records import recover_counts
-from skhdm._inference.record import check_family_size
 from skhdm._inference.sources import Source
 from skhdm._messages import caution
 from skhdm._params import check_choice
@@ -114,7 +115,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
             roles = self._roles(X)
             self._columns.check_disjoint(**roles)
             targets = next(iter(roles.values()))
-            check_family_size(len(targets) * len(name_outcomes(inputs.y)))
+            check_family_size(len(targets) * len(name_outcomes(inputs.y)), rank=1)
 
             inputs = inputs._replace(X=X, y=self._encode(inputs.y))
             drops_missing = self.missing_outcomes == "drop"
@@ -126,9 +127,12 @@ class EffectsEstimator(Results, SupervisedEstimator):
                 subgroups,
                 is_timed,
             )
-            check_family_size(len(sample.name_hypotheses(targets, by_subgroup=True)))
             dependence = self._dependence(sample)
             dependence = with_resampling(dependence, self.resampling, sample.rows)
+            per_outcome = len(targets) * (len(sample.group_names) or 1)
+            n_units = sample.rows.n_clusters or sample.rows.n_rows
+            rank = dependence.rank_bound(n_units, per_outcome)
+            check_family_size(per_outcome * len(sample.outcome_names), rank)
             sample = sample.assuming(dependence)
             self._store(sample, targets, self._estimate_all(sample, roles))
         return self
@@ -171,12 +175,16 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
     def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
         """Estimate on the whole sample, or on each outcome's own rows."""
-        if not sample.patterns:
+        patterns = in_parts(sample)
+        if not patterns:
             return self._estimate(sample, roles)
         estimator = copy.copy(self)
         if isinstance(folds := getattr(self, "cv", None), Iterator):
             estimator.set_params(cv=list(folds))  # Every pattern reads them.
-        return estimate_by_pattern(partial(estimator._estimate, roles=roles), sample)
+        return estimate_by_pattern(
+            partial(estimator._estimate, roles=roles),
+            replace(sample, patterns=patterns),
+        )
 
     def _store(self, sample: Sample, targets: Array, fitted: Fitted) -> None:
         effects, outcomes = fitted.effects, sample.outcome_names

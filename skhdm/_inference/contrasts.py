@@ -7,21 +7,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._covariance.dependence import Dependence
+from skhdm._covariance.storage import WholeCovariance, check_family_size
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns
-from skhdm._inference.record import Inference, check_family_size
+from skhdm._inference.record import Inference
 from skhdm._typing import Array, Matrix
 
 _NEGLIGIBLE = 1e-12
 
 
-def read_weights(weights: Any, names: Array) -> tuple[list[str], Matrix]:
+def read_weights(weights: Any, record: Inference) -> tuple[list[str], Matrix]:
     """Return the combinations' names, and a sparse row of weights for each."""
+    names, rank = (
+        record.names,
+        np.inf if record.one_way else record.covariance.rank_bound,
+    )
     if isinstance(weights, str) and weights == "pairwise":
         if len(names) < 2:
             raise ValueError("Pairwise comparisons need two hypotheses or more.")
-        check_family_size(len(names) * (len(names) - 1) // 2)
+        check_family_size(len(names) * (len(names) - 1) // 2, rank)
         first, second = np.triu_indices(len(names), 1)
         each = sparse.eye_array(len(names), format="csr")
         return [
@@ -39,7 +43,7 @@ def read_weights(weights: Any, names: Array) -> tuple[list[str], Matrix]:
             "weights must be a dict of dicts, such as {'sum': {'a': 1, 'b': 1}}, a "
             "DataFrame with a row for each combination, or 'pairwise'."
         )
-    check_family_size(len(rows))
+    check_family_size(len(rows), rank)
     known, matrix = (
         Columns(len(names), list(names), "hypothesis"),
         sparse.lil_array((len(rows), len(names))),
@@ -61,18 +65,23 @@ def combine(
 
     Also returns the places of those whose variance the dependence raised.
     """
-
-    def combined(covariance: Array) -> Array:
-        product = weights @ (weights @ np.nan_to_num(covariance)).T
-        return (product + product.T) / 2
-
-    estimates = weights @ record.estimates
-    covariance = (record.dependence or Dependence()).of_combinations(
-        combined(record.covariance), tuple(map(combined, record.one_way))
+    estimates, covariance = (
+        weights @ record.estimates,
+        record.covariance.combine(weights),
     )
+    one_way: tuple[Array, ...] = ()
+    raised = np.arange(0)
+    if record.dependence and record.one_way:
+        by_way = [WholeCovariance(m).combine(weights).matrix for m in record.one_way]
+        formed = record.dependence.of_combinations(covariance.matrix, by_way)
+        covariance, one_way, raised = (
+            WholeCovariance(formed.matrix),
+            formed.one_way,
+            formed.raised,
+        )
     # What is left where the terms cancel is only rounding.
     largest = (abs(weights) @ record.std_errors) ** 2
-    estimates[~(covariance.matrix.diagonal() > _NEGLIGIBLE * largest)] = np.nan
+    estimates[~(covariance.variances > _NEGLIGIBLE * largest)] = np.nan
 
     # A combination rests on no more than the least of its terms.
     terms, starts = weights.indices, weights.indptr[:-1]
@@ -87,14 +96,15 @@ def combine(
     combinations = Inference(
         names,
         estimates,
-        covariance.matrix,
+        covariance,
         df,
         counts=record.counts and record.counts.take(terms).least_in_groups(starts),
         dependence=record.dependence,
         outcomes=outcomes,
-        one_way=covariance.one_way,
+        one_way=one_way,
+        verbose=record.verbose,
     ).resampled_by(resampler)
-    return combinations, covariance.raised[~np.isnan(estimates[covariance.raised])]
+    return combinations, raised[~np.isnan(estimates[raised])]
 
 
 def _has_one_outcome(outcomes: Array, terms: Array, starts: Array) -> Array:

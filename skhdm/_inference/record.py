@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +11,14 @@ from scipy import special
 from skhdm._covariance.counts import Counts
 from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.resampling import Resampler
+from skhdm._covariance.storage import StoredCovariance, WholeCovariance
 from skhdm._inference.resampled import ResampledTests
 from skhdm._linalg import submatrix
 from skhdm._messages import listing, span
 from skhdm._params import check_choice
 from skhdm._typing import Array, Data
 
-MOST_HYPOTHESES = 20_000
 ALTERNATIVES = ("two-sided", "greater", "less")
-
-
-def check_family_size(count: int) -> None:
-    """Refuse a family whose covariance would not fit in memory."""
-    if count > MOST_HYPOTHESES:
-        raise ValueError(
-            f"That is {count:,} hypotheses, and the limit is {MOST_HYPOTHESES:,}, "
-            "because their covariance is held in memory. Narrow targets."
-        )
 
 
 def read_null(null: Data, names: Array) -> Array:
@@ -57,7 +49,7 @@ class Inference:
     ----------
     names, estimates : ndarray of shape (K,)
         NaN marks a hypothesis that could not be estimated.
-    covariance : ndarray of shape (K, K)
+    covariance : WholeCovariance or FactoredCovariance
     df : float, ndarray of shape (K,) or None
         Degrees of freedom of the t reference; None for the normal.
     null : float or ndarray of shape (K,)
@@ -75,11 +67,13 @@ class Inference:
         If there is one, it takes the place of the t or normal reference.
     resampled_pvalues : ndarray of shape (K,) or None
         Its p-values, which a subset of the hypotheses keeps.
+    verbose : bool
+        Whether draws show their progress.
     """
 
     names: Array
     estimates: Array
-    covariance: Array
+    covariance: StoredCovariance
     df: float | Array | None
     null: float | Array = 0.0
     alternative: str = "two-sided"
@@ -90,6 +84,12 @@ class Inference:
     details: Mapping[str, Array] | None = None
     resampler: Resampler | None = None
     resampled_pvalues: Array | None = None
+    verbose: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(matrix := state["covariance"], np.ndarray):  # Up to 0.2.0.
+            state = state | {"covariance": WholeCovariance(matrix)}
+        vars(self).update(state)
 
     def resampled_by(self, resampler: Resampler | None) -> "Inference":
         """Return the record with this reference distribution, and its p-values."""
@@ -152,7 +152,7 @@ class Inference:
     @property
     def std_errors(self) -> Array:
         """Standard errors."""
-        return np.sqrt(self.covariance.diagonal())
+        return np.sqrt(self.covariance.variances)
 
     @property
     def tvalues(self) -> Array:
@@ -209,7 +209,7 @@ class Inference:
         }
         return replace(
             self,
-            covariance=submatrix(self.covariance, positions),
+            covariance=self.covariance.take(positions),
             resampler=self.resampler and self.resampler.take(positions),
             details={k: v[positions] for k, v in (self.details or {}).items()},
             counts=self.counts and self.counts.take(positions),

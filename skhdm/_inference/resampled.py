@@ -7,30 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from skhdm._covariance.resampling import Resampler
+from skhdm._inference.step_down import bands, count_exceeding, step_down
 from skhdm._typing import Array
 
 # All the hypotheses' draws are counted together, in bins of this width and number.
 _BINS_PER_UNIT, _N_BINS = 256, 2**16
 # Below this, the pooled draws add nothing to a hypothesis's own.
 _START_OF_TAIL = 2
-
-
-def step_down(
-    statistics: Array, batches: Iterator[Array], adds_observed: bool = True
-) -> Array:
-    """Return step-down p-values for ascending statistics and their null draws.
-
-    A batch has the shape (K, draws), or (schemes, K, draws); the worst counts.
-    """
-    n_exceeding, n_draws = np.zeros((1, len(statistics))), 0
-    for draws in batches:
-        maxima = np.maximum.accumulate(draws, axis=-2, out=draws)
-        n_exceeding = n_exceeding + np.count_nonzero(
-            maxima >= statistics[:, None], axis=-1
-        )
-        n_draws += draws.shape[-1]
-    initial = (adds_observed + n_exceeding.max(axis=0)) / (adds_observed + n_draws)
-    return np.maximum.accumulate(initial[::-1])[::-1]
 
 
 @dataclass(frozen=True)
@@ -103,8 +86,18 @@ class ResampledTests:
         evidence = self._evidence[self._family]
         if not len(evidence):
             return self._for_all(evidence)
-        adds_observed = not self.resampler.is_enumerated
-        return self._for_all(step_down(evidence, self._draws(), adds_observed))
+
+        def count(draws: Array) -> Array:
+            return count_exceeding(evidence, (draws[b] for b in bands(*draws.shape)))
+
+        by_scheme = sum(np.array(list(map(count, batch))) for batch in self._draws())
+        n_draws, adds_observed = (
+            self.resampler.plan.n_draws,
+            not self.resampler.is_enumerated,
+        )
+        return self._for_all(
+            step_down(np.max(by_scheme, axis=0), n_draws, adds_observed)
+        )
 
     def critical_values(self, alphas: Sequence[float], is_joint: bool) -> list[Array]:
         """Return half the width of each interval, in the resampler's standard errors.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -9,10 +10,13 @@ from scipy import special
 from skhdm._covariance import gaussian
 from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
-from skhdm._inference.resampled import step_down
-from skhdm._linalg import submatrix
+from skhdm._inference.step_down import bands, count_exceeding, step_down
 from skhdm._messages import counted
+from skhdm._passes.summing import add_all
+from skhdm._progress import is_verbose, progress, verbosity
 from skhdm._typing import Array
+
+_DRAWS_AT_ONCE = 1024
 
 
 def _family(inference: Inference) -> Array:
@@ -23,22 +27,30 @@ def _family(inference: Inference) -> Array:
 
 def _null_draws(
     inference: Inference, family: Array, n_draws: int, seed: int
-) -> Iterator[Array]:
-    """Yield batches of bootstrap statistics, a row for each hypothesis.
+) -> Iterator[Iterator[Array]]:
+    """Yield batches of bootstrap statistics, each in bands of (hypotheses, draws).
 
     Given the data, the Gaussian multiplier bootstrap is exactly this normal. Sorting
     by significance and, for two sides, removing signs makes a seed's draws the same for
     any order and any sign of the columns.
     """
-    correlation = gaussian.correlation_of(submatrix(inference.covariance, family))
-    if is_two_sided := inference.n_tails == 2:
-        signs = np.where(inference.tvalues[family] < 0, -1.0, 1.0)
-        correlation *= signs
-        correlation *= signs[:, None]
-    root = gaussian.correlation_root(correlation)
-    del correlation
-    for normals in gaussian.standard_normals(len(family), n_draws, seed):
-        yield gaussian.absolute_draws(root, normals) if is_two_sided else root @ normals
+    is_two_sided = inference.n_tails == 2
+    signs = np.where(is_two_sided & (inference.tvalues[family] < 0), -1.0, 1.0)
+    root = inference.covariance.correlation_root(family, signs)
+    draw = gaussian.absolute_draws if is_two_sided else np.matmul
+
+    def in_bands(normals: Array) -> Iterator[Array]:
+        for band in bands(len(root), normals.shape[1]):
+            yield draw(root[band], normals)
+            advance(len(root[band]) * normals.shape[1])
+
+    with (
+        verbosity(inference.verbose or is_verbose()),
+        progress("Draws", n_draws * len(root), stays=False) as advance,
+    ):
+        for normals in gaussian.standard_normals(root.shape[1], n_draws, seed):
+            for start in range(0, normals.shape[1], _DRAWS_AT_ONCE):
+                yield in_bands(normals[:, start : start + _DRAWS_AT_ONCE])
 
 
 def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
@@ -56,7 +68,9 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
     if len(family) > 1:
         # Under a t reference, the normal statistic with the same p-value stands in.
         statistics = -special.ndtri(raw[family] / inference.n_tails)
-        simulated = step_down(statistics, _null_draws(inference, family, n_draws, seed))
+        batches = _null_draws(inference, family, n_draws, seed)
+        n_exceeding = add_all(count_exceeding(statistics, batch) for batch in batches)
+        simulated = step_down(n_exceeding, n_draws)
         # The exact value lies in this range, so only simulation noise is cut off.
         adjusted[family] = np.clip(simulated, raw[family], adjusted[family])
     return adjusted
@@ -95,7 +109,12 @@ def joint_critical_values(
     family, levels = _family(inference), np.array(alphas, dtype=float)
     if len(family) > 1:
         batches = _null_draws(inference, family, n_draws, seed)
-        maxima = np.concatenate([draws.max(axis=0) for draws in batches])
+        maxima = np.concatenate(
+            [
+                reduce(np.maximum, (band.max(axis=0) for band in batch))
+                for batch in batches
+            ]
+        )
         quantiles = np.quantile(maxima.astype(float), 1 - levels)
         levels = np.clip(2 * special.ndtr(-quantiles), levels / len(family), levels)
     return [inference.critical_value(level) for level in levels]

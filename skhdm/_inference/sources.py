@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._composite import final_step, is_search
 from skhdm._covariance.counts import Counts, Size
 from skhdm._covariance.dependence import Clustered
+from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.columns import Columns
 from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.old_records import recover_counts
@@ -75,14 +76,14 @@ def screen_record(
     cause: str = "its estimate or variance is missing, or the variance is not positive",
 ) -> list[str]:
     """Make whole NaN of what cannot be tested, in place. Return the warning, if any."""
-    variances = record.covariance.diagonal()
+    variances = record.covariance.variances
     is_lost = ~(
         np.isfinite(record.estimates) & np.isfinite(variances) & (variances > 0)
     )
     if not is_lost.any():
         return []
     record.estimates[is_lost] = np.nan
-    record.covariance[is_lost] = record.covariance[:, is_lost] = np.nan
+    record.covariance.blank(is_lost)
     cautions = describe_failures(record.names, [cause if x else None for x in is_lost])
     warn(*cautions)
     return cautions
@@ -112,7 +113,8 @@ def read_source(fitted: Any) -> Source:
 
 def _from_foreign(fitted: Any, result: Foreign) -> Source:
     names = np.array(result.names, dtype=object)
-    record = Inference(names, result.estimates.copy(), result.covariance, result.df)
+    stored = WholeCovariance(result.covariance)
+    record = Inference(names, result.estimates.copy(), stored, result.df)
     known = {"Model": result.library, "Outcome": None, "Rows": None} | result.facts
     if (n := result.n_rows) is not None:
         known["Rows"] = f"{n:,.0f}"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from skhdm._covariance.dependence import Wishart
-from skhdm._covariance.gaussian import correlation_of, standard_deviations
+from skhdm._covariance.storage import StoredCovariance, WholeCovariance
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, warn
 from skhdm._typing import Array
@@ -47,15 +47,17 @@ class _Distance(NamedTuple):
     leaves_some_out: bool
 
 
-def _distance(departures: Array, covariance: Array) -> _Distance:
-    errors = standard_deviations(covariance)
-    values, vectors = np.linalg.eigh(correlation_of(covariance))
-    parts = vectors.T @ (departures / np.where(errors > 0, errors, np.inf))
-    varies = values > _NEGLIGIBLE * len(values)
+def _distance(departures: Array, covariance: StoredCovariance) -> _Distance:
+    errors = np.sqrt(np.maximum(covariance.variances, 0))
+    statistics = departures / np.where(errors > 0, errors, np.inf)
+    values, vectors = covariance.spectrum()
+    varies = values > _NEGLIGIBLE * len(departures)
+    parts = statistics @ vectors[:, varies]
+    left_out = statistics - vectors[:, varies] @ parts
     return _Distance(
-        float(np.sum(parts[varies] ** 2 / values[varies])),
+        float(np.sum(parts**2 / values[varies])),
         int(varies.sum()),
-        np.sum(parts[~varies] ** 2) > 1e-8 * (1 + np.sum(parts**2)),
+        float(left_out @ left_out) > 1e-8 * (1 + float(statistics @ statistics)),
     )
 
 
@@ -68,7 +70,7 @@ def wald_test(record: Inference) -> WaldTest:
     wald, rank, leaves_some_out = _distance(departures, record.covariance)
     if record.one_way and len(departures) > 1:
         # The least of three statistics, after MacKinnon, Nielsen and Webb (2024).
-        by_way = [_distance(departures, matrix) for matrix in record.one_way]
+        by_way = [_distance(departures, WholeCovariance(m)) for m in record.one_way]
         usual = np.inf if leaves_some_out else wald
         _, rank, leaves_some_out = min(by_way, key=lambda way: way.rank)
         wald = min(usual, *(way.squared for way in by_way))

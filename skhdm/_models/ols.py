@@ -19,7 +19,7 @@ def least_squares(sample: Sample, targets: Array) -> tuple[Effects, list[LinearF
         regression = JointRegression(table, np.arange(sample.rows.n_features))
         regression.warn_if_imprecise(sample.names)
         batches.append(Batch(table, regression.estimates(targets, part.outcomes)))
-        fits += [regression.in_raw_units(y) for y in part.outcomes.tolist()]
+        fits += regression.fits(part.outcomes)
 
     effects = collect_batches(sample.rows, batches)
     effects.shuffled = shuffled_targets(sample, targets, batches, effects)

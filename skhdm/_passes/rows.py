@@ -154,11 +154,17 @@ class Rows:
         """These rows under each way of clustering."""
         return self.two_way or (self,)
 
+    def identified(self) -> "Rows":
+        """Return these rows with ids, so that passes keep each unit's scores."""
+        if self.has_row_ids:
+            return self
+        rows = replace(self, two_way=())._changed(with_row_ids, self.means)
+        ways = tuple(way.identified() for way in self.two_way)
+        return replace(rows, has_row_ids=True, two_way=ways)
+
     def assuming(self, dependence: Any) -> "Rows":
         """Return these rows with a dependence, which all their covariances follow."""
-        rows = self
-        if dependence.needs_units and not self.has_row_ids:
-            rows = replace(self._changed(with_row_ids, self.means), has_row_ids=True)
+        rows = self.identified() if dependence.needs_units else self
         ways = tuple(way.assuming(dependence.within_way) for way in rows.two_way)
         return replace(rows, dependence=dependence, two_way=ways)
 

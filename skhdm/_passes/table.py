@@ -375,7 +375,7 @@ class GramTable:
         intercept = -float(raw @ standardisation.centre)
         if response is not None:
             raw[response] = 0
-        return raw[: self.rows.n_features], intercept + 0.0
+        return raw[: self.rows.n_features].copy(), intercept + 0.0
 
     def fixed_effects_of(
         self, responses: Sequence[int], coef: Array

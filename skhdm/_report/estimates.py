@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skhdm._covariance.gaussian import correlation_of
+from skhdm._covariance.storage import WholeCovariance, check_family_size
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns, as_pandas, is_frame
 from skhdm._docs import document
 from skhdm._inference import contrasts
-from skhdm._inference.record import Inference, check_family_size
+from skhdm._inference.record import Inference
 from skhdm._inference.sources import Source, read_source, screen_record
 from skhdm._inference.wald import WaldTest, wald_test
 from skhdm._messages import warn
@@ -146,7 +147,7 @@ class Estimates(Results):
         if names is None:
             names = _as_names(Columns(count).names if labels is None else labels, count)
         values = as_columns(effects, "effects")[:, 0].copy()
-        record = Inference(names, values, covariance, df)
+        record = Inference(names, values, WholeCovariance(covariance), df)
         cautions = screen_record(record)
         facts = {
             "Model": "Estimates",
@@ -235,7 +236,7 @@ class Estimates(Results):
             A combination is NaN, with a warning, if it uses a NaN or has no variance.
         """
         record = self._held.inference
-        names, matrix = contrasts.read_weights(weights, record.names)
+        names, matrix = contrasts.read_weights(weights, record)
         combined, raised = contrasts.combine(
             record, _as_names(names, len(names)), matrix
         )

@@ -3,10 +3,17 @@
 import numpy as np
 
 from skhdm._covariance.bootstrap import Bootstrap
+from skhdm._covariance.dependence import Covariance
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.permutation import Permutation
 from skhdm._covariance.pools import N_POOLS
 from skhdm._covariance.resampling import Plan, Resampler
+from skhdm._covariance.storage import (
+    FactoredCovariance,
+    StoredCovariance,
+    WholeCovariance,
+    check_family_size,
+)
 from skhdm._covariance.strata import Stratified
 from skhdm._covariance.stratified_bootstrap import StratifiedBootstrap
 from skhdm._data.sample import Sample
@@ -15,6 +22,7 @@ from skhdm._effects.failures import NO_VARIANCE
 from skhdm._effects.learner_scores import describe_poor_learners
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, describe_failures
+from skhdm._progress import is_verbose
 from skhdm._report.cautions import describe_raised_variances, describe_thin_support
 from skhdm._report.design_check import describe_design
 from skhdm._report.tail_check import describe_doubtful_tail
@@ -31,27 +39,28 @@ def finish_record(
     influence = effects.influence
     if effects.has_failed.any():  # What is left of their scores is only rounding.
         influence = influence.times(1.0 - effects.has_failed)
-    covariance = influence.covariance()
-    if covariance.note:
-        effects.facts["Note"] = covariance.note
+    covariance, formed = _covariance_of(influence)
+    if formed.note:
+        effects.facts["Note"] = formed.note
 
-    for place in np.flatnonzero(~(covariance.matrix.diagonal() > 0)):
+    for place in np.flatnonzero(~(covariance.variances > 0)):
         effects.failures[place] = effects.failures[place] or NO_VARIANCE
     failed = effects.has_failed
     effects.estimates[failed] = np.nan
-    covariance.matrix[failed] = covariance.matrix[:, failed] = np.nan
+    covariance.blank(failed)
 
     outcomes = np.array(sample.outcome_names, dtype=object)
     record = Inference(
         names,
         effects.estimates,
-        covariance.matrix,
+        covariance,
         _reference_df(effects.df, failed),
         counts=effects.counts,
         dependence=influence.dependence,
         outcomes=outcomes.repeat(len(names) // len(outcomes)),
-        one_way=covariance.one_way,
+        one_way=formed.one_way,
         details=effects.details,
+        verbose=is_verbose(),
     )
     if plan is not None and not failed.all():
         record = record.resampled_by(_resampler(influence, record, effects, plan))
@@ -63,10 +72,20 @@ def finish_record(
         *effects.cautions,
         *describe_poor_learners(effects.learner_scores),
         *describe_design(sample, influence, names),
-        *describe_raised_variances(names[covariance.raised]),
+        *describe_raised_variances(names[formed.raised]),
         # The two have one cause, so they make one warning.
         *([*thin[:-1], " ".join([thin[-1], *tail])] if thin else tail),
     ]
+
+
+def _covariance_of(influence: Influence) -> tuple[StoredCovariance, Covariance]:
+    """Return the covariance in its smaller form, and how it came about."""
+    if (factor := influence.factor()) is not None:
+        check_family_size(influence.count, len(factor))
+        return FactoredCovariance.of(factor), Covariance(np.empty((0, 0)))
+    check_family_size(influence.count)
+    formed = influence.covariance()
+    return WholeCovariance(formed.matrix), formed
 
 
 def _resampler(

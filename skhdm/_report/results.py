@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._covariance.storage import WholeCovariance
 from skhdm._docs import document
 from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import joint_critical_values
@@ -84,19 +85,33 @@ class Tabulated:
         return count_clusters(record, source.cluster_names) if values.size else None
 
 
+class _FormedOnRequest:
+    """The whole covariance, for a result that holds only its factor."""
+
+    def __get__(self, results: Tabulated | None, owner: type) -> Array:
+        if results is None:
+            raise AttributeError("covariance_ belongs to a fitted estimator.")
+        matrix = results._source().inference.covariance.matrix
+        matrix.flags.writeable = False  # No change in it would reach the factor.
+        return matrix
+
+
 class Results(Tabulated):
     """Effects with their tests and intervals."""
+
+    covariance_ = _FormedOnRequest()
 
     def _publish(self, record: Inference) -> None:
         """Set the attributes that users read."""
         vars(self).update(
             target_names_=record.names.copy(),
             effects_=record.estimates.copy(),
-            covariance_=record.covariance,
             std_errors_=record.std_errors,
             tvalues_=record.tvalues,
             pvalues_=record.pvalues,
         )
+        if isinstance(record.covariance, WholeCovariance):
+            vars(self)["covariance_"] = record.covariance.matrix
 
     @document
     def conf_int(

@@ -1,0 +1,162 @@
+"""The covariance of K estimates, held whole or as a factor.
+
+With fewer units than hypotheses its rank is at most the units' number, and the factor
+is far the smaller. A hypothesis without an estimate is NaN in both.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skhdm._covariance import gaussian
+from skhdm._linalg import column_products, submatrix
+from skhdm._typing import Array, Matrix
+
+# 3.2 GB, for the covariance or for its factor.
+MOST_CELLS, MOST_HYPOTHESES = 400_000_000, 5_000_000
+_MOST_WHOLE = int(MOST_CELLS**0.5)
+
+
+def check_family_size(count: int, rank: float = np.inf) -> None:
+    """Refuse a family whose covariance, of at most this rank, would not fit."""
+    limit = int(np.clip(MOST_CELLS / rank, _MOST_WHOLE, MOST_HYPOTHESES))
+    if count > limit:
+        raise ValueError(
+            f"That is {count:,} hypotheses, and the limit here is {limit:,}, because "
+            "their covariance is held in memory. Narrow the targets or the outcomes."
+        )
+
+
+@dataclass(frozen=True)
+class WholeCovariance:
+    """``matrix`` has the shape (K, K)."""
+
+    matrix: Array
+
+    @property
+    def rank_bound(self) -> int:
+        """A number that the rank does not exceed."""
+        return len(self.matrix)
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal."""
+        return self.matrix.diagonal()
+
+    def blank(self, is_lost: Array) -> None:
+        """Make some hypotheses NaN, in place."""
+        self.matrix[is_lost] = self.matrix[:, is_lost] = np.nan
+
+    def take(self, positions: Array) -> "WholeCovariance":
+        """Return that of some hypotheses."""
+        return WholeCovariance(submatrix(self.matrix, positions))
+
+    def combine(self, weights: Matrix) -> "StoredCovariance":
+        """Return C V C', with zeros for NaN."""
+        whole = np.nan_to_num(self.matrix)
+        if weights.shape[0] > _MOST_WHOLE:
+            values, vectors = np.linalg.eigh(gaussian.correlation_of(whole))
+            root = vectors * np.sqrt(np.maximum(values, 0))
+            spreads = gaussian.standard_deviations(whole)[:, None]
+            return FactoredCovariance(root * spreads).combine(weights)
+        product = weights @ (weights @ whole).T
+        return WholeCovariance((product + product.T) / 2)
+
+    def correlation_root(self, positions: Array, signs: Array) -> Array:
+        """Return R, with R R' the correlation of some hypotheses times ``signs``."""
+        correlation = gaussian.correlation_of(submatrix(self.matrix, positions))
+        correlation *= signs
+        correlation *= signs[:, None]
+        return gaussian.correlation_root(correlation)
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """Return the correlation's eigenvalues and eigenvectors."""
+        values, vectors = np.linalg.eigh(gaussian.correlation_of(self.matrix))
+        return values, vectors
+
+
+@dataclass(frozen=True)
+class FactoredCovariance:
+    """The covariance is F F', for a ``factor`` F of shape (K, rank)."""
+
+    factor: Array
+
+    @classmethod
+    def of(cls, parts: Array) -> "FactoredCovariance":
+        """Rotate (rank, K) scores to their principal axes, which hide every unit's."""
+        lengths = np.linalg.norm(parts, axis=0)
+        standardised = parts / np.where(lengths > 0, lengths, 1)
+        return cls(parts.T @ np.linalg.eigh(standardised @ standardised.T)[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"factor": self.factor}
+
+    @property
+    def rank_bound(self) -> int:
+        """A number that the rank does not exceed."""
+        return self.factor.shape[1]
+
+    @cached_property
+    def variances(self) -> Array:
+        """The diagonal."""
+        return np.einsum("kr,kr->k", self.factor, self.factor)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The whole covariance."""
+        if (count := len(self.factor)) > _MOST_WHOLE:
+            raise ValueError(
+                f"The covariance of {count:,} hypotheses would take "
+                f"{8 * count**2 / 1e9:,.1f} GB, and is formed for at most "
+                f"{_MOST_WHOLE:,}. Tests and intervals do not need it. For a part, use "
+                "Estimates.from_estimator(model, hypotheses).covariance_."
+            )
+        return column_products(self.factor.T)
+
+    def blank(self, is_lost: Array) -> None:
+        """Make some hypotheses NaN, in place."""
+        self.factor[is_lost] = self.variances[is_lost] = np.nan
+
+    def take(self, positions: Array) -> "StoredCovariance":
+        """Return that of some hypotheses."""
+        if np.array_equal(positions, np.arange(len(self.factor))):
+            return self
+        return _smaller_form(self.factor[positions])
+
+    def combine(self, weights: Matrix) -> "StoredCovariance":
+        """Return C V C', with zeros for NaN."""
+        return _smaller_form(weights @ np.nan_to_num(self.factor))
+
+    def _standardised(self, positions: Array) -> Array:
+        rows = self.factor[positions]
+        rows /= np.sqrt(self.variances[positions])[:, None]
+        return rows
+
+    def correlation_root(self, positions: Array, signs: Array) -> Array:
+        """Return R, with R R' the correlation of some hypotheses times ``signs``.
+
+        Its axes follow from that correlation alone, so that the order of the rows does
+        not change which draws a seed gives.
+        """
+        rows = self._standardised(positions)
+        rows *= signs[:, None]
+        axes = np.linalg.eigh(column_products(rows))[1][:, ::-1]
+        axes = axes * np.where(rows.sum(axis=0) @ axes < 0, -1, 1)
+        return rows.astype(np.float32) @ axes.astype(np.float32)
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """Return the correlation's largest eigenvalues, and their eigenvectors."""
+        rows = self._standardised(np.arange(len(self.factor)))
+        vectors, singular_values, _ = np.linalg.svd(rows, full_matrices=False)
+        return singular_values**2, vectors
+
+
+StoredCovariance = WholeCovariance | FactoredCovariance
+
+
+def _smaller_form(factor: Array) -> StoredCovariance:
+    factored = FactoredCovariance(factor)
+    is_small = len(factor) <= factored.rank_bound
+    return WholeCovariance(factored.matrix) if is_small else factored

@@ -39,8 +39,59 @@ def _selection(load: Callable, *arguments: int) -> partial:
     return fitter(load(*arguments))
 
 
+def _genes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.arange(80) % 2, rng.normal(size=(80, 4))])
+    return X, rng.normal(size=(80, count))
+
+
+def _fit_and(show: Callable, X: np.ndarray, Y: np.ndarray) -> skhdm.OLS:
+    model = skhdm.OLS(0).fit(X, Y)
+    show(model)
+    return model
+
+
+def _stepped_down() -> partial:
+    return partial(_fit_and, skhdm.RomanoWolf.from_estimator, *_genes(5000))
+
+
+def _drawn() -> partial:
+    __import__("matplotlib.pyplot")  # Importing is not timed.
+    return partial(_fit_and, skhdm.EffectsDisplay.from_estimator, *_genes(5000))
+
+
+def _with_gaps() -> partial:
+    rng = np.random.default_rng(0)
+    X, Y = rng.normal(size=(1000, 10)), rng.normal(size=(1000, 300))
+    Y[rng.random(Y.shape) < 0.1] = np.nan
+    return partial(skhdm.OLS(0, missing_outcomes="drop").fit, X, Y)
+
+
+def _x_dependent() -> partial:
+    lasso = skhdm.RLasso(x_dependent=True, random_state=0)
+    return fitter(workloads.wage_gap(), selector=lasso)
+
+
+def _largest_family(count: int) -> list[str]:
+    def report(model: skhdm.OLS) -> str:
+        return str(skhdm.RomanoWolf.from_estimator(model, n_resamples=1000).summary())
+
+    seconds, _, peak = timed(partial(_fit_and, report, *_genes(count)))
+    return [f"{count:,}", digits(seconds), f"{peak / 1000:.2f}"]
+
+
+def families(timeout: float) -> pd.DataFrame:
+    """Fit, step down and summarise families that the release refuses."""
+    rows = [in_new_process(_largest_family, count) for count in (50_000, 200_000)]
+    return pd.DataFrame(rows, columns=["Outcomes", "Seconds", "Peak GB"])
+
+
 # Each with the number of fits in a run.
 WORKLOADS: dict[str, tuple[Callable[[], partial], int]] = {
+    "``OLS`` and Romano-Wolf, 80 rows, 5,000 outcomes": (_stepped_down, 1),
+    "The same fit and ``EffectsDisplay``": (_drawn, 1),
+    "``OLS``, 1,000 x 10, 300 outcomes with their own gaps": (_with_gaps, 1),
+    "Wage gap, X-dependent penalty": (_x_dependent, 1),
     "``OLS``, 200 x 10, 2,000 outcomes": (_least_squares, 1),
     "Logit on the wage gap": (_logit, 1),
     "Every column of 500 x 3,000": (

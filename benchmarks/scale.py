@@ -15,7 +15,7 @@ import skhdm
 from benchmarks import workloads
 from benchmarks.common import digits
 from benchmarks.measure import allocated_mb, in_turns, peak_mb, timed
-from skhdm import OLS, DoubleSelection, RLasso, RomanoWolf
+from skhdm import DoubleSelection, RLasso, RomanoWolf
 from skhdm.datasets import make_wage_gap
 
 Rows = list[tuple[str, str]]
@@ -128,20 +128,6 @@ def hypotheses() -> Rows:
     ]
 
 
-def outcomes() -> Rows:
-    X, y, targets = workloads.many_outcomes(20_000)
-    product = partial(np.matmul, y.T, y.copy())  # y.T @ y can crash OpenBLAS.
-    return [
-        _against(
-            f"``{model.__name__}``, 20,000 outcomes, against ``Y.T @ Y``",
-            lambda model=model: model(targets).fit(X, y),
-            product,
-            3,
-        )
-        for model in (OLS, DoubleSelection)
-    ]
-
-
 def _on_one_core(pools: ThreadpoolController, fit: Callable) -> None:
     with pools.limit(limits=1):
         fit()
@@ -150,7 +136,7 @@ def _on_one_core(pools: ThreadpoolController, fit: Callable) -> None:
 def jobs(timeout: float) -> pd.DataFrame:
     small = workloads.toeplitz(200, 60, 60)
     cases = [
-        ("Every column of 500 x 3,000", workloads.toeplitz(500, 3000, 3000), {}, 5),
+        ("Every column of 500 x 2,000", workloads.toeplitz(500, 2000, 2000), {}, 5),
         ("Simulation with ``LassoCV``", small, {"selector": LassoCV()}, 3),
         ("Simulation", small, {}, 101),
         ("Wage gap", workloads.wage_gap(), {}, 15),
@@ -219,5 +205,4 @@ IN_MEMORY = (
     sparse,
     one_hot,
     hypotheses,
-    outcomes,
 )

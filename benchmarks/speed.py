@@ -157,6 +157,7 @@ SUITES = {
     "guard": guard,
     "treatment": treatment_speed.race,
     "release": release.race,
+    "families": release.families,
     "resampling": resampling.race,
     "jobs": scale.jobs,
     "peers": double_selection,

@@ -1,5 +1,7 @@
 """Sphinx configuration. The build needs no network."""
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import skhdm
 from skhdm import datasets
 
@@ -18,6 +20,8 @@ exclude_patterns = ["_build", "_templates", "examples"]
 templates_path = ["_templates"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+
+suppress_warnings = ["config.cache"]  # The gallery's order cannot be pickled.
 
 html_theme = "pydata_sphinx_theme"
 html_title = "skhdm"
@@ -40,11 +44,19 @@ def _is_cached() -> bool:
     return True
 
 
+# By task: groups, experiments, curves, other outcomes, instruments, and methods.
+_ORDER = """
+wage_gap_by_group gender_wage_gap subgroups
+class_size clustered_experiment treatment_effects many_genes
+event_study dose_response impulse_response
+counts binary_outcome survey weak_instruments instruments
+why_adjust guard placebo other_learners pipeline hdm_cps2012 hdm_growth
+"""
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "auto_examples",
     "filename_pattern": "plot_" if _is_cached() else "plot_(?!hdm_)",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder([f"plot_{n}.py" for n in _ORDER.split()]),
     "remove_config_comments": True,
     "capture_repr": (),
     "download_all_examples": False,

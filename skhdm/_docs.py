@@ -184,6 +184,15 @@ return_X_y : bool, default=False
     Return only ``(data, target)``.
 timeout : float, default=60.0
     Seconds after which a download is given up.""",
+    "exponentiate": """
+exponentiate : bool, default=False
+    Show the odds ratios of a logit, or the rate ratios of a Poisson regression, with
+    their intervals. For a linear model it is an error.""",
+    "positions": """
+kind : {"bars", "band"}, default="bars"
+    ``"band"`` joins the estimates in a line, with ribbons for the intervals.
+reference : float, default=None
+    A position at which the effect is zero by definition, and is drawn so.""",
     "orientation": """
 orientation : {"horizontal", "vertical"}, default="horizontal"
     ``"vertical"`` runs the hypotheses along x, as event studies do. Names that are

@@ -22,15 +22,17 @@ people["college"] = people["school"].gt(12).map({False: "none", True: "some"})
 traits = "sex + race + age + school + smokeintensity + smokeyrs + C(exercise) + wt71"
 X = skhdm.Formula(f"qsmk + ages + college + ({traits})**2").fit_transform(people)
 
-model = skhdm.TreatmentEffect("qsmk", guard=True, cov_type="HC3")
+model = skhdm.TreatmentEffect(
+    "qsmk", guard=True, cov_type="HC3", resampling="bootstrap", random_state=0
+)
 model.fit(X, people["wt82_71"], subgroups=people[["sex", "ages", "college"]])
-skhdm.EffectsDisplay.from_estimator(model, random_state=0)
+skhdm.EffectsDisplay.from_estimator(model)
 plt.show()
 
 # %%
 # The summary has each group's rows and quitters, and says how well the weights balance
 # the two arms.
-print(skhdm.RomanoWolf.from_estimator(model, random_state=0).summary())
+print(skhdm.RomanoWolf.from_estimator(model).summary())
 
 # %%
 # Intervals that overlap are no test of a difference. This is one.

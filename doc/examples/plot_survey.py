@@ -21,10 +21,16 @@ X = pd.DataFrame({"Black": people["race"] == 2, "Other": people["race"] == 3})
 conditions = people[["highbp", "diabetes", "highlead"]]
 design = {"clusters": people["psuid"], "strata": people["stratid"]}
 
-model = OLS(cov_type="HC3", missing_outcomes="drop")
+model = OLS(
+    "Black",
+    cov_type="HC3",
+    missing_outcomes="drop",
+    resampling="bootstrap",
+    random_state=0,
+)
 model.fit(X, conditions, sample_weight=people["finalwgt"], **design)
-print(RomanoWolf.from_estimator(model, random_state=0).summary())
-display = EffectsDisplay.from_estimator(model, random_state=0)
+print(RomanoWolf.from_estimator(model).summary())
+display = EffectsDisplay.from_estimator(model)
 display.ax_.set_xlabel("Difference from white people in the share affected")
 plt.show()
 

@@ -130,7 +130,7 @@ class Bootstrap(Resampler):
 
     def _exposed_groups(self) -> list[Array]:
         """Group, by their v, the hypotheses that need the second scheme."""
-        roots, errors = self.roots, _centred_errors(self.scores, self.roots)
+        roots, errors = self.roots, centred_errors(self.scores, self.roots)
         n_present = np.maximum(np.count_nonzero(roots, axis=1), 1)
         skews = (roots**2 * roots).sum(1) * (errors**2 * errors).sum(1)
         is_skewed = np.abs(skews) * np.sqrt(n_present) > _LEAST_SKEW
@@ -144,7 +144,7 @@ class Bootstrap(Resampler):
     def _with_errors_dealt(self, group: Array, shuffles: Array) -> Array:
         roots = self.roots[group[0]]
         present = np.flatnonzero(roots)
-        errors = _centred_errors(self.scores[group][:, present], roots[present])
+        errors = centred_errors(self.scores[group][:, present], roots[present])
         dealt = roots[present][restricted(shuffles, present)]
         statistics = np.empty((len(group), len(shuffles)), dtype=np.float32)
         ones = np.ones(len(shuffles), dtype=np.float32)
@@ -174,7 +174,7 @@ def _unit_length(rows: Array) -> Array:
     return np.nan_to_num(ratio(rows, np.linalg.norm(rows, axis=1, keepdims=True)))
 
 
-def _centred_errors(scores: Array, roots: Array) -> Array:
+def centred_errors(scores: Array, roots: Array) -> Array:
     """Return e = ψ / v, centred and of length one, in the units that have a v."""
     is_present = np.broadcast_to(roots != 0, scores.shape)
     errors = np.divide(scores, roots, out=np.zeros_like(scores), where=is_present)

@@ -120,7 +120,11 @@ def loadings_with_and_without_dependence(
 
 
 def _score_grams(
-    residuals: Combinations, columns: Array, size: int, common: Array | None, block: Block
+    residuals: Combinations,
+    columns: Array,
+    size: int,
+    common: Array | None,
+    block: Block,
 ) -> dict:
     values = block.combine(residuals)
     if common is not None:
@@ -138,8 +142,12 @@ def _score_grams(
 def _common_values(table: GramTable, columns: Array) -> Array | None:
     """Return the standardised value that most rows have, if most columns have one."""
     rows, standardisation = table.rows, table.standardisation
-    typical = np.append(rows.typical, np.full(table.n_columns - rows.n_features, np.nan))
-    common = ((typical - standardisation.centre) * standardisation.inverse_scale)[columns]
+    typical = np.append(
+        rows.typical, np.full(table.n_columns - rows.n_features, np.nan)
+    )
+    common = ((typical - standardisation.centre) * standardisation.inverse_scale)[
+        columns
+    ]
     if standardisation.fills_zeros or rows.n_clusters or np.isnan(common).mean() > 0.5:
         return None
     return np.nan_to_num(common)

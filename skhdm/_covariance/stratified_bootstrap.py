@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._covariance.bootstrap import Bootstrap, scores_to_draw
+from skhdm._covariance.bootstrap import Bootstrap, centred_errors, scores_to_draw
 from skhdm._covariance.dependence import UnitScores
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.pools import N_POOLS, signed_roots, units_named
 from skhdm._covariance.resampling import Plan
+from skhdm._covariance.shuffles import restricted
 from skhdm._covariance.strata import Stratified, centre_in_strata
 from skhdm._data.units import STRATUM_BITS
 from skhdm._linalg import ratio
 from skhdm._typing import Array
+
+_AMPLE_FREEDOM = 300
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,20 @@ class StratifiedBootstrap(Bootstrap):
         strata = np.arange(len(self.sizes)).repeat(self.sizes - 1)
         within = generator.random((size, len(strata))) * self.sizes[strata]
         return (self.sizes.cumsum() - self.sizes)[strata] + within.astype(np.intp)
+
+    def _with_errors_dealt(self, group: Array, shuffles: Array) -> Array:
+        """Studentise within strata, which have fewer degrees of freedom than units."""
+        if (self.sizes - 1).sum() > _AMPLE_FREEDOM:
+            return super()._with_errors_dealt(group, shuffles)
+        v = self.roots[group[0]]
+        present, statistics = np.flatnonzero(v), []
+        order, dealt = restricted(shuffles, present), np.zeros(shuffles.shape)
+        for errors in centred_errors(self.scores[group][:, present], v[present]):
+            dealt[:, present] = errors[order]
+            slopes = dealt @ v
+            spreads = self._errors_of(v * (dealt - slopes[:, None] * v))
+            statistics.append(slopes / np.maximum(spreads, 1e-10))
+        return np.array(statistics)
 
 
 def _pooled(scores: Array, roots: Array, sizes: Array) -> tuple[Array, Array, Array]:

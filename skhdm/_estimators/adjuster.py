@@ -25,6 +25,8 @@ from skhdm._messages import counted, warn
 from skhdm._params import check_between, check_choice, check_count, draw_seed
 from skhdm._progress import verbosity
 from skhdm._report.results import Tabulated
+from skhdm._report.statistics import describe_alternative
+from skhdm._report.summarise import summarise
 from skhdm._report.summary import Summary
 from skhdm._report.tables import effects_table
 from skhdm._typing import Array, ColumnSpec, Data, Seed
@@ -237,14 +239,6 @@ class MultipleTestingAdjuster(
         check_is_fitted(self)
         return self._adjusted
 
-    def _starred_pvalues(self) -> Array:
-        return self.pvalues_
-
-    def __maketables_stat__(self, key: str) -> Any:
-        if key == "adjustment":
-            return self._title.partition(",")[0]
-        return super().__maketables_stat__(key)
-
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         source = self._adjusted
@@ -292,8 +286,13 @@ class MultipleTestingAdjuster(
             return X[list(X.columns[kept])] if is_frame(X) else X[:, kept]
         return super().transform(X)
 
-    def summary(self) -> Summary:
+    @document
+    def summary(self, *, exponentiate: bool = False) -> Summary:
         """Return the effects with their adjusted p-values.
+
+        Parameters
+        ----------
+        {exponentiate}
 
         Returns
         -------
@@ -305,19 +304,22 @@ class MultipleTestingAdjuster(
         table = effects_table(
             record, pvalue_adjusted=self.pvalues_, rejected=self.rejected_
         )
-        null = np.unique(record.null)
-        if len(null) > 1:
+        if len(np.unique(record.null)) > 1:
             table.insert(2, "null", record.null)
-        if null.any() or record.n_tails == 1:
-            relation = {
-                "two-sided": "differs from",
-                "greater": "is greater than",
-                "less": "is less than",
-            }
-            value = f"{null[0]:g}" if len(null) == 1 else "its null"
-            facts["Alternative"] = f"the effect {relation[record.alternative]} {value}"
+        ratio = source.named_ratio(exponentiate)
+        if alternative := describe_alternative(record, bool(ratio)):
+            facts["Alternative"] = alternative
         facts["Rejected"] = self._verdict
-        return Summary(self._title, facts, table, source.cautions)
+        return summarise(
+            self._title,
+            facts,
+            table,
+            source.cautions,
+            source=source,
+            record=record,
+            ratio=ratio,
+            method=self._title.partition(",")[0],
+        )
 
 
 class FixedMethodAdjuster(MultipleTestingAdjuster):

@@ -32,17 +32,27 @@ from skhdm._estimators.resampling import (
     with_resampling,
 )
 from skhdm._inference.old_records import recover_counts
+from skhdm._inference.record import Inference
 from skhdm._inference.sources import Source
 from skhdm._messages import caution
 from skhdm._params import check_choice
 from skhdm._progress import verbosity
 from skhdm._report.finishing import finish_record
 from skhdm._report.results import Results
-from skhdm._report.tables import describe_rows
+from skhdm._report.tables import describe_rows, name_some
 from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
 Roles = dict[str, Array]
+
+
+def _with_first_stage(record: Inference, fitted: Fitted) -> Inference:
+    """Add what tables show of an instrumented fit."""
+    record = replace(record, first_stage_f=fitted.by_hypothesis.get("first_stage_f_"))
+    moments = fitted.by_outcome.get("_instrument_moments", [])
+    if len(moments) != len(record.names):
+        return record
+    return replace(record, instrument_moments=np.fromiter(moments, dtype=object))
 
 
 class EffectsEstimator(Results, SupervisedEstimator):
@@ -53,6 +63,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
     __metadata_request__fit: ClassVar = FIT_REQUESTS | {"strata": True}
     _title: ClassVar[str]
+    _ratio: ClassVar[str | None] = None
     _absorbs_fixed_effects: ClassVar = True
     _set_names: tuple[str, ...] = ()
     _can_permute: ClassVar = False
@@ -193,7 +204,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         advice = advise_resampling(self, sample.rows.dependence)
         record, cautions = finish_record(sample, names, effects, plan, advice)
 
-        self._inference = record
+        self._inference = record = _with_first_stage(record, fitted)
         self._publish(record)
         by_subgroup = targets.repeat(len(sample.group_names) or 1)
         self.target_indices_ = np.tile(by_subgroup, len(outcomes))
@@ -210,7 +221,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         self._has_fixed_effects = sample.rows.fixed_effects is not None
         covariance = f"{sample.rows.dependence.label}, {record.reference} reference"
         self._facts = {
-            "Outcome" if len(outcomes) == 1 else "Outcomes": ", ".join(outcomes),
+            "Outcome" if len(outcomes) == 1 else "Outcomes": name_some(outcomes),
             **describe_rows(sample, record),
             **effects.facts,
             "Covariance": covariance,
@@ -237,4 +248,5 @@ class EffectsEstimator(Results, SupervisedEstimator):
             cautions=list(self._cautions),
             set_names=self._set_names,
             cluster_names=self._cluster_names,
+            ratio=self._ratio,
         )

@@ -9,6 +9,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._data.columns import Columns
 from skhdm._data.convert import (
     as_matrix,
     as_pandas,
@@ -17,6 +18,7 @@ from skhdm._data.convert import (
 )
 from skhdm._estimators.base import Estimator
 from skhdm._formula.coding import FormulaCoding
+from skhdm._messages import listing
 from skhdm._params import check_flags
 from skhdm._typing import Array, Data, Matrix
 
@@ -128,14 +130,17 @@ class Formula(TransformerMixin, Estimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_samples, n_features)
-            The variables.
+            The variables. A DataFrame needs only those that the formula uses.
 
         Returns
         -------
         DataFrame
             Float64 columns, with the index of X.
         """
-        frame = self._as_frame(self._check_new_rows(X))
+        check_is_fitted(self)
+        frame = self._by_name(X)
+        if frame is None:
+            frame = self._as_frame(self._check_new_rows(X))
         return self._as_result(self._design.build(frame), frame.index)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -162,6 +167,19 @@ class Formula(TransformerMixin, Estimator):
                     f"({self.n_features_in_}), got {len(input_features)}"
                 )
         return self._names.copy()
+
+    def _by_name(self, X: Data) -> pd.DataFrame | None:
+        """Return X as it is, if it has names and ``fit`` had variables to spare."""
+        used = self._design.variables
+        is_part = self._columns.labels is not None and len(used) < self._columns.count
+        if not (is_part and is_frame(X)) or is_dask(X):
+            return None
+        columns = Columns.of(X)
+        if columns.labels is None:
+            return None
+        if missing := [name for name in used if name not in columns.names]:
+            raise ValueError(f"X lacks {listing(missing)}, which the formula uses.")
+        return as_pandas(X).set_axis(columns.names, axis=1)
 
     def _as_frame(self, X: Data) -> pd.DataFrame:
         if is_dask(X) or sparse.issparse(X):

@@ -55,6 +55,7 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
 
     _title = "Logistic double selection"
     _family = Binomial()
+    _ratio = "odds ratio"
     _absorbs_fixed_effects = False
 
     def __init__(

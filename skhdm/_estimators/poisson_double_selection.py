@@ -71,6 +71,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
 
     _title = "Poisson double selection"
     _family = Poisson()
+    _ratio = "rate ratio"
     _scale = "logarithm of the mean"
     _exposure: int | None = None
 

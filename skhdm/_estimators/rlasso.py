@@ -32,8 +32,9 @@ from skhdm._report.lasso import (
     describe_residuals,
     list_numbers,
 )
-from skhdm._report.summary import Summary, format_pvalue
+from skhdm._report.summary import Summary
 from skhdm._report.tables import describe_rows
+from skhdm._report.text import format_pvalue
 from skhdm._typing import ColumnSpec, Data, Seed
 from skhdm._workers import Workers
 

@@ -15,8 +15,9 @@ from skhdm._messages import caution
 from skhdm._params import check_flags, check_penalty_level
 from skhdm._passes.table import GramTable
 from skhdm._report.lasso import coefficient_table
-from skhdm._report.summary import Summary, format_number
+from skhdm._report.summary import Summary
 from skhdm._report.tables import describe_rows
+from skhdm._report.text import format_number
 from skhdm._typing import ColumnSpec, Data
 
 

@@ -119,13 +119,16 @@ class FormulaCoding:
         """Names of the design's columns, once it has been built."""
         return list(map(_replacer(self._shown), self._spec.column_names))
 
+    @property
+    def variables(self) -> list[str]:
+        """The table's columns that the formula uses."""
+        used = {variable.column for variable in self._inputs.values()}
+        return [name for name in self._names if name in used]
+
     def build(self, frame: pd.DataFrame) -> Matrix:
         """Return the design matrix as an array or a sparse matrix."""
-        frame, columns = (
-            frame.reset_index(drop=True),
-            {v.column for v in self._inputs.values()},
-        )
-        self._reject_missing(frame[[name for name in self._names if name in columns]])
+        frame = frame.reset_index(drop=True)
+        self._reject_missing(frame[self.variables])
         inputs = {safe: v.read(frame[v.column]) for safe, v in self._inputs.items()}
         if not self._is_sparse:
             self._check_size(len(frame))

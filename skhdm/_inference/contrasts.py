@@ -1,16 +1,24 @@
 """Linear combinations of estimates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._covariance.storage import WholeCovariance, check_family_size
+from skhdm._covariance.counts import Counts
+from skhdm._covariance.dependence import Covariance
+from skhdm._covariance.storage import (
+    StoredCovariance,
+    WholeCovariance,
+    check_family_size,
+)
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns
 from skhdm._inference.record import Inference
+from skhdm._linalg import ratio
 from skhdm._typing import Array, Matrix
 
 _NEGLIGIBLE = 1e-12
@@ -33,6 +41,9 @@ def read_weights(weights: Any, record: Inference) -> tuple[list[str], Matrix]:
         ], each[first] - each[second]
     if isinstance(weights, pd.DataFrame):
         Columns.of(weights, "weights")
+        # A difference of two design matrices has zeros for all the controls.
+        is_needed = weights.columns.map(str).isin(names) | weights.fillna(0).any()
+        weights = weights.loc[:, is_needed]
         rows = [(label, row.dropna()) for label, row in weights.iterrows()]
     elif isinstance(weights, Mapping):
         rows = list(weights.items())
@@ -50,12 +61,49 @@ def read_weights(weights: Any, record: Inference) -> tuple[list[str], Matrix]:
     )
     for number, (label, row) in enumerate(rows):
         role, entries = f"The combination '{label}'", dict(row)
+        if not entries:
+            raise ValueError(f"{role} has no weights.")
         places = known.resolve(role, list(map(str, entries)))
         values = as_columns(pd.Series(list(entries.values())), role)[:, 0]
-        if not (np.isfinite(values).all() and values.any()):
-            raise ValueError(f"{role} needs finite weights that are not all zero.")
+        if not np.isfinite(values).all():
+            raise ValueError(f"{role} needs finite weights.")
         matrix[[number], places] = values
     return [str(label) for label, _ in rows], sparse.csr_array(matrix)
+
+
+def _with_a_term_in_each(weights: Matrix, place: int) -> Matrix:
+    """Store a zero in each row that has no weights, so that it has a term too."""
+    entries, empty = weights.tocoo(), np.flatnonzero(np.diff(weights.indptr) == 0)
+    rows = np.append(entries.row, empty)
+    columns = np.append(entries.col, np.full(len(empty), place))
+    values = np.append(entries.data, np.zeros(len(empty)))
+    return sparse.csr_array((values, (rows, columns)), weights.shape)
+
+
+def _combined_covariance(
+    record: Inference, weights: Matrix
+) -> tuple[StoredCovariance, Covariance]:
+    covariance = record.covariance.combine(weights)
+    if not (record.dependence and record.one_way):
+        return covariance, Covariance(np.empty((0, 0)))
+    by_way = [WholeCovariance(one).combine(weights).matrix for one in record.one_way]
+    formed = record.dependence.of_combinations(covariance.matrix, by_way)
+    return WholeCovariance(formed.matrix), formed
+
+
+def _combined_counts(counts: Counts, weights: Matrix, errors: Array) -> Counts:
+    """Take the least counts of the terms, and their evenness by share of variance."""
+    squares = weights.multiply(np.nan_to_num(errors)).power(2)
+
+    def effective(of_terms: Array) -> Array:
+        concentration = squares @ np.nan_to_num(1 / of_terms)
+        return np.nan_to_num(ratio(squares.sum(axis=1), concentration), nan=np.inf)
+
+    return replace(
+        counts.take(weights.indices).least_in_groups(weights.indptr[:-1]),
+        effective_rows=effective(counts.effective_rows),
+        effective_clusters=effective(counts.effective_clusters),
+    )
 
 
 def combine(
@@ -65,25 +113,13 @@ def combine(
 
     Also returns the places of those whose variance the dependence raised.
     """
-    estimates, covariance = (
-        weights @ record.estimates,
-        record.covariance.combine(weights),
-    )
-    one_way: tuple[Array, ...] = ()
-    raised = np.arange(0)
-    if record.dependence and record.one_way:
-        by_way = [WholeCovariance(m).combine(weights).matrix for m in record.one_way]
-        formed = record.dependence.of_combinations(covariance.matrix, by_way)
-        covariance, one_way, raised = (
-            WholeCovariance(formed.matrix),
-            formed.one_way,
-            formed.raised,
-        )
+    weights = _with_a_term_in_each(weights, int(np.isnan(record.estimates).argmin()))
+    estimates = weights @ record.estimates + 0.0
+    covariance, formed = _combined_covariance(record, weights)
     # What is left where the terms cancel is only rounding.
     largest = (abs(weights) @ record.std_errors) ** 2
-    estimates[~(covariance.variances > _NEGLIGIBLE * largest)] = np.nan
+    estimates[~(covariance.variances > _NEGLIGIBLE * largest) & (largest != 0)] = np.nan
 
-    # A combination rests on no more than the least of its terms.
     terms, starts = weights.indices, weights.indptr[:-1]
     df = record.df
     if isinstance(df, np.ndarray):
@@ -92,19 +128,23 @@ def combine(
     if record.outcomes is not None:
         has_one_outcome = _has_one_outcome(record.outcomes, terms, starts)
         outcomes = record.outcomes[terms[starts]] if has_one_outcome.all() else None
+
+    counts = record.counts and _combined_counts(
+        record.counts, weights, record.std_errors
+    )
     resampler = record.resampler and record.resampler.combine(weights, has_one_outcome)
     combinations = Inference(
         names,
         estimates,
         covariance,
         df,
-        counts=record.counts and record.counts.take(terms).least_in_groups(starts),
+        counts=counts,
         dependence=record.dependence,
         outcomes=outcomes,
-        one_way=one_way,
+        one_way=formed.one_way,
         verbose=record.verbose,
     ).resampled_by(resampler)
-    return combinations, raised[~np.isnan(estimates[raised])]
+    return combinations, formed.raised[~np.isnan(estimates[formed.raised])]
 
 
 def _has_one_outcome(outcomes: Array, terms: Array, starts: Array) -> Array:

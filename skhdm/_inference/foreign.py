@@ -1,5 +1,6 @@
 """Other libraries' results, told by their members so that none is imported."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,12 @@ from skhdm._covariance.gaussian import correlation_of
 from skhdm._data.columns import Columns
 from skhdm._inference.statsmodels_slopes import find_slopes
 from skhdm._typing import Array
+
+_RATIOS = {
+    "logit": "odds ratio",
+    "pois|negativebinomial|^log$": "rate ratio",
+    "phreg": "hazard ratio",
+}
 
 
 class Foreign(NamedTuple):
@@ -25,6 +32,8 @@ class Foreign(NamedTuple):
         How many clusters there are, by way.
     facts : dict
         Lines for the summary, or None where unknown.
+    ratio : str or None
+        What the exponential of an effect is.
     """
 
     library: str
@@ -37,6 +46,15 @@ class Foreign(NamedTuple):
     clusters: tuple[int, ...]
     facts: dict[str, Any]
     is_named: bool = True
+    ratio: str | None = None
+
+
+def _ratio_of(name: str) -> str | None:
+    """Name the exponential of an effect, from the name of a model or of its link."""
+    for pattern, ratio in _RATIOS.items():
+        if re.search(pattern, name, re.IGNORECASE):
+            return ratio
+    return None
 
 
 def _has(candidate: Any, *members: str) -> bool:
@@ -97,6 +115,9 @@ def _read_statsmodels(result: Any) -> Foreign:
             "Covariance": getattr(result, "cov_type", None),
         },
         is_named=labels is not None,
+        ratio=_ratio_of(
+            type(getattr(getattr(model, "family", None), "link", model)).__name__
+        ),
     )
 
 
@@ -125,6 +146,7 @@ def _read_pyfixest(result: Any) -> Foreign:
             "Covariance": result._vcov_type_detail
             + f" by {' and '.join(ways)}" * bool(ways),
         },
+        ratio=_ratio_of(result._method),
     )
 
 

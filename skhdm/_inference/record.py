@@ -13,7 +13,7 @@ from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.resampling import Resampler
 from skhdm._covariance.storage import StoredCovariance, WholeCovariance
 from skhdm._inference.resampled import ResampledTests
-from skhdm._linalg import submatrix
+from skhdm._linalg import ratio, submatrix
 from skhdm._messages import listing, span
 from skhdm._params import check_choice
 from skhdm._typing import Array, Data
@@ -48,7 +48,8 @@ class Inference:
     Attributes
     ----------
     names, estimates : ndarray of shape (K,)
-        NaN marks a hypothesis that could not be estimated.
+        NaN marks a hypothesis that could not be estimated. A variance of zero marks
+        an exact zero, which is shown and never tested.
     covariance : WholeCovariance or FactoredCovariance
     df : float, ndarray of shape (K,) or None
         Degrees of freedom of the t reference; None for the normal.
@@ -67,6 +68,9 @@ class Inference:
         If there is one, it takes the place of the t or normal reference.
     resampled_pvalues : ndarray of shape (K,) or None
         Its p-values, which a subset of the hypotheses keeps.
+    first_stage_f : ndarray of shape (K,) or None
+    instrument_moments : ndarray of shape (K,) or None
+        Each hypothesis's list of what its weak-instrument set is found from.
     verbose : bool
         Whether draws show their progress.
     """
@@ -84,6 +88,8 @@ class Inference:
     details: Mapping[str, Array] | None = None
     resampler: Resampler | None = None
     resampled_pvalues: Array | None = None
+    first_stage_f: Array | None = None
+    instrument_moments: Array | None = None
     verbose: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -95,16 +101,15 @@ class Inference:
         """Return the record with this reference distribution, and its p-values."""
         if resampler is None:
             return self
-        resampler = resampler.remembering(self.estimates - self.null)
+        resampler = resampler.remembering(self.departures)
         record = replace(self, resampler=resampler)
         return replace(record, resampled_pvalues=record.resampled_tests().pvalues())
 
     def resampled_tests(self, alternative: str | None = None) -> ResampledTests:
         """Return the resampler's tests, on the record's side or on another."""
         assert self.resampler is not None
-        departures = self.estimates - self.null
         return ResampledTests(
-            self.resampler, departures, alternative or self.alternative
+            self.resampler, self.departures, alternative or self.alternative
         )
 
     def resampled_critical_values(
@@ -112,7 +117,7 @@ class Inference:
     ) -> list[float | Array]:
         """Return the resampler's critical values, in the record's standard errors."""
         tests = self.resampled_tests("two-sided")
-        scale = tests.resampler.errors / self.std_errors
+        scale = ratio(tests.resampler.errors, self.std_errors)
         return [values * scale for values in tests.critical_values(alphas, is_joint)]
 
     def against(self, null: Data, alternative: str) -> "Inference":
@@ -155,10 +160,14 @@ class Inference:
         return np.sqrt(self.covariance.variances)
 
     @property
+    def departures(self) -> Array:
+        """The estimates less their nulls; NaN for an exact zero, which is no test."""
+        return np.where(self.std_errors > 0, self.estimates - self.null, np.nan)
+
+    @property
     def tvalues(self) -> Array:
         """Distances from the null, in standard errors."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return (self.estimates - self.null) / self.std_errors
+        return self.departures / self.std_errors
 
     @property
     def pvalues(self) -> Array:
@@ -190,7 +199,8 @@ class Inference:
 
     def interval(self, critical_value: float | Array) -> dict[str, Array]:
         """Return the bounds that lie so many standard errors from the estimates."""
-        margin = critical_value * self.std_errors
+        errors = self.std_errors
+        margin = np.where(errors == 0, 0, critical_value) * errors
         return {"lower": self.estimates - margin, "upper": self.estimates + margin}
 
     def take(self, positions: Array) -> "Inference":
@@ -204,6 +214,8 @@ class Inference:
                 "null",
                 "outcomes",
                 "resampled_pvalues",
+                "first_stage_f",
+                "instrument_moments",
             )
             if isinstance(values := getattr(self, name), np.ndarray)
         }

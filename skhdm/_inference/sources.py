@@ -16,7 +16,10 @@ from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.old_records import recover_counts
 from skhdm._inference.record import Inference
 from skhdm._messages import describe_failures, listing, warn
+from skhdm._params import check_flags
 from skhdm._typing import Array, ColumnSpec
+
+ANY_RATIO = "ratio"
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Source:
         the user must name them.
     set_names, cluster_names : tuple of str
         The sets of fixed effects, and the ways of clustering.
+    ratio : str or None
+        What the exponential of an effect is, unless it means nothing.
     """
 
     fitted: Any
@@ -45,12 +50,26 @@ class Source:
     cautions: list[str]
     set_names: tuple[str, ...] = ()
     cluster_names: tuple[str, ...] = ()
+    ratio: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "cluster_names" not in state:
             record, names = recover_counts(state["inference"], state["facts"])
             state = state | {"inference": record, "cluster_names": names}
+        if "ratio" not in state and "Scale" in state["facts"]:
+            state = state | {"ratio": getattr(state["fitted"], "_ratio", ANY_RATIO)}
         vars(self).update(state)
+
+    def named_ratio(self, exponentiate: bool) -> str | None:
+        """Return what exponentiated effects are, if they are asked for."""
+        check_flags(exponentiate=exponentiate)
+        if exponentiate and self.ratio is None:
+            raise ValueError(
+                "exponentiate=True gives the odds ratios of a logit and the rate "
+                f"ratios of a Poisson regression. The effects of "
+                f"{self.facts['Model']} are linear, not logarithms of ratios."
+            )
+        return self.ratio if exponentiate else None
 
     def family(self, hypotheses: ColumnSpec = None) -> Array:
         """Return the positions of the chosen hypotheses."""
@@ -74,12 +93,12 @@ class Source:
 def screen_record(
     record: Inference,
     cause: str = "its estimate or variance is missing, or the variance is not positive",
+    allows_exact: bool = False,
 ) -> list[str]:
     """Make whole NaN of what cannot be tested, in place. Return the warning, if any."""
     variances = record.covariance.variances
-    is_lost = ~(
-        np.isfinite(record.estimates) & np.isfinite(variances) & (variances > 0)
-    )
+    is_usable = (variances > 0) | (allows_exact & (variances == 0))
+    is_lost = ~(np.isfinite(record.estimates) & np.isfinite(variances) & is_usable)
     if not is_lost.any():
         return []
     record.estimates[is_lost] = np.nan
@@ -136,4 +155,5 @@ def _from_foreign(fitted: Any, result: Foreign) -> Source:
         screen_record(record),
         set_names=tuple(name.strip() for name in sets if name),
         cluster_names=("first", "second"),
+        ratio=result.ratio,
     )

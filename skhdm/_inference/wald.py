@@ -63,10 +63,10 @@ def _distance(departures: Array, covariance: StoredCovariance) -> _Distance:
 
 def wald_test(record: Inference) -> WaldTest:
     """Test that all the estimated hypotheses hold."""
-    record = record.take(np.flatnonzero(~np.isnan(record.estimates)))
+    record = record.take(np.flatnonzero(~np.isnan(record.departures)))
     if not len(record.names):
         return WaldTest(np.nan, 0, np.nan, None)
-    departures = record.estimates - record.null
+    departures = record.departures
     wald, rank, leaves_some_out = _distance(departures, record.covariance)
     if record.one_way and len(departures) > 1:
         # The least of three statistics, after MacKinnon, Nielsen and Webb (2024).

@@ -9,7 +9,7 @@ from skhdm._docs import document
 from skhdm._effects.balance import LARGE_GAP
 from skhdm._inference.sources import read_source
 from skhdm._params import check_count
-from skhdm._report.axes import INK, legend_above, rows_axes
+from skhdm._report.axes import INK, Placing, legend_above, rows_axes
 
 
 @document
@@ -93,8 +93,9 @@ class BalanceDisplay:
         BalanceDisplay
             This display.
         """
-        table, rows = self.table, np.arange(len(self.table))
-        ax = rows_axes(ax, list(map(str, table.index)), np.zeros(len(rows), dtype=bool))
+        table, placing = self.table, Placing.of(self.table["after"].abs().to_numpy())
+        rows, none = placing.places, np.zeros(len(table), dtype=bool)
+        ax = rows_axes(ax, list(map(str, table.index)), none, placing)
         ax.axvline(0, color="0.45", linewidth=0.8)
         for limit in -LARGE_GAP, LARGE_GAP:
             ax.axvline(limit, color="0.45", linewidth=0.8, linestyle="--")

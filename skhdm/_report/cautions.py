@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skhdm._covariance.counts import Counts
 from skhdm._inference.record import Inference
 from skhdm._messages import listing, span
 from skhdm._typing import Array
@@ -11,6 +12,21 @@ _FEW_EFFECTIVE_ROWS = 10
 _FEW_EFFECTIVE_CLUSTERS = 5
 # Below this, one unit carries the estimate, and the fit passes through its residual.
 _ONE_UNIT = 1.9
+
+
+def _has_few_rows(counts: Counts) -> Array:
+    # Normal data count for a third of their rows, which is no fault in a tiny sample.
+    return counts.effective_rows < np.minimum(_FEW_EFFECTIVE_ROWS, counts.n / 4)
+
+
+def rests_on_a_handful(record: Inference) -> Array:
+    """Mark the estimates that a handful of rows or clusters carry."""
+    if (counts := record.counts) is None:
+        return np.zeros(len(record.names), dtype=bool)
+    is_thin = _has_few_rows(counts) | (
+        counts.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
+    )
+    return is_thin & (record.std_errors > 0)
 
 
 def describe_thin_support(record: Inference) -> list[str]:
@@ -24,8 +40,7 @@ def describe_thin_support(record: Inference) -> list[str]:
     remedy = "" if is_permuted else "; randomisation inference may serve"
     could_use_leverage = record.dependence.could_use_leverage
 
-    # Normal data count for a third of their rows, which is no fault in a tiny sample.
-    few_rows = counts.effective_rows < np.minimum(_FEW_EFFECTIVE_ROWS, counts.n / 4)
+    few_rows = _has_few_rows(counts)
     one_cluster = counts.effective_clusters < _ONE_UNIT
     uneven_clusters = counts.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
     few_clusters = np.zeros(len(names), dtype=bool)

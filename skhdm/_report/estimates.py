@@ -14,11 +14,12 @@ from skhdm._data.convert import as_columns, as_pandas, is_frame
 from skhdm._docs import document
 from skhdm._inference import contrasts
 from skhdm._inference.record import Inference
-from skhdm._inference.sources import Source, read_source, screen_record
+from skhdm._inference.sources import ANY_RATIO, Source, read_source, screen_record
 from skhdm._inference.wald import WaldTest, wald_test
 from skhdm._messages import warn
 from skhdm._params import check_between
 from skhdm._report.cautions import describe_raised_variances
+from skhdm._report.renaming import map_names, with_new_names
 from skhdm._report.results import Results
 from skhdm._typing import Array, ColumnSpec, Data
 
@@ -154,7 +155,11 @@ class Estimates(Results):
             "Covariance": f"as given, {record.reference} reference",
         }
         none = np.arange(0)
-        self._hold(Source(None, record, Columns(0), none, none, facts, cautions))
+        self._hold(
+            Source(
+                None, record, Columns(0), none, none, facts, cautions, ratio=ANY_RATIO
+            )
+        )
 
     def _hold(self, source: Source) -> None:
         """Keep a source whose family is its whole record, and that holds no model."""
@@ -233,14 +238,17 @@ class Estimates(Results):
         Returns
         -------
         Estimates
-            A combination is NaN, with a warning, if it uses a NaN or has no variance.
+            A combination is NaN, with a warning, if it uses a NaN or its terms cancel.
+            One whose weights are all zero is an exact zero: shown, and not tested.
         """
         record = self._held.inference
         names, matrix = contrasts.read_weights(weights, record)
         combined, raised = contrasts.combine(
             record, _as_names(names, len(names)), matrix
         )
-        cautions = screen_record(combined, "it uses a NaN, or its terms cancel")
+        cautions = screen_record(
+            combined, "it uses a NaN, or its terms cancel", allows_exact=True
+        )
         for message in describe_raised_variances(combined.names[raised]):
             warn(message)
             cautions.append(message)
@@ -252,25 +260,25 @@ class Estimates(Results):
         Parameters
         ----------
         labels : mapping or callable
-            From old names to new ones. Names that a mapping lacks stay.
+            From old names to new ones. Names that a mapping lacks stay. With several
+            outcomes, a mapping may also name a target or an outcome alone.
 
         Returns
         -------
         Estimates
             With the new names.
         """
-        record = self._held.inference
+        source, record = self._held, self._held.inference
+        outcomes = record.outcomes
         if isinstance(labels, Mapping | pd.Series):
-            new = {str(old): label for old, label in labels.items()}
-            self._held.family(list(new) or None)  # An unknown name is an error.
-            names = [new.get(name, name) for name in record.names]
+            new = {str(old): str(label) for old, label in labels.items()}
+            names, outcomes = map_names(source, new)
         elif callable(labels):
             names = list(map(labels, record.names))
         else:
             raise TypeError(f"labels must be a mapping or a function; got {labels!r}.")
-        return self._like(
-            self._held, replace(record, names=_as_names(names, len(names))), []
-        )
+        renamed = replace(record, names=_as_names(names, len(names)), outcomes=outcomes)
+        return self._like(with_new_names(source, renamed), renamed, [])
 
     @document
     def wald_test(self, null: Data = 0.0) -> WaldTest:

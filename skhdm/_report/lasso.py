@@ -9,7 +9,7 @@ import pandas as pd
 from skhdm._data.convert import as_columns
 from skhdm._lasso.fit import Fit
 from skhdm._passes.table import GramTable
-from skhdm._report.summary import format_number
+from skhdm._report.text import format_number
 from skhdm._typing import Array, Data
 
 

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._report.statistics import LABELS
+from skhdm._report.wide import OutcomeColumn
+
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -20,6 +23,18 @@ _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
 }
+_HEADS = {
+    "effect": "Estimate",
+    "std_error": "Std. error",
+    "t": "$t$",
+    "pvalue": "$p$",
+    "pvalue_adjusted": "Adjusted $p$",
+    "coef": "Coefficient",
+}
+_ABOUT_THE_PROGRAM = re.compile(
+    r"\w=\S|\w\(\)|\bsee \w+_\b|conf_set|n_resamples|Tune it"
+)
+_PROGRAM_IN_FACTS = re.compile(r"; left out of predict|; for survey weights, set \S+")
 _MOST_DECIMALS = 7
 _LEAST_NOTE_WIDTH = 60
 
@@ -42,6 +57,10 @@ def _number_format(table: pd.DataFrame, column: str) -> str:
     return f".{max(decimals, 0)}f"
 
 
+def _signs(number: str) -> str:
+    return re.sub("[-+<]", r"$\g<0>$", number)
+
+
 def _cells(table: pd.DataFrame, column: str) -> list[str]:
     values = table[column]
     if values.dtype == bool:
@@ -53,47 +72,77 @@ def _cells(table: pd.DataFrame, column: str) -> list[str]:
     else:
         pattern = _number_format(table, column)
         cells = [format(value, pattern) for value in values]
-    return [re.sub("[-+<]", r"$\g<0>$", cell).replace("nan", "NaN") for cell in cells]
+    return [_signs(cell).replace("nan", "NaN") for cell in cells]
 
 
-def to_latex(
-    title: str,
-    facts: Mapping[str, str],
-    table: pd.DataFrame,
-    notes: Sequence[str],
+def _head(column: str, ratio: str | None) -> str:
+    if column == "effect" and ratio:
+        return ratio.capitalize()
+    key, colon, outcome = column.partition(": ")
+    plain = _escape(key.replace("_", " ").capitalize())
+    return _HEADS.get(key, plain) + _escape(colon + outcome)
+
+
+def _for_readers(text: str) -> str:
+    """Leave out the sentences and clauses that tell how to call the package."""
+    # Users' names are quoted, and may hold anything.
+    masked = re.sub(r"(?<!\w)'.*?'(?!\w)", lambda name: "'" * len(name[0]), text)
+    kept = []
+    for clause in re.finditer(r".+?(?:[.;] |$)", masked):
+        if not _ABOUT_THE_PROGRAM.search(clause[0]):
+            kept.append(text[clause.start() : clause.end()])
+        elif kept and kept[-1].endswith("; "):
+            kept[-1] = kept[-1][:-2] + re.sub(r"^.*?([.;]? ?)$", r"\1", clause[0])
+    return "".join(kept).strip()
+
+
+def _paragraphs(
+    title: str, facts: Mapping[str, str], notes: Sequence[str]
+) -> list[str]:
+    said = {
+        k: _PROGRAM_IN_FACTS.sub("", v) for k, v in facts.items() if k != "conf_set"
+    }
+    header = [f"{title}.", *(f"{label}: {fact}." for label, fact in said.items())]
+    return [" ".join(header), *map(_for_readers, notes)]
+
+
+def _escape_bare(caption: str) -> str:
+    return re.sub(
+        r"\\.|([%&])", lambda m: "\\" * bool(m[1]) + m[0], caption, flags=re.DOTALL
+    )
+
+
+def _typeset(
+    cells: pd.DataFrame,
+    heads: Mapping[str, str],
+    paragraphs: Sequence[str],
     options: dict[str, Any],
 ) -> str:
-    """Return the table, with the title, the facts and the notes under it."""
-    cells = pd.DataFrame(
-        {_escape(column): _cells(table, column) for column in table},
-        index=[_escape(str(name)) for name in table.index],
-    )
-    has_index = options.get("index", True)
+    """Return escaped cells under their heads, with the paragraphs below."""
+    options = {key: value for key, value in options.items() if key != "buf"}
     if "columns" in options:
-        wanted = [
-            name if name in cells else _escape(name) for name in options["columns"]
+        options["columns"] = [
+            n if n in cells else _escape(n) for n in options["columns"]
         ]
-        options = options | {"columns": wanted}
-    shown = cells[options.get("columns", cells.columns)]
-    defaults = {
-        "escape": False,
-        "column_format": "l" * has_index + "r" * shown.shape[1],
-    }
-    latex = cells.to_latex(
-        **(defaults | {k: v for k, v in options.items() if k != "buf"})
-    )
+    if isinstance(caption := options.get("caption"), str):
+        options["caption"] = _escape_bare(caption)
+    elif caption:
+        options["caption"] = tuple(map(_escape_bare, caption))
+    if options.get("header", True) is True:  # pandas reads each as a format string.
+        options["header"] = [
+            re.sub("[{}]", r"\g<0>\g<0>", heads[name])
+            for name in options.get("columns", cells.columns)
+        ]
+    has_index, count = options.get("index", True), len(options.get("columns", heads))
+    defaults = {"escape": False, "column_format": "l" * has_index + "r" * count}
+    latex = cells.to_latex(**defaults | options)
+
     # Lines about as long as the table is wide, since a longer one would stretch it.
-    width = (
-        max(map(len, map(str, table.index)), default=0) * has_index
-        + 11 * shown.shape[1]
-    )
-    header = " ".join(
-        [f"{title}.", *(f"{label}: {fact}." for label, fact in facts.items())]
-    )
-    opening = rf"\multicolumn{{{has_index + shown.shape[1]}}}{{l}}{{\footnotesize "
+    width = max(map(len, cells.index), default=0) * has_index + 11 * count
+    opening = rf"\multicolumn{{{has_index + count}}}{{l}}{{\footnotesize "
     footer = "".join(
         opening + _escape(line) + "} \\\\\n"
-        for paragraph in (header, *notes)
+        for paragraph in paragraphs
         for line in textwrap.wrap(
             paragraph, max(width, _LEAST_NOTE_WIDTH), break_on_hyphens=False
         )
@@ -101,3 +150,78 @@ def to_latex(
     end = re.search(r"\\endlastfoot|\\end\{tabular\}", latex)
     assert end is not None
     return latex[: end.start()] + footer + latex[end.start() :]
+
+
+def long_table(
+    table: pd.DataFrame,
+    ratio: str | None,
+    title: str,
+    facts: Mapping[str, str],
+    notes: Sequence[str],
+    options: dict[str, Any],
+) -> str:
+    """Return a row for each hypothesis, with the title, facts and notes under them."""
+    cells = pd.DataFrame(
+        {_escape(column): _cells(table, column) for column in table},
+        index=[_escape(str(name)) for name in table.index],
+    )
+    heads = {_escape(column): _head(column, ratio) for column in table}
+    return _typeset(cells, heads, _paragraphs(title, facts, notes), options)
+
+
+def _under_estimates(column: OutcomeColumn) -> dict[str, str]:
+    """Return one outcome's sizes and first stage, as cells by their labels."""
+    cells = {
+        f"{noun} ({way})" if way else noun: f"{count:,}"
+        for (noun, way), count in column.sizes.items()
+    }
+    for key, value in column.statistics.items():
+        if key in ("first_stage_f", "conf_set"):
+            cells[LABELS[key]] = value if isinstance(value, str) else f"{value:,.1f}"
+    return {
+        _escape(label): _signs(_escape(cell)).replace("inf", r"$\infty$")
+        for label, cell in cells.items()
+    }
+
+
+def wide_table(
+    columns: Sequence[OutcomeColumn],
+    title: str,
+    facts: Mapping[str, str],
+    notes: Sequence[str],
+    options: dict[str, Any],
+) -> str:
+    """Return a column for each outcome, with errors and p-values under estimates."""
+    targets = list(dict.fromkeys(name for one in columns for name in one.table.index))
+    is_adjusted = "pvalue_adjusted" in columns[0].table
+    pvalue = "pvalue_adjusted" if is_adjusted else "pvalue"
+    brackets = {"effect": "%s", "std_error": "(%s)", pvalue: "{[}%s]"}
+
+    cells = {}
+    for one in columns:
+        stacked = (
+            [form % c for c in _cells(one.table, k)] for k, form in brackets.items()
+        )
+        of_target = dict(zip(one.table.index, zip(*stacked, strict=True), strict=True))
+        above = [cell for name in targets for cell in of_target.get(name, [""] * 3)]
+        cells[_escape(one.outcome)] = [*above, *_under_estimates(one).values()]
+    below = list(_under_estimates(columns[0]))
+    index = [label for name in targets for label in (_escape(name), "", "")] + below
+
+    # The table itself now says what these would.
+    shown = "Outcome", "Outcomes", "Rows", "Clusters", "First-stage F", "Weak-IV set"
+    facts = {label: fact for label, fact in facts.items() if label not in shown}
+    kind = "adjusted" if is_adjusted else "unadjusted"
+    key = f"Standard errors are in parentheses, and {kind} p-values in brackets."
+    notes = [
+        key,
+        *(note for note in notes if not note.startswith("Unadjusted p-values")),
+    ]
+    heads = {name: name for name in cells}
+    latex = _typeset(
+        pd.DataFrame(cells, index), heads, _paragraphs(title, facts, notes), options
+    )
+    if not below:
+        return latex
+    before, start, after = latex.rpartition(f"\n{below[0]} &")
+    return before + "\n\\midrule" * bool(start) + start + after

@@ -10,7 +10,7 @@ import pandas as pd
 from skhdm._docs import document
 from skhdm._inference.sources import read_source
 from skhdm._params import check_between, draw_seed
-from skhdm._report.axes import ACCENT, INK, legend_above, rows_axes
+from skhdm._report.axes import ACCENT, INK, Placing, legend_above, rows_axes
 from skhdm._report.comparison import adjusted_pvalues
 from skhdm._typing import Seed
 
@@ -115,11 +115,13 @@ class PValueDisplay:
         PValueDisplay
             This display.
         """
-        table, rows = self.table, np.arange(len(self.table))
+        table, placing = self.table, Placing.of(-self.table.min(axis=1).to_numpy())
+        rows = placing.places
         ax = rows_axes(
             ax,
             list(map(str, table.index)),
             table.isna().all(axis=1).to_numpy(),
+            placing,
             extra_height=0.2,
         )
         n_decades = int(
@@ -129,7 +131,12 @@ class PValueDisplay:
         for (method, pvalues), style in zip(table.items(), itertools.cycle(_MARKERS)):
             label = f"{method} ({(pvalues <= self.alpha).sum()} rejected)"
             ax.plot(
-                pvalues.clip(lower=ticks[0]), rows, linestyle="", label=label, **style
+                pvalues.clip(lower=ticks[0]),
+                rows,
+                linestyle="",
+                label=label,
+                rasterized=placing.is_crowded,
+                **style,
             )
         ax.axvline(self.alpha, color="0.3", linestyle="--", linewidth=0.9)
         ax.set_xscale("log")

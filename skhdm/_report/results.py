@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from skhdm._covariance.storage import WholeCovariance
@@ -11,14 +10,20 @@ from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
 from skhdm._params import check_between, check_count, check_flags, draw_seed
+from skhdm._report.summarise import summarise
 from skhdm._report.summary import Summary
 from skhdm._report.tables import (
     by_hypothesis,
-    count_clusters,
-    count_rows,
     effects_table,
 )
+from skhdm._report.wide import OutcomeColumn
 from skhdm._typing import Array, Seed
+
+
+def _of_its_column(name: str) -> property:
+    return property(
+        lambda self: getattr(self._as_one_column(), f"__maketables_{name}__")
+    )
 
 
 class Tabulated:
@@ -28,61 +33,24 @@ class Tabulated:
         """Return the hypotheses; raise NotFittedError if there are none yet."""
         raise NotImplementedError
 
-    def _starred_pvalues(self) -> Array:
-        return self._source().tested().pvalues
+    def summary(self) -> Summary:
+        """Return the effects with their tests."""
+        raise NotImplementedError
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        record = self._source().tested()
-        columns = {"b": record.estimates, "se": record.std_errors, "t": record.tvalues}
-        bounds = record.interval(record.critical_value(0.05))
-        columns |= {
-            "p": self._starred_pvalues(),
-            "ci95l": bounds["lower"],
-            "ci95u": bounds["upper"],
-        }
-        return by_hypothesis(record, columns).rename_axis("Coefficient")
+    def _as_one_column(self) -> OutcomeColumn:
+        summary = self.summary()
+        assert summary._layout is not None
+        return summary._layout.whole(summary.to_frame())
 
-    @property
-    def __maketables_depvar__(self) -> str:
-        facts = self._source().facts
-        return facts.get("Outcome") or facts.get("Outcomes", "")
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._source().set_names) or None
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self.__maketables_stat__("se_type")}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return [
-            key
-            for key in ("N", "n_clusters", "adjustment")
-            if self.__maketables_stat__(key)
-        ]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"n_clusters": "Clusters", "adjustment": "Stars from"}
+    __maketables_coef_table__ = _of_its_column("coef_table")
+    __maketables_depvar__ = _of_its_column("depvar")
+    __maketables_fixef_string__ = _of_its_column("fixef_string")
+    __maketables_vcov_info__ = _of_its_column("vcov_info")
+    __maketables_default_stat_keys__ = _of_its_column("default_stat_keys")
+    __maketables_stat_labels__ = _of_its_column("stat_labels")
 
     def __maketables_stat__(self, key: str) -> Any:
-        source = self._source()
-        if key == "se_type":
-            return source.facts.get("Covariance")
-        counts = source.inference.counts
-        if counts is None or key not in ("N", "n_clusters"):
-            return None
-        record = source.tested()
-        assert record.counts is not None
-        values = record.counts.rows if key == "N" else record.counts.clusters
-        if values.size == len(values) and len(np.unique(values)) == 1:
-            return int(values.flat[0])
-        if key == "N":
-            return count_rows(record)
-        return count_clusters(record, source.cluster_names) if values.size else None
+        return self._as_one_column().__maketables_stat__(key)
 
 
 class _FormedOnRequest:
@@ -148,13 +116,15 @@ class Results(Tabulated):
             (critical,) = joint_critical_values(record, [1 - level], n_resamples, seed)
         return by_hypothesis(record, record.interval(critical))
 
-    def summary(self, level: float = 0.95) -> Summary:
+    @document
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> Summary:
         """Return the effects with their unadjusted tests and pointwise intervals.
 
         Parameters
         ----------
         level : float, default=0.95
             The coverage of each interval.
+        {exponentiate}
 
         Returns
         -------
@@ -169,4 +139,13 @@ class Results(Tabulated):
             label: fact for label, fact in source.facts.items() if label != "Model"
         }
         note = f"Unadjusted p-values and pointwise {100 * level:g}% intervals."
-        return Summary(source.facts["Model"], facts, table, [note, *source.cautions])
+        return summarise(
+            source.facts["Model"],
+            facts,
+            table,
+            [note, *source.cautions],
+            source=source,
+            record=source.inference,
+            ratio=source.named_ratio(exponentiate),
+            level=level,
+        )

@@ -8,7 +8,7 @@ import pandas as pd
 from skhdm._docs import document
 from skhdm._inference.sources import read_source
 from skhdm._params import check_count
-from skhdm._report.axes import INK, PLAIN, label_inches, rows_axes, thinned
+from skhdm._report.axes import INK, PLAIN, Placing, label_inches, rows_axes, thinned
 from skhdm._report.tables import by_hypothesis
 
 _INCHES_PER_CONTROL = 0.15
@@ -28,6 +28,8 @@ class SelectionDisplay:
         The number of selected controls that the table leaves out.
     not_estimated : sequence of str, default=()
         The rows to mark as having no result.
+    strengths : array-like, default=None
+        Among hundreds of rows, those with the largest are named.
 
     Attributes
     ----------
@@ -43,12 +45,20 @@ class SelectionDisplay:
     (20, 10)
     """
 
+    strengths: Any = None  # For pickles that lack it.
+
     def __init__(
-        self, table: pd.DataFrame, *, n_hidden: int = 0, not_estimated: Any = ()
+        self,
+        table: pd.DataFrame,
+        *,
+        n_hidden: int = 0,
+        not_estimated: Any = (),
+        strengths: Any = None,
     ) -> None:
         self.table = table
         self.n_hidden = n_hidden
         self.not_estimated = not_estimated
+        self.strengths = strengths
 
     @classmethod
     @document
@@ -89,6 +99,7 @@ class SelectionDisplay:
             by_hypothesis(record, columns),
             n_hidden=len(used) - len(columns),
             not_estimated=list(record.names[np.isnan(record.estimates)]),
+            strengths=record.evidence,
         )
         return display.plot(ax=ax)
 
@@ -112,9 +123,15 @@ class SelectionDisplay:
             label_inches(labels),
         )
         is_missing = table.index.isin(self.not_estimated)
-        ax = rows_axes(ax, list(map(str, table.index)), is_missing, width, height - 0.4)
+        strengths = table.sum(axis=1) if self.strengths is None else self.strengths
+        names, placing = (
+            list(map(str, table.index)),
+            Placing.of(np.asarray(strengths, float)),
+        )
+        ax = rows_axes(ax, names, is_missing, placing, width, height - 0.4)
         rows, columns = np.nonzero(table.to_numpy(dtype=bool) & ~is_missing[:, None])
-        ax.plot(columns, rows, "s", color=INK, ms=5.5 if len(table) <= 200 else 1.5)
+        size = 2 if placing.is_crowded else 5.5
+        ax.plot(columns, placing.places[rows], "s", color=INK, ms=size)
         ax.set_xticks(shown, labels, rotation=90, fontsize=8.5, **PLAIN)
         ax.set_xlim(-0.7, max(table.shape[1], 1) - 0.3)
         ax.grid(axis="x", color="0.85", linewidth=0.5)

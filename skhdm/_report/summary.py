@@ -1,67 +1,30 @@
 """A table of results that prints as text, HTML and LaTeX."""
 
 import html
-import textwrap
-import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from skhdm._report.latex import to_latex
-
-_WIDTH = 80
-_LEAST_NAME_WIDTH = 12
-
-
-def format_number(value: float) -> str:
-    """Write a number in about eight characters, with three digits or more."""
-    if not np.isfinite(value):
-        return "NaN" if np.isnan(value) else str(value)
-    size = abs(value)
-    if size >= 1e7 or 0 < size < 1e-3:
-        return f"{value:.2e}"
-    whole_digits = len(f"{size:.0f}")
-    return f"{value:.{max(0, 5 - whole_digits) + (0 < size < 1e-2)}f}"
-
-
-def format_pvalue(value: float) -> str:
-    """Write a p-value, which is never shown as zero."""
-    if np.isnan(value):
-        return "NaN"
-    if value >= 1e-4:
-        return f"{value:.4f}"
-    return f"{value:.0e}" if value >= 1e-99 else "<1e-99"
-
-
-def _format_cell(column: str, value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, int | np.integer):
-        return f"{value:,}"
-    if column.startswith("pvalue"):
-        return format_pvalue(value)
-    return (
-        f"{value:.2f}" if column == "t" and abs(value) < 1e4 else format_number(value)
-    )
-
-
-def _display_width(text: str) -> int:
-    """Count terminal cells: accents take none, and East Asian letters two."""
-    return sum(
-        1 + (unicodedata.east_asian_width(letter) in "WF")
-        for letter in text
-        if not unicodedata.combining(letter)
-    )
+from skhdm._params import check_flags
+from skhdm._report import latex
+from skhdm._report.text import (
+    format_cells,
+    shorten_facts,
+    shorten_notes,
+    shorten_table,
+    to_text,
+)
+from skhdm._report.wide import Layout, OutcomeColumn, wide_frame
 
 
 class Summary:
     """Results that print as aligned text and render in a notebook.
 
-    Estimators return one from ``summary()``.
+    Estimators return one from ``summary()``. Of more than 100 rows it shows the 30
+    strongest; its frame and its LaTeX have all.
 
     Parameters
     ----------
@@ -84,6 +47,8 @@ class Summary:
     ['effect', 'std_error', 't', 'pvalue', 'lower', 'upper']
     """
 
+    _layout: Layout | None = None
+
     def __init__(
         self,
         title: str,
@@ -94,33 +59,74 @@ class Summary:
         self._title, self._facts = title, dict(facts)
         self._table, self._notes = table, list(notes)
 
-    def to_frame(self) -> pd.DataFrame:
+    @classmethod
+    def _of_effects(cls, layout: Layout, *parts: Any) -> Self:
+        summary = cls(*parts)
+        summary._layout = layout
+        return summary
+
+    def _by_outcome(self) -> list[OutcomeColumn]:
+        if self._layout is None:
+            raise ValueError(
+                "Only a summary of effects can put outcomes in columns, and only one "
+                "that was not stored by an earlier release."
+            )
+        return self._layout.split(self._table)
+
+    def to_frame(self, wide: bool = False) -> pd.DataFrame:
         """Return the table at full precision.
+
+        Parameters
+        ----------
+        wide : bool, default=False
+            Put the outcomes in columns. The index is then the target and the statistic,
+            and ends with each outcome's rows and clusters.
 
         Returns
         -------
         DataFrame
             A copy, ready for ``to_csv``.
         """
-        return self._table.copy()
+        check_flags(wide=wide)
+        return wide_frame(self._by_outcome()) if wide else self._table.copy()
 
-    def to_latex(self, **options: Any) -> str:
+    def to_list(self) -> list[Any]:
+        """Return a column for each outcome, as ``maketables.ETable(summary)`` asks.
+
+        Returns
+        -------
+        list
+            Objects that maketables reads as models.
+        """
+        return self._by_outcome()
+
+    def to_latex(self, *, wide: bool = False, **options: Any) -> str:
         """Return the table in LaTeX, with the header's facts and the notes under it.
 
-        Names are escaped, and each column has one number of decimals. It needs jinja2,
-        through pandas, and the document needs the ``booktabs`` package.
+        Names are escaped, and each column has one number of decimals. Notes on how to
+        call the package are left out. It needs jinja2, through pandas, and the document
+        needs the ``booktabs`` package.
 
         Parameters
         ----------
+        wide : bool, default=False
+            Put the outcomes in columns, with errors and p-values under the estimates.
         **options : dict
-            For :meth:`pandas.DataFrame.to_latex`, such as ``caption``.
+            For :meth:`pandas.DataFrame.to_latex`. A ``caption`` may hold LaTeX, but a
+            bare ``%`` or ``&`` in it prints as typed.
 
         Returns
         -------
         str
             A ``tabular``.
         """
-        text = to_latex(self._title, self._facts, self._table, self._notes, options)
+        check_flags(wide=wide)
+        about = self._title, shorten_facts(self._facts), shorten_notes(self._notes)
+        if wide:
+            text = latex.wide_table(self._by_outcome(), *about, options)
+        else:
+            ratio = self._layout.ratio if self._layout else None
+            text = latex.long_table(self._table, ratio, *about, options)
         if (file := options.get("buf")) is not None:
             write = (
                 file.write
@@ -130,48 +136,13 @@ class Summary:
             write(text)
         return text
 
-    def _cells(self) -> pd.DataFrame:
-        cells = {
-            name: [_format_cell(name, value) for value in column]
-            for name, column in self._table.items()
-        }
-        return pd.DataFrame(cells, index=list(self._table.index), dtype=object)
-
-    def _table_lines(self) -> list[str]:
-        cells = self._cells()
-        rows = [list(cells.columns), *cells.to_numpy().tolist()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        names = ["", *cells.index]
-        longest = max(map(_display_width, names))
-        gap = 2 if longest + sum(widths) + 2 * len(widths) <= _WIDTH else 1
-        room = _WIDTH - sum(widths) - gap * len(widths)
-        name_width = min(longest, max(room, _LEAST_NAME_WIDTH))
-        lines = []
-        for name, row in zip(names, rows, strict=True):
-            # A long name gets a line of its own, since cutting could make two alike.
-            if _display_width(name) > name_width:
-                lines += textwrap.wrap(name, _WIDTH, subsequent_indent="  ")
-                name = ""
-            numbers = (c.rjust(w + gap) for c, w in zip(row, widths, strict=True))
-            lines.append(
-                name + " " * (name_width - _display_width(name)) + "".join(numbers)
-            )
-        return lines
+    def _shown(self) -> tuple[dict[str, str], pd.DataFrame, list[str]]:
+        """Return the facts, the rows and the notes that a screen has room for."""
+        table, cut = shorten_table(self._table)
+        return shorten_facts(self._facts), table, cut + shorten_notes(self._notes)
 
     def __repr__(self) -> str:
-        head, *body = self._table_lines()
-        indent = max(map(len, self._facts), default=0) + 2
-        lines = [self._title]
-        for label, fact in self._facts.items():
-            first = f"{label}:".ljust(indent)
-            lines += textwrap.wrap(
-                fact, _WIDTH, initial_indent=first, subsequent_indent=" " * indent
-            )
-        rule = "-" * len(head)
-        lines += [rule, head, *body, rule]
-        for note in self._notes:
-            lines += textwrap.wrap(note, _WIDTH)
-        return "\n".join(lines)
+        return to_text(self._title, *self._shown())
 
     def _repr_html_(self) -> str:
         def tag(name: str, text: str, align: str) -> str:
@@ -180,10 +151,11 @@ class Summary:
             style = f"text-align:{align};padding:0.15em 0.6em"
             return f'<{name} style="{style}">{safe}</{name}>'
 
-        cells = self._cells()
+        shown_facts, rows, notes = self._shown()
+        cells = format_cells(rows)
         facts = "".join(
             f"<tr>{tag('th', label, 'left')}{tag('td', fact, 'left')}</tr>"
-            for label, fact in self._facts.items()
+            for label, fact in shown_facts.items()
         )
         head = "".join(tag("th", name, "right") for name in ["", *cells.columns])
         body = "".join(
@@ -200,5 +172,5 @@ class Summary:
             f"<strong>{tag('div', self._title, 'left')}</strong>"
             f"{table}<tbody>{facts}</tbody></table>"
             f"{table}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-            f"{''.join(tag('div', note, 'left') for note in self._notes)}</div>"
+            f"{''.join(tag('div', note, 'left') for note in notes)}</div>"
         )

@@ -13,6 +13,15 @@ from skhdm._messages import counted, span
 from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
+_MOST_NAMED, _MOST_COUNTED = 30, 12
+
+
+def name_some(names: Sequence[str]) -> str:
+    """List the names, or the first few of many."""
+    if len(names) <= _MOST_NAMED:
+        return ", ".join(names)
+    return f"{', '.join(names[:5])} and {len(names) - 5:,} more"
+
 
 def describe_rows(sample: Sample, record: Inference | None = None) -> dict[str, str]:
     """Say how many rows and clusters there are, and how many of them a fit used."""
@@ -24,6 +33,8 @@ def describe_rows(sample: Sample, record: Inference | None = None) -> dict[str, 
     if sample.patterns:
         n_rows = {y: one.n_rows for one in sample.patterns for y in one.names}
         observed = ", ".join(f"{y} {n_rows[y]:,}" for y in sample.outcome_names)
+        if len(n_rows) > _MOST_COUNTED:
+            observed = span(list(n_rows.values()))
         facts["Rows"] += f"; with the outcome: {observed}"
         if len(sample.patterns) == 1 and (own := sample.patterns[0].sample):
             rows = own.rows
@@ -84,7 +95,7 @@ def _by_outcome(record: Inference, values: Array, write: Any) -> str:
     if record.outcomes is None or (values == values[0]).all():
         return write(values)
     places = pd.Series(record.outcomes).groupby(record.outcomes, sort=False).indices
-    if len(places) == 1:
+    if not 1 < len(places) <= _MOST_COUNTED:
         return write(values)
     outcomes = dict.fromkeys(record.outcomes)
     return ", ".join(f"{name} {write(values[places[name]])}" for name in outcomes)

@@ -38,7 +38,8 @@ def describe_doubtful_tail(record: Inference, remedy: str) -> list[str]:
     skews, freedom = np.nan_to_num(counts.skews), df
     if not record.dependence.is_classical:
         units = np.minimum(counts.effective_rows, counts.effective_clusters)
-        freedom = np.clip(units - 1, 1, df)
+        left_by_strata = np.minimum(counts.design_df / (counts.units - 1), 1)
+        freedom = np.clip((units - 1) * left_by_strata, 1, df)
 
     # Each hypothesis's true chance of passing Bonferroni's critical value.
     critical = -special.stdtrit(df, _LEVEL / count / 2)

@@ -25,10 +25,11 @@ from skhdm import (
     adjust_pvalues,
     compare_adjustments,
 )
+from skhdm._covariance.storage import WholeCovariance
 from skhdm._inference.classical import LABELS
 from skhdm._inference.record import Inference
-from skhdm._inference.resampled import step_down
 from skhdm._inference.simultaneous import adjust, joint_critical_values
+from skhdm._inference.step_down import count_exceeding, step_down
 from tests.helpers import draw_inputs, named, simulate
 
 STATSMODELS_NAMES = {
@@ -51,7 +52,9 @@ def fitted():
 def record(tvalues, correlation=0.0, df=None):
     count = len(tvalues)
     covariance = correlation + (1 - correlation) * np.eye(count)
-    return Inference(np.arange(count), np.array(tvalues, float), covariance, df)
+    return Inference(
+        np.arange(count), np.array(tvalues, float), WholeCovariance(covariance), df
+    )
 
 
 @pytest.mark.parametrize("method", STATSMODELS_NAMES)
@@ -95,7 +98,11 @@ def test_step_down_equals_the_papers_five_steps(seed, count):
         expected.append(max([initial, *expected[-1:]]))
     ascending = order[::-1]
     batches = np.array_split(draws[:, ascending].T, 3, axis=1)
-    assert_allclose(step_down(t[ascending], batches)[::-1], expected)
+    n_exceeding = sum(
+        count_exceeding(t[ascending], np.array_split(batch, min(count, 3)))
+        for batch in batches
+    )
+    assert_allclose(step_down(n_exceeding, 200)[::-1], expected)
 
 
 @pytest.mark.parametrize("df", [None, 7])

@@ -24,7 +24,7 @@ from skhdm import (
     RomanoWolf,
     SelectionDisplay,
 )
-from skhdm._report.summary import format_number
+from skhdm._report.text import format_number
 from tests.helpers import EVERY_MODEL, draw_inputs, fit_to, simulate, simulate_study
 
 matplotlib.use("agg")
@@ -92,7 +92,7 @@ def test_latex_and_csv(model):
         r"\$9\_\textasciicircum{}\{",
         r"50\% \&",
         r"{[}a\textbar{}b]",
-        r"std\_error",
+        "Std. error",
     ):
         assert escaped in latex
     table = pd.read_csv(io.StringIO(summary.to_frame().to_csv()), index_col=0)

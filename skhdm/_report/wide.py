@@ -1,0 +1,156 @@
+"""Tables with a column for each outcome, and the columns that maketables reads."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skhdm._covariance.storage import FactoredCovariance
+from skhdm._inference.record import Inference
+from skhdm._inference.sources import Source
+from skhdm._report.statistics import LABELS, statistics_of
+
+_MOST_FOR_FURTHER_DRAWS = 1000
+_NAMES_IN_MAKETABLES = {"effect": "b", "std_error": "se", "t": "t", "pvalue": "p"}
+
+
+@dataclass(frozen=True)
+class OutcomeColumn:
+    """One column of a table, with the plug-in protocol of maketables.
+
+    ``table`` is a summary's, by target. ``record`` and ``source`` say what it rests on.
+    """
+
+    outcome: str
+    table: pd.DataFrame
+    record: Inference
+    source: Source
+    stars: str | None
+
+    @property
+    def sizes(self) -> dict[tuple[str, str], int]:
+        """Its rows and clusters. With subgroups, they are everyone's."""
+        if (counts := self.record.counts) is None:
+            return {}
+        clusters = counts.clusters.max(axis=0)[:2].tolist()
+        ways = self.source.cluster_names if len(clusters) > 1 else [""]
+        by_way = {("Clusters", way): n for way, n in zip(ways, clusters, strict=False)}
+        return {("Rows", ""): int(counts.rows.max())} | by_way
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        """What goes under the estimates."""
+        return statistics_of(self.record, self.source, self.stars)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.table
+        shown = table[list(_NAMES_IN_MAKETABLES)].rename(columns=_NAMES_IN_MAKETABLES)
+        shown["p"] = table.get("pvalue_adjusted", table["pvalue"])
+        if "ci95l" in table:
+            shown = shown.join(table[["ci95l", "ci95u"]])
+        return shown.rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self.source.set_names) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.__maketables_stat__("se_type")}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(self.statistics)
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return LABELS
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key == "se_type":
+            return self.source.facts.get("Covariance")
+        return self.statistics.get(key)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a summary must know to split its table by outcome.
+
+    ``intervals`` has the pointwise 95% intervals, on the table's scale. Only
+    maketables shows them, so a huge family makes no draws for them.
+    """
+
+    record: Inference
+    source: Source
+    intervals: pd.DataFrame
+    stars: str | None
+    ratio: str | None
+
+    @classmethod
+    def of(
+        cls, record: Inference, source: Source, stars: str | None, ratio: str | None
+    ) -> "Layout":
+        """Keep no model, draws or covariance, since a summary may be stored."""
+        bounds = np.full((len(record.names), 2), np.nan)
+        if record.resampler is None or len(bounds) <= _MOST_FOR_FURTHER_DRAWS:
+            bounds.T[:] = [*record.interval(record.critical_value(0.05)).values()]
+        with np.errstate(over="ignore"):
+            intervals = np.exp(bounds) if ratio else bounds
+        nothing = FactoredCovariance(np.empty((len(record.names), 0)))
+        record = replace(record, covariance=nothing, one_way=(), resampler=None)
+        source = replace(source, fitted=None, inference=record)
+        columns = ["ci95l", "ci95u"]
+        return cls(
+            record, source, pd.DataFrame(intervals, columns=columns), stars, ratio
+        )
+
+    def whole(self, table: pd.DataFrame) -> OutcomeColumn:
+        """Return all the hypotheses as one column."""
+        facts = self.source.facts
+        outcome = facts.get("Outcome") or facts.get("Outcomes", "")
+        table = table.assign(**self.intervals.set_axis(table.index))
+        return OutcomeColumn(outcome, table, self.record, self.source, self.stars)
+
+    def split(self, table: pd.DataFrame) -> list[OutcomeColumn]:
+        """Return a column for each outcome, with rows named by the target alone."""
+        whole, record = self.whole(table), self.record
+        if record.outcomes is None:
+            return [whole]
+        by_term = whole.table.set_axis(pd.Index(record.terms, name="target"))
+        places = pd.Series(record.outcomes).groupby(record.outcomes).indices
+        return [
+            replace(
+                whole,
+                outcome=y,
+                table=by_term.iloc[places[y]],
+                record=record.take(places[y]),
+            )
+            for y in dict.fromkeys(record.outcomes)
+        ]
+
+
+def wide_frame(columns: list[OutcomeColumn]) -> pd.DataFrame:
+    """Return each target's statistics, and then the sizes, for each outcome."""
+    targets = dict.fromkeys(name for one in columns for name in one.table.index)
+    statistics = columns[0].table.columns.drop(["ci95l", "ci95u"])
+    index = [(name, key) for name in targets for key in statistics]
+    values = [
+        [
+            *one.table.reindex(targets)[statistics].to_numpy(float).ravel(),
+            *one.sizes.values(),
+        ]
+        for one in columns
+    ]
+    return pd.DataFrame(
+        np.transpose(values),
+        pd.MultiIndex.from_tuples(
+            [*index, *columns[0].sizes], names=["target", "statistic"]
+        ),
+        pd.Index([one.outcome for one in columns], name="outcome"),
+    )

@@ -78,7 +78,7 @@ def main() -> None:
             run = partial(trial, design, models)
             results[name] = repeat(run, options.repetitions, options.jobs).mean()
             print(name, results[name].astype(float).round(3).to_dict(), flush=True)
-        publish(f"coverage_{suite}", table_of(results, is_long=False), options.save)
+        publish(f"coverage_{suite}", table_of(results), options.save)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import populations
+from benchmarks import populations, single_effects
 from benchmarks.common import parse_options, publish, repeat
 from benchmarks.designs import (
     FAMILY_DESIGNS,
@@ -16,6 +16,7 @@ from benchmarks.designs import (
     cluster_trial,
     paper_design,
 )
+from benchmarks.single_effects import above_median
 from skhdm import (
     OLS,
     DoubleSelection,
@@ -41,6 +42,10 @@ LINEAR: Models = {
 _SELECTING = {name: model for name, model in LINEAR.items() if model is not OLS}
 _UNGUARDED_AND_GUARDED = {
     name: LINEAR[name] for name in ("Unguarded", "Guarded", "OLS")
+}
+_LOGIT: Models = {
+    "Unguarded": LogisticDoubleSelection,
+    "Guarded": partial(LogisticDoubleSelection, guard=True),
 }
 _POISSON: Models = {
     "Unguarded": PoissonDoubleSelection,
@@ -73,6 +78,7 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
         "Doctor visits": (drawn(populations.doctor_visits), _POISSON),
         "Vietnam, pharmacy visits": (drawn(populations.vietnam_counts), _POISSON),
         "GSS, income in dollars": (drawn(populations.gss_dollars), _POISSON),
+        "Wives, hours": (drawn(single_effects.hours_as_counts), _POISSON),
     },
     "simulated": {
         "Paper, n = 200": (FAMILY_DESIGNS["Paper, n = 200"], LINEAR),
@@ -93,12 +99,12 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
         )
     },
     "models": {
-        "GSS, income above its median": (
-            drawn(populations.gss_binary),
-            {
-                "``LogisticDoubleSelection``": LogisticDoubleSelection,
-                "with ``guard=True``": partial(LogisticDoubleSelection, guard=True),
-            },
+        "GSS": (drawn(populations.gss_binary), _LOGIT),
+        "Savers": (drawn(partial(above_median, single_effects.savers)), _LOGIT),
+        "Wives": (drawn(partial(above_median, single_effects.wives)), _LOGIT),
+        "Young women": (
+            drawn(partial(above_median, single_effects.young_women)),
+            _LOGIT,
         ),
     },
 }
@@ -141,34 +147,21 @@ def _cells(means: pd.Series) -> dict[str, str]:
     return {key: formats[key].format(value) for key, value in means.items()}
 
 
-def table_of(results: dict[str, pd.Series], is_long: bool) -> pd.DataFrame:
-    """Return a row for each design, or for each design and model."""
+def table_of(results: dict[str, pd.Series]) -> pd.DataFrame:
+    """Return a row for each design."""
     rows = []
     for design, means in results.items():
         by_model = {
             name: _cells(pd.Series({k: v for (n, k), v in means.items() if n == name}))
             for name in dict.fromkeys(name for name, _ in means.index)
         }
-        if is_long:
-            for name, cells in by_model.items():
-                rows.append(
-                    {
-                        "Sample": design,
-                        "Model": name,
-                        **{k.title(): v for k, v in cells.items()},
-                    }
-                )
-                design = ""
-        else:
-            row = {"Sample": design}
-            for name, cells in by_model.items():
-                beside = (
-                    f"{cells['flagged']} warn"
-                    if "flagged" in cells
-                    else f"width {cells['width']}"
-                )
-                row[name] = f"{cells['coverage']} ({beside})"
-            rows.append(row)
+        row = {"Sample": design}
+        for name, cells in by_model.items():
+            beside = f"width {cells['width']}"
+            if "flagged" in cells:
+                beside = f"{cells['flagged']} warn"
+            row[name] = f"{cells['coverage']} ({beside})"
+        rows.append(row)
     return pd.DataFrame(rows).fillna("")
 
 
@@ -185,7 +178,7 @@ def main() -> None:
             run = partial(trial, design, models, by_group=suite == "groups")
             results[name] = repeat(run, options.repetitions, options.jobs).mean()
             print(name, results[name].astype(float).round(3).to_dict(), flush=True)
-        publish(f"coverage_{suite}", table_of(results, suite == "models"), options.save)
+        publish(f"coverage_{suite}", table_of(results), options.save)
 
 
 if __name__ == "__main__":

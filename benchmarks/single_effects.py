@@ -87,6 +87,20 @@ def instrumented(table: Table) -> Population:
     return replace(base, X=X, y=y, truth=np.array([reduced / first]))
 
 
+@cache
+def above_median(table: Table) -> Population:
+    base = table()
+    y = 1.0 * (base.y > np.median(base.y))
+    return replace(base, y=y, truth=logit(base.X, y, _weights(base))[1:2])
+
+
+@cache
+def hours_as_counts() -> Population:
+    base = wives()
+    truth = populations.poisson(base.X, base.y, _weights(base))[1:2]
+    return replace(base, truth=truth, size=3000)
+
+
 def doubly_robust_scores(base: Population) -> np.ndarray:
     """Return each row's score of the effect of column 0, on all controls."""
     weights, in_arm, controls = _weights(base), base.X[:, 0], base.X[:, 1:]

@@ -26,6 +26,8 @@ from skhdm._passes.partition import Partitions, with_row_ids
 from skhdm._passes.rows import InMemory
 from skhdm._typing import Array, Data
 
+# The check for dependence over time holds every row's scores.
+_MOST_CELLS_CHECKED = 50_000_000
 _LABELS = ("clusters", "fixed_effects", "strata")
 
 
@@ -93,8 +95,11 @@ def _weight_type(inputs: Inputs, weight_type: str, is_timed: bool) -> str | None
 def _is_dated_series(inputs: Inputs) -> bool:
     if is_dask(inputs.X) or inputs.clusters is not None or inputs.strata is not None:
         return False
-    dates = units.find_dates(inputs.X, inputs.y)
-    return dates is not None and dates.is_unique and dates.is_monotonic_increasing
+    if (dates := units.find_dates(inputs.X, inputs.y)) is None:
+        return False
+    n_cells = np.prod(inputs.X.shape) * len(name_outcomes(inputs.y))
+    is_series = dates.is_unique and dates.is_monotonic_increasing
+    return bool(is_series and n_cells <= _MOST_CELLS_CHECKED)
 
 
 def read_inputs(

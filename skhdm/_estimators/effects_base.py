@@ -46,6 +46,14 @@ from skhdm._workers import Workers
 Roles = dict[str, Array]
 
 
+def _check_size(sample: Sample, n_targets: int) -> None:
+    """Refuse, before any fit, a family that would not fit in memory."""
+    rows, per_outcome = sample.rows, n_targets * (len(sample.group_names) or 1)
+    rank = rows.dependence.rank_bound(rows.n_clusters or rows.n_rows, per_outcome)
+    for_selected = rows.n_features / 8  # selected_ has a byte for each column.
+    check_family_size(per_outcome * len(sample.outcome_names), max(rank, for_selected))
+
+
 def _with_first_stage(record: Inference, fitted: Fitted) -> Inference:
     """Add what tables show of an instrumented fit."""
     record = replace(record, first_stage_f=fitted.by_hypothesis.get("first_stage_f_"))
@@ -140,11 +148,8 @@ class EffectsEstimator(Results, SupervisedEstimator):
             )
             dependence = self._dependence(sample)
             dependence = with_resampling(dependence, self.resampling, sample.rows)
-            per_outcome = len(targets) * (len(sample.group_names) or 1)
-            n_units = sample.rows.n_clusters or sample.rows.n_rows
-            rank = dependence.rank_bound(n_units, per_outcome)
-            check_family_size(per_outcome * len(sample.outcome_names), rank)
             sample = sample.assuming(dependence)
+            _check_size(sample, len(targets))
             self._store(sample, targets, self._estimate_all(sample, roles))
         return self
 

@@ -159,8 +159,8 @@ class RLasso(Regressor):
             check_between("tol", self.tol, high=np.inf)
         if is_clustered and self.penalty == "homoscedastic":
             caution(
-                "With clusters the loadings are clustered, whatever penalty says. "
-                "Those of cov_type='HAC' allow for time."
+                "With clusters the loadings are clustered, and with cov_type='HAC' "
+                "they allow for time, whatever penalty says."
             )
         return LassoSettings(
             post=self.post,

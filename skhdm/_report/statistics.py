@@ -11,11 +11,11 @@ from skhdm._report.tables import count_clusters, count_rows, name_some
 from skhdm._report.text import format_number
 from skhdm._typing import Array
 
-# The keys are those of maketables, which has its own label for N.
+# The keys are those of maketables, which has its own label for N and escapes none.
 LABELS = {
     "n_clusters": "Clusters",
     "first_stage_f": "First-stage F",
-    "conf_set": "Weak-IV 95% set",
+    "conf_set": "Weak-IV set (0.95)",
     "adjustment": "Stars from",
 }
 _MOST_SETS = 8

@@ -11,7 +11,7 @@ from skhdm._inference.record import Inference
 from skhdm._inference.sources import Source
 from skhdm._report.statistics import LABELS, statistics_of
 
-_MOST_FOR_FURTHER_DRAWS = 1000
+_MOST_FOR_FURTHER_DRAWS = 200
 _NAMES_IN_MAKETABLES = {"effect": "b", "std_error": "se", "t": "t", "pvalue": "p"}
 
 

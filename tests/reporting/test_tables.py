@@ -66,7 +66,7 @@ def test_wide_latex_and_maketables():
 
 def test_latex_is_for_readers():
     X, y = confounded()
-    X["x=1; see a_"] = np.arange(300) < 3
+    X["x=1; see a_"] = np.arange(300) < 2
     model = OLS(["a", "x=1; see a_"]).fit(X, y, np.full(300, 2), fixed_effects=GROUPS)
     assert all(
         w in str(model.summary()) for w in ("predict", "resampling=", "weight_type")
@@ -126,10 +126,10 @@ def test_an_instrumented_table_has_its_f_and_its_set(instrument):
         assert written in " ".join(str(result.summary()).split())
         assert result.__maketables_stat__("first_stage_f") == model.first_stage_f_[0]
     assert "x0" not in str(named)
-    assert {"First-stage F", "Weak-IV 95% set"} <= set(
+    assert {"First-stage F", "Weak-IV set (0.95)"} <= set(
         maketables.ETable([named]).df.index.get_level_values(-1)
     )
-    assert "Weak-IV 95" in named.summary().to_latex(wide=True)
+    assert "Weak-IV set (0.95)" in named.summary().to_latex(wide=True)
 
 
 def test_a_column_says_where_its_stars_come_from():

@@ -53,21 +53,21 @@ class Tabulated:
         return self._as_one_column().__maketables_stat__(key)
 
 
-class _FormedOnRequest:
-    """The whole covariance, for a result that holds only its factor."""
-
-    def __get__(self, results: Tabulated | None, owner: type) -> Array:
-        if results is None:
-            raise AttributeError("covariance_ belongs to a fitted estimator.")
-        matrix = results._source().inference.covariance.matrix
-        matrix.flags.writeable = False  # No change in it would reach the factor.
-        return matrix
-
-
 class Results(Tabulated):
     """Effects with their tests and intervals."""
 
-    covariance_ = _FormedOnRequest()
+    @property
+    def covariance_(self) -> Array:
+        """The covariance of the effects, formed on request if a factor is held."""
+        if "covariance_" in vars(self):
+            return vars(self)["covariance_"]
+        matrix = self._source().inference.covariance.matrix
+        matrix.flags.writeable = False  # No change in it would reach the factor.
+        return matrix
+
+    @covariance_.setter
+    def covariance_(self, matrix: Array) -> None:
+        vars(self)["covariance_"] = matrix
 
     def _publish(self, record: Inference) -> None:
         """Set the attributes that users read."""

@@ -67,7 +67,8 @@ def test_wide_latex_and_maketables():
 def test_latex_is_for_readers():
     X, y = confounded()
     X["x=1; see a_"] = np.arange(300) < 2
-    model = OLS(["a", "x=1; see a_"]).fit(X, y, np.full(300, 2), fixed_effects=GROUPS)
+    copies = 2 - X["x=1; see a_"]
+    model = OLS(["a", "x=1; see a_"]).fit(X, y, copies, fixed_effects=GROUPS)
     assert all(
         w in str(model.summary()) for w in ("predict", "resampling=", "weight_type")
     )

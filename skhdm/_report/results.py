@@ -69,6 +69,10 @@ class Results(Tabulated):
     def covariance_(self, matrix: Array) -> None:
         vars(self)["covariance_"] = matrix
 
+    @covariance_.deleter
+    def covariance_(self) -> None:
+        del vars(self)["covariance_"]
+
     def _publish(self, record: Inference) -> None:
         """Set the attributes that users read."""
         vars(self).update(

@@ -91,7 +91,7 @@ def _within_levels(
     residuals, variances = residuals_and_variances(sample, model, model.index)
     coef = np.array([one.coef[1:] for one in regression.target_residuals.values()])
     values = panel.columns(model.columns) @ coef.T
-    values -= panel.absorbed(values, residuals, variances)[:, :-1]
+    values, _ = panel.absorb(values, residuals, variances)
     return model.index.copy(), list(values.T.copy())
 
 

@@ -62,15 +62,19 @@ class Panel:
         values /= self.table.scale[columns]
         return values
 
-    def absorbed(self, values: Array, response: Array, variances: Array) -> Array:
-        """Return the fixed effects' fit to the columns, and then to the response."""
+    def absorb(
+        self, values: Array, response: Array, variances: Array
+    ) -> tuple[Array, Array]:
+        """Return the demeaned columns, and the fixed effects' fit to the response."""
         weights = self.weights * variances
         part = Partition(values, response[:, None], weights, levels=self.part.levels)
         unscaled = WholeSample(False, 1.0, None, np.zeros(0, dtype=bool))
         rows = InMemory(SortedPartition(part, unscaled))
         centre = np.zeros(values.shape[1] + 1)
         effects = FixedEffects(rows, self.sizes, 1.0).solve(rows, centre, False)
-        return effects.of_rows(self.part.levels)
+        fitted = effects.of_all_rows(self.part.levels, slice(-1))
+        within = np.subtract(values, fitted, out=fitted)
+        return within, effects.of_all_rows(self.part.levels, -1)
 
     def iterate(self, model: Glm) -> None:
         """Take steps until the model is done, or too many."""
@@ -106,8 +110,7 @@ class Panel:
     ) -> _Directions:
         """Advance the model, and return what its coefficients do to the index."""
         variances = np.maximum(variances, LEAST_VARIANCE * model.variance)
-        absorbed = self.absorbed(values, residuals / variances, variances)
-        within, of_levels = values - absorbed[:, :-1], absorbed[:, -1]
+        within, of_levels = self.absorb(values, residuals / variances, variances)
         shares = self.weights * variances / self.table.n
         length = np.sqrt(shares @ of_levels**2 / shares.sum())
 

@@ -6,7 +6,7 @@ The levels of all sets are numbered in one range, the largest set's first.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,13 @@ def _level_products(
 ) -> tuple:
     """Return D'WD, and each level's number of rows."""
     levels: Any = source.part.levels
-    gram = _indicators(levels, count, _row_weights(source, scale)).T @ _indicators(
-        levels, count
-    )
-    return sparse.csr_array(gram), np.bincount(
-        levels[source.part.present].ravel(), minlength=count
-    )
+    weights, present = _row_weights(source, scale), source.part.present
+    totals = sum(np.bincount(codes, weights, count) for codes in levels.T)
+    gram = sparse.diags_array(totals, format="csr")
+    for pair in combinations(levels.T, 2):
+        shared = sparse.csr_array((weights, pair), shape=gram.shape)
+        gram = gram + shared + shared.T
+    return gram, sum(np.bincount(codes[present], minlength=count) for codes in levels.T)
 
 
 def _level_sums(
@@ -60,6 +61,11 @@ def _level_sums(
         ones = sparse.csr_array(np.ones((len(weights), 1)))
         columns = columns - ones @ sparse.csr_array(centre[None])
         return sparse.csr_array(by_level @ columns), weights @ columns.power(2)
+    if part.x.flags.c_contiguous and not centre.any():
+        arrays = part.x, part.y
+        return np.hstack([by_level @ values for values in arrays]), np.concatenate(
+            [np.einsum("i,ij,ij->j", weights, values, values) for values in arrays]
+        )
     sums, squares = np.empty((count, len(centre))), np.empty(len(centre))
     # A few columns at a time, so that X is not copied.
     step = 1 if part.x.strides[0] < part.x.strides[1] else max(1, len(centre) // 8)
@@ -92,6 +98,14 @@ def _cluster_ranges(count: int, source: SortedPartition) -> tuple[Array, Array]:
     return first, last
 
 
+def _connected_groups(links: Matrix) -> Array:
+    """Label the rows of a sparse matrix, alike if a chain of columns joins them."""
+    n_rows, size = links.shape[0], sum(links.shape)
+    starts = np.pad(links.indptr, (0, size - n_rows), "edge")
+    graph = sparse.csr_array((links.data, links.indices + n_rows, starts), (size, size))
+    return connected_components(graph, directed=False)[1][:n_rows]
+
+
 @dataclass(frozen=True)
 class LevelEffects:
     """Each level's coefficient for each centred column.
@@ -119,6 +133,11 @@ class LevelEffects:
         for codes in levels.T[1:]:
             values += self.others.take(codes - self.largest.shape[0], 0)
         return values
+
+    def of_all_rows(self, levels: Array, columns: slice | int) -> Array:
+        """Do the same for some columns of a dense X, in one product."""
+        coef = np.concatenate([self.largest[:, columns], self.others[:, columns]])
+        return _indicators(levels, len(coef)) @ coef
 
     def combine(self, coef: Array) -> "LevelEffects":
         """Return the effects of linear combinations of the columns."""
@@ -189,9 +208,7 @@ class FixedEffects:
         for place, levels in enumerate(present):
             groupings = []
             for earlier in present[:place]:
-                both = np.concatenate([levels, earlier])
-                labels = connected_components(gram[both][:, both], directed=False)[1]
-                groupings.append(labels[: len(levels)])
+                groupings.append(_connected_groups(gram[levels][:, earlier]))
             if groupings:
                 heaviest_first = np.argsort(-weights[levels], kind="stable")
                 finest = max(groupings, key=np.max)[heaviest_first]

@@ -19,16 +19,24 @@ def weighted_grams(values: Array, common: Array, weights: Array) -> Array | None
     ``common`` has a value for each column, which most rows should have.
     """
     (n_rows, width), count = values.shape, weights.shape[1]
-    n_pairs = np.square(np.count_nonzero(values != common, axis=1) + 1).sum() / 2
+    # A last column of ones brings back the common values.
+    departures = np.ones((n_rows, width + 1))
+    np.subtract(values, common, out=departures[:, :width])
+    is_filled = departures != 0
+    per_row = np.count_nonzero(is_filled, axis=1)
+    n_pairs = np.square(per_row).sum() / 2
     if n_pairs * (_TO_USE + _TO_LIST / count) > n_rows * width**2:
         return None
 
-    # The column of ones brings back the common values.
-    departures = sparse.csr_array(np.column_stack([values - common, np.ones(n_rows)]))
-    upper = (weights.T @ _pairs(departures)).reshape(count, width + 1, width + 1)
-    sums = upper[:, :width, width] + upper[:, width, width, None] * common / 2
-    halves = upper[:, :width, :width] + sums[:, :, None] * common
-    return halves + halves.swapaxes(1, 2) - upper[:, :width, :width] * np.eye(width)
+    cells = np.flatnonzero(is_filled)  # SciPy's own conversion is several times slower.
+    entries = departures.take(cells), cells % (width + 1), np.r_[0, per_row.cumsum()]
+    pairs = _pairs(sparse.csr_array(entries, shape=departures.shape))
+    halves = (pairs.T @ weights).reshape(width + 1, width + 1, count)
+    halves[np.diag_indices(width + 1)] /= 2
+    sums = halves[:width, width] + halves[width, width] * common[:, None]
+    halves = halves[:width, :width]
+    halves += sums[:, None] * common[:, None]
+    return np.moveaxis(halves + halves.swapaxes(0, 1), 2, 0)
 
 
 def _pairs(matrix: Matrix) -> Matrix:

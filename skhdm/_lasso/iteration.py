@@ -144,7 +144,9 @@ class Iteration:
         shares = np.zeros(self.table.n_columns)
         shares[self.candidates] = 1 / max(len(self.candidates), 1)
         spreads = np.square(list(distinct.values())) @ shares
-        n = self._room / np.maximum(spreads / [fit.sigma**2 for fit in distinct], 1)
+        with np.errstate(divide="ignore", invalid="ignore"):  # A start may be exact.
+            design_effects = spreads / [fit.sigma**2 for fit in distinct]
+        n = self._room / np.fmax(design_effects, 1)
         n = np.maximum(n, min(self._room, self.table.rows.n_units))
         rows_of = dict(zip(distinct, n.tolist(), strict=True))
         for lasso in lassos:

@@ -21,6 +21,8 @@ Method = Literal["double selection", "pooled", "partialling out", "Newton step"]
 _LARGEST_SHARE_OF_FIT = 0.25
 # In the units of _is_affordable: a check that nobody would wait for.
 _NEGLIGIBLE_COST = 1e7
+# A generalised linear model costs at least this many linear fits.
+_COST_OF_NEWTON = 4
 _WIDER = 1.5
 _NAMED = 12
 
@@ -63,7 +65,8 @@ def check_against_guard(
     is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
     selected = effects.selected & is_free
     sizes = np.count_nonzero(selected[errors > 0], axis=1)
-    if not is_worth_checking(guard, sizes, effects):
+    n_fits = _COST_OF_NEWTON if method == "Newton step" else 1
+    if not is_worth_checking(guard, sizes, effects, n_fits):
         return
 
     changes, start = [], 0
@@ -84,9 +87,14 @@ def largest_move(errors: Array) -> float:
     return 2 / 3 if np.count_nonzero(errors) == 1 else 1
 
 
-def is_worth_checking(guard: Guard, sizes: Any, effects: Effects) -> bool:
-    """Tell whether searches from so many controls each are quick; if not, say so."""
-    if not (is_affordable := _is_affordable(guard, np.asarray(sizes))):
+def is_worth_checking(
+    guard: Guard, sizes: Any, effects: Effects, n_fits: int = 1
+) -> bool:
+    """Tell whether searches from so many controls each are quick; if not, say so.
+
+    The model costs as much as ``n_fits`` double selections.
+    """
+    if not (is_affordable := _is_affordable(guard, np.asarray(sizes), n_fits)):
         effects.facts["Guard"] = (
             "off; its check was skipped, as too slow beside this fit"
         )
@@ -200,7 +208,7 @@ def _coefficients(guard: Guard, columns: Array, family: Sequence[Hypothesis]) ->
     return np.where(regression.factor.aliased()[places], np.nan, coef[places, which])
 
 
-def _is_affordable(guard: Guard, sizes: Array) -> bool:
+def _is_affordable(guard: Guard, sizes: Array, n_fits: int) -> bool:
     """Weigh the check against the fit by their sizes, so that no clock decides.
 
     The constants are rough nanoseconds: for a cell of a pass and for its product with
@@ -222,4 +230,4 @@ def _is_affordable(guard: Guard, sizes: Array) -> bool:
             )
     elif not table.is_complete:
         return False
-    return check <= max(_LARGEST_SHARE_OF_FIT * fit, _NEGLIGIBLE_COST)
+    return check <= max(_LARGEST_SHARE_OF_FIT * n_fits * fit, _NEGLIGIBLE_COST)

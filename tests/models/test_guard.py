@@ -221,6 +221,13 @@ def test_a_slow_check_is_skipped_and_says_so():
     assert "check was skipped" in str(DoubleSelection(slice(20)).fit(X, y).summary())
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_check_is_weighed_against_the_logits_own_cost():
+    study = populations.gss_binary().draw(np.random.default_rng(0))
+    model = LogisticDoubleSelection(slice(len(study.truth))).fit(study.X, study.y)
+    assert "its check fails" in str(model.summary())
+
+
 def test_guard_must_be_a_flag():
     for make in DoubleSelection, LogisticDoubleSelection:
         with pytest.raises(TypeError, match="guard"):

@@ -11,6 +11,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from threadpoolctl import threadpool_limits
 
 from benchmarks.common import check_out
 from tests.release import program
@@ -30,6 +31,13 @@ CORRECTED = {
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.fixture(autouse=True)
+def _one_thread():
+    """A single-precision draw's last bit depends on BLAS's threads, in any release."""
+    with threadpool_limits(1):
+        yield
+
+
 @pytest.fixture(scope="module", params=RELEASES)
 def released(request, tmp_path_factory):
     """Run the program under a release, taken from git history."""
@@ -40,6 +48,7 @@ def released(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     check_out(repository, RELEASES[request.param], folder)
     environment = os.environ | {"PYTHONPATH": str(folder), "MPLBACKEND": "agg"}
+    environment |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     subprocess.run(
         [sys.executable, program.__file__, folder, request.param],
         env=environment,

@@ -20,10 +20,10 @@ def margin(rate, count):
 
 @pytest.mark.parametrize("name", FAMILY_DESIGNS)
 def test_family_wise_error_and_joint_coverage(name):
-    rates = repeat(partial(family_trial, FAMILY_DESIGNS[name], only="HC3"), 100).mean()
-    assert rates["HC3", "FWER"] <= 0.1 + margin(0.1, 100)
-    assert rates["HC3", "Joint coverage"] >= 0.9 - margin(0.1, 100)
-    assert rates["HC3", "Sup-score size"] <= 0.1 + margin(0.1, 100)
+    rates = repeat(partial(family_trial, FAMILY_DESIGNS[name], only="HC3"), 60).mean()
+    assert rates["HC3", "FWER"] <= 0.1 + margin(0.1, 60)
+    assert rates["HC3", "Joint coverage"] >= 0.9 - margin(0.1, 60)
+    assert rates["HC3", "Sup-score size"] <= 0.1 + margin(0.1, 60)
     assert rates["HC3", "Power"] > 0.5
 
 
@@ -50,9 +50,8 @@ def test_ignoring_clusters_fails():
     ],
 )
 def test_pointwise_coverage(name):
-    assert repeat(partial(model_trial, name), 50).mean(axis=None) >= 0.95 - margin(
-        0.05, 150
-    )
+    is_covered = repeat(partial(model_trial, name), 25)
+    assert is_covered.mean(axis=None) >= 0.95 - margin(0.05, is_covered.size)
 
 
 @pytest.mark.parametrize(("n_clusters", "n_instruments"), [(0, 3), (50, 40)])

@@ -91,9 +91,19 @@ def correlation(model):
 
 
 @pytest.mark.parametrize(("name", "options"), CASES)
-@settings(max_examples=2)
-@given(seed=st.integers(0, 10**6))
-def test_a_valid_covariance_in_any_order(name, options, seed):
+def test_a_valid_covariance_in_any_order(name, options):
+    assert_valid_in_any_order(
+        name, options, seed=[case.values for case in CASES].index((name, options))
+    )
+
+
+@settings(max_examples=15)
+@given(case=st.sampled_from(CASES), seed=st.integers(0, 10**6))
+def test_the_same_holds_with_any_seed(case, seed):
+    assert_valid_in_any_order(*case.values, seed)
+
+
+def assert_valid_in_any_order(name, options, seed):
     rng = np.random.default_rng(seed + 1)
     settled = name, options, ["robust", "HC3"][seed % 2], seed
     model = fit(*settled, np.arange(N), np.arange(12))

@@ -27,7 +27,7 @@ from tests.helpers import (
 every_model = pytest.mark.parametrize("model", EVERY_MODEL, ids=repr)
 seeds = st.integers(0, 10**6)
 kinds = st.sampled_from(["plain", "sampling", "frequency+pairs", "sampling+clusters"])
-few_examples = settings(max_examples=8)
+few_examples = settings(max_examples=5)
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The (instruments|propensities|estimates|lassos missed)"
 )

@@ -16,7 +16,7 @@ from benchmarks.measure import in_new_process, timed
 from benchmarks.scale import fitter
 
 _COMMIT, _ROOT = "fdad237", Path(__file__).parents[1]
-_ROUNDS = 3
+_ROUNDS = 5
 
 
 def _logit() -> partial:
@@ -138,7 +138,8 @@ def race(timeout: float) -> pd.DataFrame:
                 [_run_under(home, name) for home in (Path(folder), _ROOT)]
                 for _ in range(_ROUNDS)
             ]
-            then, now = np.median([[run[0] for run in pair] for pair in runs], axis=0)
+            # Other work on the machine only ever adds time.
+            then, now = np.min([[run[0] for run in pair] for pair in runs], axis=0)
             (_, *theirs), (_, *ours) = runs[0]
             gap = np.max(np.abs(np.subtract(ours, theirs)) / theirs[1])
             rows.append([name, *map(digits, (then, now, then / now)), f"{gap:.0e}"])

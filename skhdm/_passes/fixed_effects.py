@@ -61,11 +61,11 @@ def _level_sums(
         ones = sparse.csr_array(np.ones((len(weights), 1)))
         columns = columns - ones @ sparse.csr_array(centre[None])
         return sparse.csr_array(by_level @ columns), weights @ columns.power(2)
-    if part.x.flags.c_contiguous and not centre.any():
+    if part.x.flags.c_contiguous and not centre.any():  # Nothing needs a copy.
         arrays = part.x, part.y
-        return np.hstack([by_level @ values for values in arrays]), np.concatenate(
-            [np.einsum("i,ij,ij->j", weights, values, values) for values in arrays]
-        )
+        sums = np.hstack([by_level @ values for values in arrays])
+        squares = np.hstack([np.einsum("i,ij,ij->j", weights, v, v) for v in arrays])
+        return sums, squares
     sums, squares = np.empty((count, len(centre))), np.empty(len(centre))
     # A few columns at a time, so that X is not copied.
     step = 1 if part.x.strides[0] < part.x.strides[1] else max(1, len(centre) // 8)
@@ -135,7 +135,10 @@ class LevelEffects:
         return values
 
     def of_all_rows(self, levels: Array, columns: slice | int) -> Array:
-        """Do the same for some columns of a dense X, in one product."""
+        """Return :meth:`of_rows` for some columns of a dense X, in one product.
+
+        It copies every level's coefficients, which would be slow for a block of rows.
+        """
         coef = np.concatenate([self.largest[:, columns], self.others[:, columns]])
         return _indicators(levels, len(coef)) @ coef
 
@@ -206,9 +209,10 @@ class FixedEffects:
             [self.sets[k][self.rows_per_level[self.sets[k]] > 0] for k in sets],
         )
         for place, levels in enumerate(present):
-            groupings = []
-            for earlier in present[:place]:
-                groupings.append(_connected_groups(gram[levels][:, earlier]))
+            groupings = [
+                _connected_groups(gram[levels][:, earlier])
+                for earlier in present[:place]
+            ]
             if groupings:
                 heaviest_first = np.argsort(-weights[levels], kind="stable")
                 finest = max(groupings, key=np.max)[heaviest_first]

@@ -20,14 +20,14 @@ def weighted_grams(values: Array, common: Array, weights: Array) -> Array | None
     """
     (n_rows, width), count = values.shape, weights.shape[1]
     # A last column of ones brings back the common values.
-    departures = np.ones((n_rows, width + 1))
-    np.subtract(values, common, out=departures[:, :width])
-    is_filled = departures != 0
+    is_filled = np.column_stack([values != common, np.ones(n_rows, dtype=bool)])
     per_row = np.count_nonzero(is_filled, axis=1)
     n_pairs = np.square(per_row).sum() / 2
     if n_pairs * (_TO_USE + _TO_LIST / count) > n_rows * width**2:
         return None
 
+    departures = np.ones((n_rows, width + 1))
+    np.subtract(values, common, out=departures[:, :width])
     cells = np.flatnonzero(is_filled)  # SciPy's own conversion is several times slower.
     entries = departures.take(cells), cells % (width + 1), np.r_[0, per_row.cumsum()]
     pairs = _pairs(sparse.csr_array(entries, shape=departures.shape))

@@ -357,14 +357,14 @@ def peak_bytes(action):
         tracemalloc.stop()
 
 
-def test_too_many_hypotheses_are_refused_before_x_is_read():
+def test_too_many_hypotheses_are_refused_before_x_is_copied():
     X, y = np.broadcast_to(np.float32(1), (10**5, 10_001)), np.ones((10**5, 2))
 
     def refuse():
         with pytest.raises(ValueError, match=r"20,002 hypotheses.*20,000"):
             DoubleSelection().fit(X, y)
 
-    # The limit depends on the rows that count, so y is read first. X would take 8 GB.
+    # The limit depends on the rows, so they are counted first. X would take 8 GB.
     assert peak_bytes(refuse) < 4 * y.nbytes
 
 

@@ -1,6 +1,7 @@
 """Simultaneous inference in high-dimensional regressions, for scikit-learn."""
 
 from skhdm import datasets
+from skhdm._compat.old_paths import register_old_paths as _register_old_paths
 from skhdm._estimators.adjuster import MultipleTestingAdjuster
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._estimators.formula import Formula
@@ -22,7 +23,6 @@ from skhdm._estimators.treatment_effect import TreatmentEffect
 from skhdm._formula.terms import make_term_selector
 from skhdm._inference.classical import adjust_pvalues
 from skhdm._inference.sup_score import SupScoreResult
-from skhdm._pickles import register_old_paths as _register_old_paths
 from skhdm._report.balance_display import BalanceDisplay
 from skhdm._report.comparison import compare_adjustments
 from skhdm._report.effects_display import EffectsDisplay

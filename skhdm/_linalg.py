@@ -15,6 +15,9 @@ _LARGE, _VERY_WIDE = 150, 6000
 _SPARSE_PICK, _CELLS_IN_CACHE = 12, 2**16
 # Cholesky pivots above this need no pivoting to show that columns are independent.
 CLEARLY_INDEPENDENT = 0.01
+# Added to the diagonal. Unlike a pivoted or spectral root, the Cholesky factor then
+# moves smoothly with its input, so rounding cannot change which draws a seed gives.
+JITTER = 1e-9
 
 
 def submatrix(
@@ -185,3 +188,26 @@ def square_root_rows(gram: Array) -> Array:
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     lower, pivots, rank, _ = lapack.dpstrf(gram / np.outer(scale, scale), lower=1)
     return np.tril(lower)[np.argsort(pivots), :rank].T * scale
+
+
+def standard_deviations(covariance: Array) -> Array:
+    """Return the root of the diagonal."""
+    return np.sqrt(np.maximum(covariance.diagonal(), 0))
+
+
+def correlation_of(covariance: Array) -> Array:
+    """Scale to a unit diagonal. A variable without variance gets zeros."""
+    spread = standard_deviations(covariance)
+    inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    correlation = covariance * inverse
+    correlation *= inverse[:, None]
+    return correlation
+
+
+def without_negative_eigenvalues(correlation: Array) -> Array:
+    """Return a valid correlation matrix; this one, if it is valid already."""
+    jittered = correlation + JITTER * np.eye(len(correlation))
+    if not lapack.dpotrf(jittered, overwrite_a=1)[1]:
+        return correlation
+    values, vectors = np.linalg.eigh(correlation)
+    return correlation_of((vectors * np.maximum(values, 0)) @ vectors.T)

@@ -1,1 +1,1 @@
-"""From scores to covariances and loadings: dependence and leverage."""
+"""From scores to covariances and loadings, with leverage."""

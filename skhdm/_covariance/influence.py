@@ -1,6 +1,6 @@
 """What a fit knows of its sampling error, until it becomes one covariance.
 
-Partitions and outcomes with different rows are joined here, as scores. So the kind of
+Repeats and outcomes with different rows are joined here, as scores. So the kind of
 dependence sees the whole family once, whatever the other options.
 """
 
@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skhdm._covariance.dependence import Covariance, Dependence, UnitScores
+from skhdm._dependence.base import Covariance, Dependence, UnitScores
 from skhdm._linalg import column_products
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array
 
-# One way's scores on one partition: by unit, or only their (K, K) meat.
+# One way's scores on one repeat: by unit, or only their (K, K) meat.
 Term = UnitScores | Array
 
 
@@ -28,12 +28,12 @@ class Influence:
     Attributes
     ----------
     terms : list of list of Term
-        By partition of cross-fitting, then by way. Without cross-fitting there is one
-        partition, and none if nothing was estimated.
-    spread : ndarray of shape (n_partitions, K)
-        Each partition's distance from the median estimate. It has no rows for one.
+        By repeat of cross-fitting, then by way. Without cross-fitting there is one
+        repeat, and none if nothing was estimated.
+    spread : ndarray of shape (n_repeats, K)
+        Each repeat's distance from the median estimate. It has no rows for one.
     drawn : list of UnitScores
-        By partition, the units that the bootstrap draws; empty without it.
+        By repeat, the units that the bootstrap draws; empty without it.
     """
 
     dependence: Dependence
@@ -90,7 +90,7 @@ class Influence:
         return np.vstack(parts) if self.terms else np.zeros((1, self.count))
 
     def _by_way(self, of_term: Callable, between: Array | None) -> list[Array]:
-        """Add up each way over the partitions, with the spread between those."""
+        """Add up each way over the repeats, with the spread between those."""
         by_way = zip(*self.terms, strict=True)
         return [add_all([*map(of_term, terms), between]) for terms in by_way]
 
@@ -125,13 +125,13 @@ def join_influences(
         spread[: len(part.spread), own] = part.spread
 
     terms, drawn = [], []
-    for partition in range(max(len(part.terms) for part in parts)):
-        present = [k for k, part in enumerate(parts) if partition < len(part.terms)]
-        by_way = zip(*(parts[k].terms[partition] for k in present), strict=True)
+    for repeat in range(max(len(part.terms) for part in parts)):
+        present = [k for k, part in enumerate(parts) if repeat < len(part.terms)]
+        by_way = zip(*(parts[k].terms[repeat] for k in present), strict=True)
         own_places = [places[k] for k in present]
         terms.append([_side_by_side(way, own_places, count) for way in by_way])
         if parts[present[0]].drawn:
-            units = [parts[k].drawn[partition] for k in present]
+            units = [parts[k].drawn[repeat] for k in present]
             drawn.append(_matched_by_unit(units, own_places, count))
     return Influence(dependence, terms, spread, drawn)
 

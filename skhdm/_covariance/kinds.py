@@ -1,13 +1,12 @@
 """Choosing the kind of dependence from what the user passed."""
 
-from skhdm._covariance.classical import Homoscedastic
-from skhdm._covariance.counts import Size
-from skhdm._covariance.dependence import Clustered, Dependence
-from skhdm._covariance.serial import Serial, default_max_lag
-from skhdm._covariance.strata import Stratified
-from skhdm._covariance.two_way import TwoWay
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
+from skhdm._dependence.base import Clustered, Dependence
+from skhdm._dependence.classical import Homoscedastic
+from skhdm._dependence.serial import Serial, default_max_lag
+from skhdm._dependence.strata import Stratified
+from skhdm._dependence.two_way import TwoWay
 from skhdm._messages import TooFewRows, caution, counted, listing
 from skhdm._params import check_choice, check_count
 from skhdm._passes.rows import Rows
@@ -39,7 +38,7 @@ def choose_dependence(
     if sample.stratum_sizes is not None:
         return _stratified(sample, uses_leverage)
     if rows.two_way:
-        first, second, cells = Size.of(rows).clusters
+        first, second, cells = rows.size.clusters
         coarser = 1 if cells == first else 0 if cells == second else None
         return TwoWay(uses_leverage, coarser)
     return Clustered(uses_leverage) if rows.n_clusters else Dependence(uses_leverage)

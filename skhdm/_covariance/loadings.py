@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from skhdm._covariance import gaussian
-from skhdm._covariance.dependence import UnitScores
 from skhdm._covariance.scores import gather_units
+from skhdm._dependence.base import UnitScores
 from skhdm._passes.blocks import ALL, Block, Combinations, close_clusters
 from skhdm._passes.pair_products import weighted_grams
 from skhdm._passes.summing import add_all

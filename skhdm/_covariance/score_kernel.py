@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._covariance.dependence import UnitScores
 from skhdm._covariance.leverage import Leverage, without_own_row
-from skhdm._covariance.pools import Pooling, signed_roots
+from skhdm._dependence.base import UnitScores
 from skhdm._linalg import column_products, square_root_rows
 from skhdm._passes.blocks import Block, Combinations
+from skhdm._resampling.pools import Pooling, signed_roots
 from skhdm._typing import Array
 
 

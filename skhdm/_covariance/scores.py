@@ -12,18 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skhdm._covariance.counts import Counts, Losses, Size
-from skhdm._covariance.dependence import Dependence, UnitScores
-from skhdm._covariance.gaussian import correlation_of
 from skhdm._covariance.influence import Influence, Term
 from skhdm._covariance.leverage import Leverage
-from skhdm._covariance.pools import N_POOLS, Pooling
 from skhdm._covariance.score_kernel import Moments, RowSums, ScoreKernel, UnitSums
-from skhdm._linalg import ratio
+from skhdm._dependence.base import Dependence, UnitScores
+from skhdm._dependence.counts import Counts, Losses, Size
+from skhdm._linalg import correlation_of, ratio
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.summing import add_all
 from skhdm._passes.table import GramTable
+from skhdm._resampling.pools import N_POOLS, Pooling
 from skhdm._typing import Array
 
 _CANCELLED = 1e-14
@@ -73,10 +72,12 @@ class SummedScores(NamedTuple):
 
 def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
     """Return the influence on all the hypotheses, under the rows' dependence."""
-    rows, size = table.rows, Size.of(table.rows)
-    dependence: Dependence = rows.dependence
+    rows, size = table.rows, table.rows.size
+    dependence = rows.dependence
     counts = Counts.of([score.size or size for score in scores])
-    losses = Losses(*np.array([score.losses for score in scores]).T).net_of_nested(rows)
+    losses = Losses(*np.array([score.losses for score in scores]).T).net_of_nested(
+        rows.nested_rank
+    )
 
     terms, drawn = [], []
     for way, view in enumerate(table.by_clustering()):

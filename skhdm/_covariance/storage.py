@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from skhdm._covariance import gaussian
-from skhdm._linalg import column_products, submatrix
+from skhdm._linalg import (
+    column_products,
+    correlation_of,
+    standard_deviations,
+    submatrix,
+)
 from skhdm._typing import Array, Matrix
 
 # 3.2 GB, for the covariance or for its factor.
@@ -57,23 +62,23 @@ class WholeCovariance:
         """Return C V C', with zeros for NaN."""
         whole = np.nan_to_num(self.matrix)
         if weights.shape[0] > _MOST_WHOLE:
-            values, vectors = np.linalg.eigh(gaussian.correlation_of(whole))
+            values, vectors = np.linalg.eigh(correlation_of(whole))
             root = vectors * np.sqrt(np.maximum(values, 0))
-            spreads = gaussian.standard_deviations(whole)[:, None]
+            spreads = standard_deviations(whole)[:, None]
             return FactoredCovariance(root * spreads).combine(weights)
         product = weights @ (weights @ whole).T
         return WholeCovariance((product + product.T) / 2)
 
     def correlation_root(self, positions: Array, signs: Array) -> Array:
         """Return R, with R R' the correlation of some hypotheses times ``signs``."""
-        correlation = gaussian.correlation_of(submatrix(self.matrix, positions))
+        correlation = correlation_of(submatrix(self.matrix, positions))
         correlation *= signs
         correlation *= signs[:, None]
         return gaussian.correlation_root(correlation)
 
     def spectrum(self) -> tuple[Array, Array]:
         """Return the correlation's eigenvalues and eigenvectors."""
-        values, vectors = np.linalg.eigh(gaussian.correlation_of(self.matrix))
+        values, vectors = np.linalg.eigh(correlation_of(self.matrix))
         return values, vectors
 
 

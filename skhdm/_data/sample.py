@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from skhdm._data.checks import check_rows
 from skhdm._data.subgroups import Subgroups
+from skhdm._dependence.base import Dependence
 from skhdm._passes.partition import Partition
 from skhdm._passes.rows import InMemory, Rows
 from skhdm._typing import Array, Matrix
@@ -66,7 +67,7 @@ class Sample:
     likely_strata: str | None = None
     is_dated: bool = False
 
-    def assuming(self, dependence: Any) -> "Sample":
+    def assuming(self, dependence: Dependence) -> "Sample":
         """Return the sample with a dependence, which all its covariances follow."""
         patterns = [
             one._replace(sample=one.sample and one.sample.assuming(dependence))

@@ -25,9 +25,9 @@ class Balance(NamedTuple):
     is_clear: Array
 
 
-def median_balance(by_partition: Sequence[Balance]) -> Balance:
-    """Return the median over the partitions."""
-    names, before, after, is_clear = zip(*by_partition, strict=True)
+def median_balance(by_repeat: Sequence[Balance]) -> Balance:
+    """Return the median over the repeats."""
+    names, before, after, is_clear = zip(*by_repeat, strict=True)
     is_mostly_clear = np.mean(is_clear, axis=0) >= 0.5
     return Balance(names[0], before[0], np.median(after, axis=0), is_mostly_clear)
 

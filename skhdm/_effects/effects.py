@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skhdm._covariance.counts import Counts, Size
-from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.influence import Influence
-from skhdm._covariance.permutation import ShuffledTarget
 from skhdm._covariance.scores import Score, sum_scores
+from skhdm._dependence.base import Dependence
+from skhdm._dependence.counts import Counts, Size
 from skhdm._effects.balance import Balance
 from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
+from skhdm._resampling.permutation import ShuffledTarget
 from skhdm._typing import Array
 
 
@@ -91,7 +91,7 @@ class Effects:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Coefficient:
     """An effect in standardised units, and the ``scale`` that gives it the user's."""
 
     value: float
@@ -99,12 +99,12 @@ class Estimate:
     score: Score
 
 
-def collect(table: GramTable, results: Sequence[Estimate | Failure]) -> Effects:
+def collect(table: GramTable, results: Sequence[Coefficient | Failure]) -> Effects:
     """Return the effects with their influence, from one pass over the table."""
     dependence, count = table.rows.dependence, len(results)
     failures = [result if isinstance(result, Failure) else None for result in results]
-    effects = Effects.failed(dependence, Size.of(table.rows), failures)
-    found = [result for result in results if isinstance(result, Estimate)]
+    effects = Effects.failed(dependence, table.rows.size, failures)
+    found = [result for result in results if isinstance(result, Coefficient)]
     if not found:
         return effects
 
@@ -126,7 +126,7 @@ class Batch:
     """The results for one part of :meth:`Sample.by_outcomes`, on that part's table."""
 
     table: GramTable
-    results: Sequence[Estimate | Failure]
+    results: Sequence[Coefficient | Failure]
 
 
 def collect_batches(rows: Rows, batches: Sequence[Batch]) -> Effects:
@@ -136,13 +136,13 @@ def collect_batches(rows: Rows, batches: Sequence[Batch]) -> Effects:
         return collect(first, batches[0].results)
     n_outcomes = first.n_columns - rows.n_features - (first.ones is not None)
 
-    def among_all(result: Estimate | Failure, offset: int) -> Estimate | Failure:
+    def among_all(result: Coefficient | Failure, offset: int) -> Coefficient | Failure:
         if isinstance(result, Failure):
             return result
         columns, coef = result.score.outcome_residual
         moved = Combination(columns + offset * (columns >= rows.n_features), coef)
         score = replace(result.score, outcome_residual=moved)
-        return Estimate(result.value, result.scale, score)
+        return Coefficient(result.value, result.scale, score)
 
     whole = GramTable(rows, first.absorbed, centred=first.ones is None, with_gram=False)
     results = [

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._covariance.counts import Counts, Losses, Size
 from skhdm._covariance.loadings import score_variances
 from skhdm._data.sample import Sample
+from skhdm._dependence.counts import Counts, Losses
 from skhdm._effects.effects import Effects
 from skhdm._messages import listing
 from skhdm._passes.table import GramTable, single
@@ -62,8 +62,10 @@ def first_stage_strength(
                 noise < _LEAST_DESIGN_EFFECT * _row_variances(sample, basis, errors)
             ] = 0
 
-    losses = Losses.of(int(min(n_coefficients, rows.n - 1))).net_of_nested(rows)
-    noise = noise * dependence.small_sample_factor(Counts.of([Size.of(rows)]), losses)
+    losses = Losses.of(int(min(n_coefficients, rows.n - 1))).net_of_nested(
+        rows.nested_rank
+    )
+    noise = noise * dependence.small_sample_factor(Counts.of([rows.size]), losses)
     with np.errstate(divide="ignore", invalid="ignore"):
         f = np.where(visible < _LEAST_VISIBLE, np.nan, signals / noise)
     return Strength(f, (visible < _MOSTLY_VISIBLE) & (classical > 0))

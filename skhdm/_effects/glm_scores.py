@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._covariance.counts import Losses, Size
 from skhdm._covariance.leverage import left_out_by_way, left_out_residuals
 from skhdm._data.sample import Sample
+from skhdm._dependence.counts import Losses
 from skhdm._effects.failures import (
     ALIASED_TARGET,
     EXACT_FIT,
@@ -44,9 +44,9 @@ class _Regression(NamedTuple):
 
 def describe_divergence(model: Glm) -> Failure:
     """Return the failure of a model that separates, or fits every row."""
-    if model.is_perfect and model.family.has_dispersion:
+    if model.is_perfect and model.likelihood.has_dispersion:
         return EXACT_FIT
-    return separation(model.family.name)
+    return separation(model.likelihood.name)
 
 
 def glm_scores(
@@ -104,7 +104,7 @@ def _partial_out(
     for target in targets:
         place = model.place_of(target)
         if not model.is_done:
-            failures[target] = no_convergence(model.family.name)
+            failures[target] = no_convergence(model.likelihood.name)
         elif table.n - table.absorbed_rank - factor.rank < 1:
             failures[target] = NO_FREEDOM
         elif model.diverging[place] or (is_aliased[place] and model.separates):
@@ -128,13 +128,13 @@ def _scores_of(
 ) -> Mapping[int, RowScore | Failure]:
     """Weight the residuals of one regression, each of shape (n_rows,)."""
     model, factor, targets = regression
-    dependence, has_dispersion = sample.rows.dependence, model.family.has_dispersion
+    dependence, has_dispersion = sample.rows.dependence, model.likelihood.has_dispersion
     residuals, variances = residuals_and_variances(sample, model, index)
     try:
         counted, rank = _without_separated(sample, table, regression, variances)
     except TooFewRows:
         return dict.fromkeys(targets, FEW_LEFT)
-    if (size := Size.of(counted)).n - rank < 1:
+    if (size := counted.size).n - rank < 1:
         return dict.fromkeys(targets, FEW_LEFT)
 
     root = np.sqrt(variances)
@@ -154,7 +154,7 @@ def _scores_of(
         )
 
     losses = Losses(robust=0, clustered=rank, classical=rank * has_dispersion)
-    losses = losses.net_of_nested(counted)
+    losses = losses.net_of_nested(counted.nested_rank)
     scores = {}
     for target, residual in zip(targets, residuals_of_targets, strict=True):
         residual *= root

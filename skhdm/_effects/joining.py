@@ -5,9 +5,9 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from skhdm._covariance.counts import Counts
-from skhdm._covariance.dependence import Dependence
 from skhdm._covariance.influence import join_influences
+from skhdm._dependence.base import Dependence
+from skhdm._dependence.counts import Counts
 from skhdm._effects.effects import Effects
 from skhdm._typing import Array
 

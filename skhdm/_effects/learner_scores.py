@@ -62,9 +62,9 @@ class LearnerScore(NamedTuple):
         return bool(self.is_identifying and self.squared_error < least)
 
 
-def median_scores(by_partition: Sequence[Sequence[LearnerScore]]) -> list[LearnerScore]:
-    """Return each model's medians over the partitions."""
-    scores = pd.DataFrame([score for own in by_partition for score in own])
+def median_scores(by_repeat: Sequence[Sequence[LearnerScore]]) -> list[LearnerScore]:
+    """Return each model's medians over the repeats."""
+    scores = pd.DataFrame([score for own in by_repeat for score in own])
     if scores.empty:
         return []
     medians = scores.groupby("name", sort=False).median()

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from skhdm._covariance.counts import Losses
 from skhdm._covariance.scores import Score
 from skhdm._data.predict import LinearFit
-from skhdm._effects.effects import Estimate
+from skhdm._dependence.counts import Losses
+from skhdm._effects.effects import Coefficient
 from skhdm._effects.failures import ALIASED_TARGET, NO_FREEDOM, Failure
 from skhdm._effects.hypotheses import Hypothesis, hypotheses, screen
 from skhdm._lasso.fit import regress
@@ -22,7 +22,7 @@ _FEW_DIGITS_LEFT = 1e-10
 
 def regress_on_targets(
     table: GramTable, family: Sequence[Hypothesis], controls: Sequence[Array]
-) -> list[Estimate | Failure]:
+) -> list[Coefficient | Failure]:
     """Regress each outcome on an intercept, its target and its controls.
 
     After Frisch and Waugh, that is the outcome's residual r on the target's, v.
@@ -45,7 +45,7 @@ def _estimate(
     rank: int,
     vv: float,
     vr: float,
-) -> Estimate | Failure:
+) -> Coefficient | Failure:
     """Take the controls' coefficients, of shape (n_controls, 2), and their rank."""
     for_target, for_outcome = coef.T
     if table.n - rank - 2 < 1:
@@ -60,7 +60,7 @@ def _estimate(
     losses = Losses(robust=rank + 1, clustered=rank + 2, classical=rank + 2)
     score = Score(target_residual, Combination(columns, error), columns[:-1], losses)
     scale = table.scale[hypothesis.outcome] / table.scale[hypothesis.target]
-    return Estimate(effect, scale, score)
+    return Coefficient(effect, scale, score)
 
 
 class JointRegression:
@@ -108,7 +108,7 @@ class JointRegression:
             for outcome, coef in zip(outcomes.tolist(), coefs.T, strict=True)
         ]
 
-    def estimates(self, targets: Array, outcomes: Array) -> list[Estimate | Failure]:
+    def estimates(self, targets: Array, outcomes: Array) -> list[Coefficient | Failure]:
         """Return the targets' coefficients, outcome by outcome, with OLS's scores."""
         table, columns, family = self.table, self.columns, hypotheses(targets, outcomes)
         aliased = np.zeros(table.n_columns, dtype=bool)
@@ -132,11 +132,11 @@ class JointRegression:
         errors = {y: residual_of(y, columns, coef) for y, coef in coef_of.items()}
         losses = Losses.of(self.n_coefficients)
 
-        def estimate(target: int, outcome: int) -> Estimate | Failure:
+        def estimate(target: int, outcome: int) -> Coefficient | Failure:
             if target not in target_residuals:
                 return ALIASED_TARGET
             score = Score(target_residuals[target], errors[outcome], columns, losses)
             scale = table.scale[outcome] / table.scale[target]
-            return Estimate(coef_of[outcome][place_of[target]], scale, score)
+            return Coefficient(coef_of[outcome][place_of[target]], scale, score)
 
         return [out or estimate(*h) for h, out in zip(family, failures, strict=True)]

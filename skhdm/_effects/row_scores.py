@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skhdm._covariance.counts import Losses, Size
 from skhdm._covariance.scores import Score
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Effects, Estimate, collect
+from skhdm._dependence.counts import Losses, Size
+from skhdm._effects.effects import Coefficient, Effects, collect
 from skhdm._effects.failures import EXACT_FIT, Failure
 from skhdm._passes.blocks import ALL, Combination, Combinations
 from skhdm._passes.table import GramTable, single
@@ -88,7 +88,7 @@ def collect_row_scores(
         sample.with_columns(columns).rows, centred=False, with_gram=False, demeans=False
     )
 
-    def standardise(result: RowScore) -> Estimate | Failure:
+    def standardise(result: RowScore) -> Coefficient | Failure:
         v, e = place[id(result.target_residual)], place[id(result.outcome_residual)]
         if not table.varies[e]:
             return EXACT_FIT
@@ -100,7 +100,7 @@ def collect_row_scores(
         score = Score(
             single(v), single(e), regressors, result.losses, left_out, result.size
         )
-        return Estimate(0.0, table.scale[e] / table.scale[v], score)
+        return Coefficient(0.0, table.scale[e] / table.scale[v], score)
 
     effects = collect(
         table, [standardise(r) if isinstance(r, RowScore) else r for r in results]

@@ -7,9 +7,9 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._estimators.fitted import Fitted
+from skhdm._guard.check import Checked, Method, check_against_guard
 from skhdm._models.double_selection import double_selection
-from skhdm._nuisance.guard_check import Checked, Method, check_against_guard
+from skhdm._models.result import ModelResult
 from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data, Seed
@@ -122,7 +122,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         )
         return self._resolve_targets(X, self.targets, always_include=always)
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         selector = nuisance.prepare_learner(self.selector, sample)
         if not nuisance.is_rigorous(self.selector):
             sample = sample.without_absent_rows()
@@ -140,4 +140,4 @@ class DoubleSelection(Regressor, EffectsEstimator):
         if not self.guard and nuisance.is_rigorous(self.selector):
             method: Method = "pooled" if self.pool_controls else "double selection"
             check_against_guard(list(map(Checked.of, selections)), effects, method)
-        return Fitted(effects, predictors)
+        return ModelResult(effects, predictors)

@@ -10,12 +10,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._covariance.dependence import Dependence
+from skhdm._compat.old_records import recover_counts
 from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._covariance.storage import check_family_size
 from skhdm._data.partitions import Inputs
 from skhdm._data.reading import name_outcomes, read_inputs
 from skhdm._data.sample import Sample
+from skhdm._dependence.base import Dependence
 from skhdm._docs import document
 from skhdm._effects.learner_scores import tabulate_scores
 from skhdm._estimators.base import (
@@ -23,23 +24,22 @@ from skhdm._estimators.base import (
     SupervisedEstimator,
     refuse_fixed_effects,
 )
-from skhdm._estimators.by_pattern import estimate_by_pattern, in_parts
-from skhdm._estimators.fitted import Fitted
-from skhdm._estimators.resampling import (
+from skhdm._inference.record import Inference
+from skhdm._inference.sources import Source
+from skhdm._messages import caution
+from skhdm._models.by_pattern import estimate_by_pattern, in_parts
+from skhdm._models.finishing import finish_record
+from skhdm._models.result import ModelResult
+from skhdm._params import check_choice
+from skhdm._progress import verbosity
+from skhdm._report.results import Results
+from skhdm._report.tables import describe_rows, name_some
+from skhdm._resampling.choice import (
     advise_resampling,
     check_resampling,
     plan_draws,
     with_resampling,
 )
-from skhdm._inference.old_records import recover_counts
-from skhdm._inference.record import Inference
-from skhdm._inference.sources import Source
-from skhdm._messages import caution
-from skhdm._params import check_choice
-from skhdm._progress import verbosity
-from skhdm._report.finishing import finish_record
-from skhdm._report.results import Results
-from skhdm._report.tables import describe_rows, name_some
 from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
@@ -54,7 +54,7 @@ def _check_size(sample: Sample, n_targets: int) -> None:
     check_family_size(per_outcome * len(sample.outcome_names), max(rank, for_selected))
 
 
-def _with_first_stage(record: Inference, fitted: Fitted) -> Inference:
+def _with_first_stage(record: Inference, fitted: ModelResult) -> Inference:
     """Add what tables show of an instrumented fit."""
     record = replace(record, first_stage_f=fitted.by_hypothesis.get("first_stage_f_"))
     moments = fitted.by_outcome.get("_instrument_moments", [])
@@ -85,7 +85,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """Check the parameters and return columns by role; the first are tested."""
         raise NotImplementedError
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         """Return the effects and the predictor. It changes no attribute."""
         raise NotImplementedError
 
@@ -189,7 +189,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """Return which rows may be dependent."""
         return choose_dependence(sample, self.cov_type, getattr(self, "max_lag", None))
 
-    def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
         """Estimate on the whole sample, or on each outcome's own rows."""
         patterns = in_parts(sample)
         if not patterns:
@@ -202,7 +202,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
             replace(sample, patterns=patterns),
         )
 
-    def _store(self, sample: Sample, targets: Array, fitted: Fitted) -> None:
+    def _store(self, sample: Sample, targets: Array, fitted: ModelResult) -> None:
         effects, outcomes = fitted.effects, sample.outcome_names
         names = sample.name_hypotheses(targets, by_subgroup=True)
         plan = plan_draws(self) if self.resampling else None

@@ -6,17 +6,17 @@ from skhdm._data.sample import Sample
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._estimators.fitted import Fitted
-from skhdm._glm.families import Family
+from skhdm._glm.likelihoods import Likelihood
 from skhdm._models.glm import GlmSelection
+from skhdm._models.result import ModelResult
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data
 
 
 class GlmDoubleSelection(EffectsEstimator):
-    """Double selection in the model of ``_family``."""
+    """Double selection in the model of ``_likelihood``."""
 
-    _family: ClassVar[Family]
+    _likelihood: ClassVar[Likelihood]
     always_include: ColumnSpec
     guard: bool
     pool_controls: bool
@@ -32,10 +32,10 @@ class GlmDoubleSelection(EffectsEstimator):
         always = nuisance.always_included(self._columns, X, self.always_include)
         return {"always_include": always}
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         targets, always = roles["targets"], roles["always_include"]
         model = GlmSelection(
-            self._family,
+            self._likelihood,
             targets,
             always,
             self.guard,
@@ -44,7 +44,7 @@ class GlmDoubleSelection(EffectsEstimator):
         )
         effects, predictors = model.fit(sample.without_absent_rows())
         effects.facts["Scale"] = self._scale
-        return Fitted(effects, predictors)
+        return ModelResult(effects, predictors)
 
     @property
     def _scale(self) -> str:

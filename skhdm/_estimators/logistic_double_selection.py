@@ -3,7 +3,7 @@
 from skhdm._docs import document
 from skhdm._estimators.classifier_base import BinaryClassifier
 from skhdm._estimators.glm_base import GlmDoubleSelection
-from skhdm._glm.families import Binomial
+from skhdm._glm.likelihoods import Binomial
 from skhdm._typing import ColumnSpec, Seed
 
 
@@ -54,7 +54,7 @@ class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
     """
 
     _title = "Logistic double selection"
-    _family = Binomial()
+    _likelihood = Binomial()
     _ratio = "odds ratio"
     _absorbs_fixed_effects = False
 

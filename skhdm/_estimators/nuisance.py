@@ -13,7 +13,7 @@ from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._nuisance.folds import DEFAULT_FOLDS, make_partitions
+from skhdm._nuisance.folds import DEFAULT_FOLDS, make_folds
 from skhdm._nuisance.repeats import Repeat
 from skhdm._params import check_flags, draw_seed, further_seeds
 from skhdm._typing import Array, ColumnSpec, Data
@@ -110,7 +110,7 @@ def plan_repeats(
     if not is_used or (cv is None and count == 1 and are_lassos):
         return [Repeat(None, prepared[0])]
     cv = DEFAULT_FOLDS if cv is None else cv
-    return list(map(Repeat, make_partitions(cv, sample, seeds, arms), prepared))
+    return list(map(Repeat, make_folds(cv, sample, seeds, arms), prepared))
 
 
 def describe_learner(learner: Any, repeats: Sequence[Repeat] = ()) -> str:

@@ -4,8 +4,8 @@ from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._estimators.fitted import Fitted
 from skhdm._models.ols import least_squares
+from skhdm._models.result import ModelResult
 from skhdm._typing import ColumnSpec, Data, Seed
 
 
@@ -74,5 +74,5 @@ class OLS(Regressor, EffectsEstimator):
     def _roles(self, X: Data) -> Roles:
         return self._resolve_targets(X, self.targets)
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
-        return Fitted(*least_squares(sample, roles["targets"]))
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
+        return ModelResult(*least_squares(sample, roles["targets"]))

@@ -9,15 +9,15 @@ from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._estimators.fitted import Fitted
+from skhdm._guard.check import Checked, check_against_guard
 from skhdm._models.double_selection import double_selection
 from skhdm._models.partialling_out import (
     cross_fitted_partialling_out,
     guarded_refit,
     partialling_out,
 )
+from skhdm._models.result import ModelResult
 from skhdm._nuisance import learners
-from skhdm._nuisance.guard_check import Checked, check_against_guard
 from skhdm._nuisance.repeats import Repeat, median_effects, run_repeats
 from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_count
@@ -132,7 +132,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         )
         return self._resolve_targets(X, self.targets, always_include=always)
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         repeats = nuisance.plan_repeats(self, [self.learner], sample)
         folds, (learner,) = repeats[0]
         sample = sample.without_absent_rows() if folds else sample
@@ -148,7 +148,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         ]
         description = {"Learner": nuisance.describe_learner(learner, repeats)}
         if self.guard and not folds:
-            fitted = Fitted(
+            fitted = ModelResult(
                 *double_selection(sample, selections, False, is_guarded=True)
             )
             fitted.effects.facts |= description
@@ -166,7 +166,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         if effects.selected is None:
             columns = selections[0].features, roles["always_include"]
             function = learners.fit_outcomes(learner, sample, *columns, sample.held.y)
-            return Fitted(effects, function)
+            return ModelResult(effects, function)
         predictors = []
         for selection in selections:
             predictors += selection.predictors(
@@ -175,11 +175,11 @@ class PartiallingOut(Regressor, EffectsEstimator):
         if not self.guard:
             parts = list(map(Checked.of, selections))
             check_against_guard(parts, effects, "partialling out")
-        return Fitted(effects, predictors)
+        return ModelResult(effects, predictors)
 
 
 def _cross_fit(selection: TargetSelection, repeats: list[Repeat]) -> Effects:
-    """Return the median over the partitions, and keep the controls of them all."""
+    """Return the median over the repeats, and keep the controls of them all."""
     step, sample = partial(cross_fitted_partialling_out, selection), selection.sample
     parts = run_repeats(
         step, repeats, sample, len(selection.problems), selection.workers

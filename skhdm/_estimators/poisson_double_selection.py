@@ -10,10 +10,10 @@ from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import Roles
-from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.glm_base import GlmDoubleSelection
-from skhdm._glm.families import Poisson
+from skhdm._glm.likelihoods import Poisson
 from skhdm._messages import counted, listing
+from skhdm._models.result import ModelResult
 from skhdm._typing import ColumnSpec, Data, Seed
 
 
@@ -70,7 +70,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
     """
 
     _title = "Poisson double selection"
-    _family = Poisson()
+    _likelihood = Poisson()
     _ratio = "rate ratio"
     _scale = "logarithm of the mean"
     _exposure: int | None = None
@@ -119,7 +119,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
             return column_or_1d(y, warn=True)  # As that tag requires.
         return y
 
-    def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
         if (is_negative := sample.held.y[sample.held.present] < 0).any():
             names = np.compress(is_negative.any(axis=0), sample.outcome_names)
             raise ValueError(
@@ -142,7 +142,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
                 raise ValueError(f"exposure must be one column; got {count}.")
         return roles
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         if self._exposure is None:
             return super()._estimate(sample, roles)
         rates = as_rates(sample.without_absent_rows(), self._exposure)

@@ -21,16 +21,16 @@ from skhdm._effects.identification import find_spanned
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor, per_outcome, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._estimators.fitted import Fitted
+from skhdm._guard.instruments import check_instruments, with_guarded_controls
 from skhdm._inference.confidence_set import confidence_set
 from skhdm._messages import listing, warn
-from skhdm._models.instruments import (
+from skhdm._models.iv.residuals import InstrumentModel
+from skhdm._models.iv.two_stages import (
     TwoStageFit,
     two_stage_least_squares,
 )
+from skhdm._models.result import ModelResult
 from skhdm._nuisance import learners
-from skhdm._nuisance.instrument_guard import check_instruments, with_guarded_controls
-from skhdm._nuisance.instruments import InstrumentModel
 from skhdm._nuisance.predictions import Predictor, mean_fit
 from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._params import check_between, check_count, check_flags
@@ -49,7 +49,7 @@ def _structural_values(slopes: Callable, baseline: Callable, x: Matrix) -> Array
     return slopes(x) + baseline(x)
 
 
-def _fit_partition(
+def _fit_repeat(
     sample: Sample,
     table: GramTable,
     model: InstrumentModel,
@@ -57,7 +57,7 @@ def _fit_partition(
     workers: Workers,
 ) -> TwoStageFit:
     predictor = Predictor(repeat.learners[0], table.absorbed, repeat.folds, workers)
-    # Each partition learns its own products, and leaves the others' table alone.
+    # Each repeat learns its own products, and leaves the others' table alone.
     table, model = copy.copy(table), replace(model, predictor=predictor)
     return two_stage_least_squares(sample, table, model)
 
@@ -224,7 +224,7 @@ class RLassoIV(Regressor, EffectsEstimator):
             "always_include": always,
         }
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         selection = _SELECTIONS.get((self.select_controls, self.select_instruments))
         repeats = nuisance.plan_repeats(
             self, [self.learner], sample, is_used=bool(selection)
@@ -247,7 +247,7 @@ class RLassoIV(Regressor, EffectsEstimator):
             model, report = with_guarded_controls(sample, table, model)
             table = GramTable(sample.rows, model.predictor.always)
 
-        step = partial(_fit_partition, sample, table, model)
+        step = partial(_fit_repeat, sample, table, model)
         n_problems = len(sample.outcomes) + len(model.targets) + len(model.instruments)
         fits = run_repeats(step, repeats, sample, n_problems, workers)
         names = sample.name_hypotheses(model.targets)
@@ -255,7 +255,9 @@ class RLassoIV(Regressor, EffectsEstimator):
         is_spanned_by_guard = (varies > table.varies)[sample.outcomes]
         for place in np.flatnonzero(is_spanned_by_guard.repeat(len(model.targets))):
             effects.failures[place] = EXACT_FIT
-        fitted = Fitted(effects, _structural_equation(sample, model, fits, effects))
+        fitted = ModelResult(
+            effects, _structural_equation(sample, model, fits, effects)
+        )
 
         effects.facts["Selection"] = "none (two-stage least squares)"
         if selection:
@@ -272,7 +274,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         return fitted
 
     def _report_guard(
-        self, model: InstrumentModel, fitted: Fitted, report: str
+        self, model: InstrumentModel, fitted: ModelResult, report: str
     ) -> None:
         """Count the guard's controls as selected, and charge for them."""
         effects, always = fitted.effects, model.predictor.always
@@ -295,7 +297,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         sample: Sample,
         model: InstrumentModel,
         fits: Sequence[TwoStageFit],
-        fitted: Fitted,
+        fitted: ModelResult,
     ) -> None:
         """Add which instruments were used, their strength, and their moments."""
         effects, n_outcomes = fitted.effects, len(sample.outcomes)
@@ -311,8 +313,8 @@ class RLassoIV(Regressor, EffectsEstimator):
         effects.facts["Instruments"] = used
 
         fitted.by_outcome["_instrument_moments"] = [
-            [one for one in by_partition if one]
-            for by_partition in zip(*(fit.moments for fit in fits), strict=True)
+            [one for one in by_repeat if one]
+            for by_repeat in zip(*(fit.moments for fit in fits), strict=True)
         ]
         advice = "With one target, conf_set would hold nonetheless."
         if test := fits[0].test:

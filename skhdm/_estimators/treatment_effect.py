@@ -21,15 +21,15 @@ from skhdm._effects.first_stage import Strength, report_strength
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import FIT_REQUESTS, Regressor, require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._estimators.fitted import Fitted
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._estimators.treatment_fit import Partitions
-from skhdm._lasso.ridge import Refit
-from skhdm._models.treatment import TreatmentFit, treatment_effects
-from skhdm._nuisance.arm_guard import guarded_refit
-from skhdm._nuisance.arms import ArmLearners, TreatmentDesign, read_binary
+from skhdm._guard.arms import guarded_refit
+from skhdm._guard.ridge import Refit
+from skhdm._models.result import ModelResult
+from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, read_binary
+from skhdm._models.treatment.model import FittedRepeats
+from skhdm._models.treatment.scores import TreatmentFit, treatment_effects
+from skhdm._models.treatment.subgroup_controls import with_subgroup_dummies
 from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
-from skhdm._nuisance.subgroup_controls import with_subgroup_dummies
 from skhdm._params import check_between, check_choice, check_count
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, ColumnSpec, Data, Seed
@@ -43,7 +43,7 @@ _ESTIMANDS = {
 }
 
 
-def _fit_partition(
+def _fit_repeat(
     sample: Sample,
     table: GramTable,
     design: TreatmentDesign,
@@ -51,7 +51,7 @@ def _fit_partition(
     repeat: Repeat,
     workers: Workers,
 ) -> TreatmentFit:
-    # Each partition learns its own products, and leaves the others' table alone.
+    # Each repeat learns its own products, and leaves the others' table alone.
     return treatment_effects(
         sample, copy.copy(table), design, learners_on(repeat, workers)
     )
@@ -272,7 +272,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             added_controls=added,
         )
 
-    def _estimate_all(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
         # Bad input must be an error, and not a failure of one outcome.
         self._design(sample, roles).arms(sample)
         if nuisance.predicts_chances(self.learner):
@@ -293,7 +293,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.balance_ = table[["before", "after"]]
         return fitted
 
-    def _estimate(self, sample: Sample, roles: Roles) -> Fitted:
+    def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         classifier = RLassoClassifier() if self.classifier is None else self.classifier
         # A frozen classifier knows the propensity, and nothing else.
         of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
@@ -313,9 +313,11 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             refit, facts["Guard"] = guarded_refit(sample, table, design, lassos)
 
         learners_on = partial(_learners_on, design.always, is_binary, refit)
-        step = partial(_fit_partition, sample, table, design, learners_on)
+        step = partial(_fit_repeat, sample, table, design, learners_on)
         fits = run_repeats(step, repeats, sample, 3 * len(sample.outcomes), workers)
-        partitions = Partitions(sample, design, learners_on(repeats[0], workers), fits)
+        fitted_repeats = FittedRepeats(
+            sample, design, learners_on(repeats[0], workers), fits
+        )
         names = sample.name_hypotheses(design.treatments, by_subgroup=True)
         effects = median_effects([fit.effects for fit in fits], names)
         effects.facts |= {
@@ -327,21 +329,23 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             **facts,
         }
         if not self.guard:
-            partitions.check_against_guard(table, effects)
-        return self._with_diagnostics(partitions, effects)
+            fitted_repeats.check_against_guard(table, effects)
+        return self._with_diagnostics(fitted_repeats, effects)
 
-    def _with_diagnostics(self, partitions: Partitions, effects: Effects) -> Fitted:
+    def _with_diagnostics(
+        self, repeats: FittedRepeats, effects: Effects
+    ) -> ModelResult:
         """Add the models, the balance, the subgroups' counts and the first stage."""
-        sample, design, fits = partitions.sample, partitions.design, partitions.fits
-        fitted = Fitted(effects, partitions.predictor())
+        sample, design, fits = repeats.sample, repeats.design, repeats.fits
+        fitted = ModelResult(effects, repeats.predictor())
         n_outcomes = len(sample.outcomes)
-        fitted.by_outcome["_propensities"] = [partitions.propensity()] * n_outcomes
+        fitted.by_outcome["_propensities"] = [repeats.propensity()] * n_outcomes
         by_comparison = zip(*(fit.balance for fit in fits if fit.balance), strict=True)
         effects.balance = list(map(median_balance, by_comparison))
         if effects.selected is not None:
             effects.selected = effects.selected[:, : self.n_features_in_]
         if sample.group_names:
-            effects.details = partitions.count_rows()
+            effects.details = repeats.count_rows()
 
         if design.is_instrumented:
             f = median_of([fit.strengths for fit in fits])

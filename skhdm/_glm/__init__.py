@@ -1,1 +1,1 @@
-"""Generalised linear models: families and the Newton solver."""
+"""Generalised linear models: likelihoods and the Newton solver."""

@@ -87,7 +87,7 @@ class Panel:
                 return
             if len(new := model.columns[values.shape[1] :]):
                 values = np.hstack([values, self.columns(new)])
-            terms = model.family.terms(model.index, y)
+            terms = model.likelihood.terms(model.index, y)
             loss = float(self.weights @ terms.loss / self.table.n)
             if model.has_overshot(loss):
                 model.retreat()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skhdm._data.predict import LinearFit, linear_values
-from skhdm._glm.families import Family
+from skhdm._glm.likelihoods import Likelihood
 from skhdm._linalg import factorize
 from skhdm._passes.rows import InMemory
 from skhdm._passes.table import GramTable
@@ -49,16 +49,16 @@ class Glm:
     def __init__(
         self,
         table: GramTable,
-        family: Family,
+        likelihood: Likelihood,
         outcome: int,
         columns: Array,
         start: "Glm | None" = None,
     ) -> None:
-        self.family, self.outcome = family, outcome
+        self.likelihood, self.outcome = likelihood, outcome
         self.columns = columns[table.varies[columns]]
         self.coef = np.zeros(1 + len(self.columns))
-        self.coef[0] = family.link(table.rows.means[outcome])
-        self.variance = float(family.variance(self.coef[:1])[0])
+        self.coef[0] = likelihood.link(table.rows.means[outcome])
+        self.variance = float(likelihood.variance(self.coef[:1])[0])
         self.index: Array | None = None
         self.last_move: Array | None = None
         if start is not None:
@@ -107,7 +107,7 @@ class Glm:
         gain = max(float(step @ self.hessian @ step) / self._own_loss, 0)
         stride = self._stride(step, gain)
         self.coef = self.coef + step * stride
-        self.is_perfect = loss < self.family.perfect_loss * self._own_loss
+        self.is_perfect = loss < self.likelihood.perfect_loss * self._own_loss
         self.diverging = (np.abs(step) > _DIVERGING_STEP) | self.is_perfect
         self._plan(gain)
         self.last_step, self._last_gain = step, gain * np.exp(1 - stride)

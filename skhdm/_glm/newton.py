@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from skhdm._glm.absorbing import Panel
-from skhdm._glm.families import Family
+from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import MOST_STEPS, Glm
 from skhdm._linalg import submatrix
 from skhdm._passes.blocks import Block
@@ -20,7 +20,7 @@ class NotConverged(RuntimeError):
 
 
 def _likelihood_sums(
-    family: Family,
+    likelihood: Likelihood,
     outcome: int,
     columns: Array,
     coef: Array,
@@ -35,7 +35,7 @@ def _likelihood_sums(
     """
     values = np.empty((1 + len(columns), block.n_rows))
     values[0], values[1:] = 1, block.columns(columns).T
-    terms = family.terms(coef @ values, block.raw(outcome))
+    terms = likelihood.terms(coef @ values, block.raw(outcome))
     loss, residuals, variances = (block.weigh(term.T) for term in terms)
     products = []
     for users, places in hessians:
@@ -70,7 +70,14 @@ def _step_together(table: GramTable, models: Sequence[Glm]) -> None:
         row[own] = model.coef
     shared = list(_share_hessians(models, coef, places))
     with_scores = any(model.is_penalised for model in models)
-    problem = models[0].family, models[0].outcome, columns, coef, shared, with_scores
+    problem = (
+        models[0].likelihood,
+        models[0].outcome,
+        columns,
+        coef,
+        shared,
+        with_scores,
+    )
     losses, gradients, hessians, scores = table.sum(
         partial(_likelihood_sums, *problem),
         width=1 + len(columns) + 2 * len(models),
@@ -114,6 +121,6 @@ def fit_glms(table: GramTable, models: Sequence[Glm]) -> None:
     iterate_glms(table, models)
     if not all(model.is_done for model in models):
         raise NotConverged(
-            f"A {models[0].family.name} did not converge in {MOST_STEPS} steps. Look "
-            "for extreme outliers or nearly collinear columns."
+            f"A {models[0].likelihood.name} did not converge in {MOST_STEPS} steps. "
+            "Look for extreme outliers or nearly collinear columns."
         )

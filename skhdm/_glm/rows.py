@@ -27,7 +27,7 @@ def residuals_and_variances(
 ) -> tuple[Array, Array]:
     """Return y less its fitted mean, and the variance function above zero."""
     y = sample.outcome_values(model.outcome)
-    _, residuals, variances = model.family.terms(index, y)
+    _, residuals, variances = model.likelihood.terms(index, y)
     return residuals, np.maximum(variances, LEAST_VARIANCE * model.variance)
 
 

@@ -94,15 +94,15 @@ def _cut_line(points: Array) -> tuple[Array, Array, Array]:
     return np.append(-np.inf, points), np.append(points, np.inf), inside
 
 
-def confidence_set(partitions: Sequence[InstrumentMoments], level: float) -> Array:
-    """Return the effects that at least half of the partitions accept, by piece."""
-    rejections = [moments.rejected(1 - level) for moments in partitions]
+def confidence_set(repeats: Sequence[InstrumentMoments], level: float) -> Array:
+    """Return the effects that at least half of the repeats accept, by piece."""
+    rejections = [moments.rejected(1 - level) for moments in repeats]
     edges = np.concatenate(rejections).ravel()
     lower, upper, _ = _cut_line(edges[np.isfinite(edges)])
     votes = np.zeros(len(lower), dtype=int)
     for intervals in rejections:
         begun, ended = (np.sort(e).searchsorted(lower, "right") for e in intervals.T)
         votes += begun > ended
-    turns = np.diff(2 * votes <= len(partitions), prepend=False, append=False)
+    turns = np.diff(2 * votes <= len(repeats), prepend=False, append=False)
     starts, stops = turns.nonzero()[0].reshape(-1, 2).T
     return np.column_stack([lower[starts], upper[stops - 1]])

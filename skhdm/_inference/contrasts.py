@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._covariance.counts import Counts
-from skhdm._covariance.dependence import Covariance
 from skhdm._covariance.storage import (
     StoredCovariance,
     WholeCovariance,
@@ -17,6 +15,8 @@ from skhdm._covariance.storage import (
 )
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns
+from skhdm._dependence.base import Covariance
+from skhdm._dependence.counts import Counts
 from skhdm._inference.record import Inference
 from skhdm._linalg import ratio
 from skhdm._typing import Array, Matrix

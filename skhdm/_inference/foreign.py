@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skhdm._covariance.gaussian import correlation_of
 from skhdm._data.columns import Columns
 from skhdm._inference.statsmodels_slopes import find_slopes
+from skhdm._linalg import correlation_of
 from skhdm._typing import Array
 
 _RATIOS = {

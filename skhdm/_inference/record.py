@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skhdm._covariance.counts import Counts
-from skhdm._covariance.dependence import Dependence
-from skhdm._covariance.resampling import Resampler
 from skhdm._covariance.storage import StoredCovariance, WholeCovariance
-from skhdm._inference.resampled import ResampledTests
+from skhdm._dependence.base import Dependence
+from skhdm._dependence.counts import Counts
 from skhdm._linalg import ratio, submatrix
 from skhdm._messages import listing, span
 from skhdm._params import check_choice
+from skhdm._resampling.pvalues import ResampledTests
+from skhdm._resampling.resampler import Resampler
 from skhdm._typing import Array, Data
 
 ALTERNATIVES = ("two-sided", "greater", "less")

@@ -10,10 +10,10 @@ from scipy import special
 from skhdm._covariance import gaussian
 from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
-from skhdm._inference.step_down import bands, count_exceeding, step_down
 from skhdm._messages import counted
 from skhdm._passes.summing import add_all
 from skhdm._progress import is_verbose, progress, verbosity
+from skhdm._resampling.step_down import bands, count_exceeding, step_down
 from skhdm._typing import Array
 
 _DRAWS_AT_ONCE = 1024

@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._compat.old_records import recover_counts
 from skhdm._composite import final_step, is_search
-from skhdm._covariance.counts import Counts, Size
-from skhdm._covariance.dependence import Clustered
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.columns import Columns
+from skhdm._dependence.base import Clustered
+from skhdm._dependence.counts import Counts, Size
 from skhdm._inference.foreign import Foreign, find_reader
-from skhdm._inference.old_records import recover_counts
 from skhdm._inference.record import Inference
 from skhdm._messages import describe_failures, listing, warn
 from skhdm._params import check_flags

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from skhdm._covariance.dependence import Wishart
 from skhdm._covariance.storage import StoredCovariance, WholeCovariance
+from skhdm._dependence.base import Wishart
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, warn
 from skhdm._typing import Array

@@ -12,7 +12,7 @@ from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
 
 
-class Fit:
+class StandardisedFit:
     """Coefficients, and the residuals' standard deviation, in standardised units.
 
     Parameters
@@ -53,7 +53,7 @@ class Fit:
         return residual_of(self.response, self.support, self.coef)
 
 
-def residuals_of(table: GramTable, fits: Sequence[Fit]) -> Combinations:
+def residuals_of(table: GramTable, fits: Sequence[StandardisedFit]) -> Combinations:
     """Return the fits' residuals, to be computed in one product."""
     terms = ((fit.response, fit.support, fit.coef) for fit in fits)
     return table.residuals(*zip(*terms, strict=True))
@@ -101,19 +101,19 @@ def regress(
 
 def make_fits(
     table: GramTable, responses: Sequence[int], supports: Sequence[Array]
-) -> list[Fit]:
+) -> list[StandardisedFit]:
     """Return least squares of each response on its own columns."""
     coefs, _, explained = regress(
         table, np.array(responses, dtype=np.intp)[:, None], supports
     )
     return [
-        Fit(table, response, support, coef[:, 0], share)
+        StandardisedFit(table, response, support, coef[:, 0], share)
         for response, support, coef, share in zip(
             responses, supports, coefs, explained.ravel().tolist(), strict=True
         )
     ]
 
 
-def make_fit(table: GramTable, response: int, support: Array) -> Fit:
+def make_fit(table: GramTable, response: int, support: Array) -> StandardisedFit:
     """Return least squares of one response."""
     return make_fits(table, [response], [support])[0]

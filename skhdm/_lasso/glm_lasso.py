@@ -6,7 +6,7 @@ import numpy as np
 
 from skhdm._covariance.loadings import score_loadings
 from skhdm._data.sample import Sample
-from skhdm._glm.families import Binomial, Family
+from skhdm._glm.likelihoods import Binomial, Likelihood
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import fit_glms
 from skhdm._glm.rows import working_sample
@@ -112,16 +112,20 @@ def _fit_and_refit(
     if post and len(penalised.support):
         columns = np.concatenate([always, penalised.support])
         final = Glm(
-            table, penalised.family, penalised.outcome, columns, start=penalised
+            table, penalised.likelihood, penalised.outcome, columns, start=penalised
         )
         fit_glms(table, [final])
     return GlmLasso(penalised, final, lambda0)
 
 
 def fit_quasi_lasso(
-    sample: Sample, table: GramTable, family: Family, outcome: int, always: Array
+    sample: Sample,
+    table: GramTable,
+    likelihood: Likelihood,
+    outcome: int,
+    always: Array,
 ) -> GlmLasso:
-    """Fit the rigorous lasso of a family whose dispersion is unknown.
+    """Fit the rigorous lasso of a likelihood whose dispersion is unknown.
 
     As in the linear lasso, each round takes its loadings from the last refit's scores.
     """
@@ -129,11 +133,11 @@ def fit_quasi_lasso(
     candidates = penalised_columns(table, features, always)
     quantile = bonferroni_quantile(default_gamma(table), len(candidates))
     lambda0 = 2 * settings.slack * float(np.sqrt(table.n)) * quantile
-    fit_glms(table, [null := Glm(table, family, outcome, always)])
+    fit_glms(table, [null := Glm(table, likelihood, outcome, always)])
     lasso = GlmLasso(null, null, lambda0)
     if null.is_perfect or not (table.varies[outcome] and len(candidates)):
         return lasso
-    n = family.worth(sample.outcome_values(outcome), sample.held.weights) * table.n
+    n = likelihood.worth(sample.outcome_values(outcome), sample.held.weights) * table.n
     n -= len(always) + table.absorbed_rank
     count = int(np.clip(n / ROWS_PER_CONTROL, 0, STARTING_COLUMNS))
     pilot = _first_pilot(sample, table, null, candidates, count)
@@ -144,7 +148,7 @@ def fit_quasi_lasso(
         penalty = np.full(table.n_columns, np.inf)
         loadings = _loadings(sample, table, pilot, always)[candidates]
         penalty[candidates] = lambda0 * loadings / (2 * table.n)
-        penalised = PenalisedGlm(table, family, outcome, always, penalty, start)
+        penalised = PenalisedGlm(table, likelihood, outcome, always, penalty, start)
         return _fit_and_refit(table, penalised, always, lambda0)
 
     seen: list[list[int]] = []
@@ -170,7 +174,7 @@ def _first_pilot(
     products = weighted.gram_rows(np.array([rows.n_features]))[0, candidates]
     best = candidates[np.argsort(-np.abs(products).round(12), kind="stable")[:count]]
     columns = np.append(null.columns, best)
-    pilot = Glm(table, null.family, null.outcome, columns, start=null)
+    pilot = Glm(table, null.likelihood, null.outcome, columns, start=null)
     fit_glms(table, [pilot])
     return pilot
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from skhdm._covariance.loadings import score_loadings
 from skhdm._lasso import runaway
-from skhdm._lasso.fit import Fit, make_fits
+from skhdm._lasso.fit import StandardisedFit, make_fits
 from skhdm._lasso.penalty import LassoSettings, Penalty, Schedule, bonferroni_quantile
 from skhdm._lasso.solver import NOTHING, Solution
 from skhdm._lasso.working_set import NO_COLUMN, Task, solve_all
@@ -40,15 +40,15 @@ class Lasso:
 
     Attributes
     ----------
-    start : Fit
+    start : StandardisedFit
         The first pilot: least squares on a few columns.
-    fit : Fit
+    fit : StandardisedFit
         The latest fit, and in the end the result.
-    pilot : Fit
+    pilot : StandardisedFit
         The fit whose residuals give the next round its penalty.
-    history : list of Fit
+    history : list of StandardisedFit
         The pilot after each round.
-    penalised_by : Fit
+    penalised_by : StandardisedFit
         The fit whose residuals gave the latest round its penalty.
     solution : Solution
         The latest penalised coefficients.
@@ -59,7 +59,7 @@ class Lasso:
     response: int
     excluded: int
     schedule: Schedule
-    start: Fit
+    start: StandardisedFit
     effective_rows: float = np.inf
     ran_away: bool = False
 
@@ -70,7 +70,7 @@ class Lasso:
         """Go back to before the first round."""
         self.schedule, self.solution = schedule, NOTHING
         self.fit = self.pilot = self.penalised_by = self.start
-        self.history: list[Fit] = []
+        self.history: list[StandardisedFit] = []
         self.n_iter, self.is_done = 1, False
 
 
@@ -85,7 +85,7 @@ class Iteration:
         self._schedules = settings.schedules
         self._room = table.n - table.absorbed_rank
         self._bound = bonferroni_quantile(self.penalty.gamma, len(candidates))
-        self._least_squares: dict[tuple, Fit] = {}
+        self._least_squares: dict[tuple, StandardisedFit] = {}
 
     def run(self, problems: Sequence[Problem]) -> list[Lasso]:
         """Return each problem's finished lasso."""
@@ -126,10 +126,10 @@ class Iteration:
         """One for a column of independent rows, and the size for one of clusters."""
         return score_loadings(self.table, None)[0] ** 2
 
-    def _prune(self, lasso: Lasso, fit: Fit) -> Fit:
+    def _prune(self, lasso: Lasso, fit: StandardisedFit) -> StandardisedFit:
         return runaway.prune(self.table, fit, lasso.effective_rows, self._bound)
 
-    def _best_start(self, lasso: Lasso) -> Fit:
+    def _best_start(self, lasso: Lasso) -> StandardisedFit:
         """Keep the signals that a runaway's first round found and its start lacked."""
         found = self._prune(lasso, lasso.history[0])
         if np.isin(found.support, lasso.start.support).all():
@@ -166,21 +166,21 @@ class Iteration:
                 counts = Counter(lasso.response for lasso in active)
                 self.penalty.forget_all_but({r for r in counts if counts[r] > 1})
 
-    def _refit(self, response: int, support: Array) -> Fit:
+    def _refit(self, response: int, support: Array) -> StandardisedFit:
         """Return least squares; the same object for the same columns."""
         key = response, support.tobytes()
         if key not in self._least_squares:
             (self._least_squares[key],) = make_fits(self.table, [response], [support])
         return self._least_squares[key]
 
-    def _fit_of(self, response: int, solution: Solution) -> Fit:
+    def _fit_of(self, response: int, solution: Solution) -> StandardisedFit:
         """Return a round's fit, from what the solver has found already."""
         support, coef, refit, explained, by_refit = solution
         if not self.settings.post:
-            return Fit(self.table, response, support, coef, explained)
+            return StandardisedFit(self.table, response, support, coef, explained)
         key = response, support.tobytes()
         if key not in self._least_squares:
-            self._least_squares[key] = Fit(
+            self._least_squares[key] = StandardisedFit(
                 self.table, response, support, refit, by_refit
             )
         return self._least_squares[key]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skhdm._glm.families import Family
+from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
 from skhdm._lasso.solver import Solution, solve_lassos, tolerated_gradient
 from skhdm._lasso.working_set import largest
@@ -24,7 +24,7 @@ class PenalisedGlm(Glm):
     def __init__(
         self,
         table: GramTable,
-        family: Family,
+        likelihood: Likelihood,
         outcome: int,
         free: Array,
         penalty: Array,
@@ -33,7 +33,7 @@ class PenalisedGlm(Glm):
         columns = free
         if isinstance(start, PenalisedGlm):
             columns = np.append(free, start.support)
-        super().__init__(table, family, outcome, columns, start)
+        super().__init__(table, likelihood, outcome, columns, start)
         self.penalty = penalty
         self.n_free = 1 + int(table.varies[free].sum())
 

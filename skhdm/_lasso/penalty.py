@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skhdm._covariance.loadings import score_loadings
-from skhdm._lasso.fit import Fit, residuals_of
+from skhdm._lasso.fit import StandardisedFit, residuals_of
 from skhdm._lasso.simulation import Simulation
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -95,7 +95,7 @@ class Penalty:
             settings.seed,
         )
 
-    def loadings(self, fits: Sequence[Fit]) -> list[Array]:
+    def loadings(self, fits: Sequence[StandardisedFit]) -> list[Array]:
         """Return each fit's loadings on all columns, computing each only once."""
         if self.settings.homoscedastic:
             return [self.table.varies * fit.sigma for fit in fits]
@@ -112,7 +112,9 @@ class Penalty:
             key: value for key, value in self._loadings.items() if key[0] in responses
         }
 
-    def levels(self, fits: Sequence[Fit], excluded: Sequence[int]) -> list[float]:
+    def levels(
+        self, fits: Sequence[StandardisedFit], excluded: Sequence[int]
+    ) -> list[float]:
         """Return lambda0 for each fit, whose lasso leaves out one column or none."""
         if self.settings.lambda0 is not None:
             return [self.settings.lambda0] * len(fits)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from skhdm._lasso import runaway
-from skhdm._lasso.fit import Fit
+from skhdm._lasso.fit import StandardisedFit
 from skhdm._lasso.iteration import Iteration, Lasso, Problem
 from skhdm._lasso.penalty import LassoSettings, Penalty
 from skhdm._messages import caution
@@ -51,7 +51,7 @@ class RigorousLassos:
         """The rule that gives these lassos their penalties."""
         return Penalty(self.table, self.candidates, self.settings)
 
-    def fit(self, problems: Sequence[Problem]) -> list[Fit]:
+    def fit(self, problems: Sequence[Problem]) -> list[StandardisedFit]:
         """Return the result of each (response, excluded column) pair."""
         return [lasso.fit for lasso in self.run(problems)]
 

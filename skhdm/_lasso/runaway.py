@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import betaln
 
-from skhdm._lasso.fit import Fit, make_fit
+from skhdm._lasso.fit import StandardisedFit, make_fit
 from skhdm._linalg import RANK_TOLERANCE, factorize
 from skhdm._passes.table import GramTable
 
@@ -40,7 +40,9 @@ def is_saturated(size: float, n: float) -> bool:
     return 2 * size >= n
 
 
-def prune(table: GramTable, fit: Fit, n: float, bound: float) -> Fit:
+def prune(
+    table: GramTable, fit: StandardisedFit, n: float, bound: float
+) -> StandardisedFit:
     """Return least squares on the columns that gain more than noise can.
 
     Columns leave one by one, the weakest first. Of the sets on that path, the result

@@ -6,7 +6,8 @@ import numpy as np
 
 from skhdm._covariance import gaussian
 from skhdm._covariance.loadings import multiplier_draws, score_covariances
-from skhdm._lasso.fit import Fit
+from skhdm._lasso.fit import StandardisedFit
+from skhdm._linalg import correlation_of
 from skhdm._passes.summing import sum_on_threads
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -36,7 +37,10 @@ class Simulation:
         self._normals: list[Array] = []
 
     def quantiles(
-        self, fits: Sequence[Fit], places: Sequence[int], loadings: Sequence[Array]
+        self,
+        fits: Sequence[StandardisedFit],
+        places: Sequence[int],
+        loadings: Sequence[Array],
     ) -> list[float]:
         """Return the upper gamma quantile for each fit's residuals."""
         keys = [() if self.homoscedastic else fit.key for fit in fits]
@@ -75,7 +79,7 @@ class Simulation:
                 )
         return [self._quantiles[pair] for pair in zip(keys, places, strict=True)]
 
-    def _covariances(self, fits: Sequence[Fit]) -> Array:
+    def _covariances(self, fits: Sequence[StandardisedFit]) -> Array:
         table, columns = self.table, self.columns
         if not self._normals:
             self._normals += gaussian.standard_normals(
@@ -88,10 +92,10 @@ class Simulation:
         )
 
     def _from_covariance(self, covariance: Array) -> Iterable[Array]:
-        root = gaussian.order_free_root(gaussian.correlation_of(covariance))
+        root = gaussian.order_free_root(correlation_of(covariance))
         return (gaussian.absolute_draws(root, normals) for normals in self._normals)
 
-    def _from_rows(self, fit: Fit, loadings: Array) -> Iterable[Array]:
+    def _from_rows(self, fit: StandardisedFit, loadings: Array) -> Iterable[Array]:
         table, columns = self.table, self.columns
         residual, spreads = None, np.ones(len(columns))
         if not self.homoscedastic:

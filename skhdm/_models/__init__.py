@@ -1,1 +1,1 @@
-"""One file for each model."""
+"""A file or a folder for each model, and the steps that all share."""

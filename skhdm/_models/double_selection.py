@@ -7,14 +7,14 @@ import numpy as np
 
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Batch, Effects, Estimate, collect_batches
+from skhdm._effects.effects import Batch, Coefficient, Effects, collect_batches
 from skhdm._effects.failures import NO_FREEDOM
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
-from skhdm._effects.shuffled_targets import shuffled_targets
-from skhdm._lasso.guard import Guard
+from skhdm._guard.rule import Guard
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._nuisance import learners
 from skhdm._nuisance.selection import Equation, TargetSelection
+from skhdm._resampling.shuffled_targets import shuffled_targets
 from skhdm._typing import Array
 
 
@@ -52,7 +52,7 @@ def double_selection(
 def _largest_regressions(selections: Sequence[TargetSelection]) -> Array:
     """Return for each hypothesis the most coefficients that its outcome has in any."""
     sizes = [
-        result.score.losses.classical if isinstance(result, Estimate) else 0
+        result.score.losses.classical if isinstance(result, Coefficient) else 0
         for selection in selections
         for result in selection.results
     ]

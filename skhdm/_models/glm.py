@@ -11,10 +11,12 @@ from skhdm._effects.failures import CONSTANT_OUTCOME, Failure, no_convergence
 from skhdm._effects.glm_scores import FEW_LEFT, describe_divergence, glm_scores
 from skhdm._effects.hypotheses import as_mask, hypotheses, screen
 from skhdm._effects.row_scores import RowScore, collect_row_scores
-from skhdm._glm.families import Family
+from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import NotConverged, fit_glms, iterate_glms
 from skhdm._glm.rows import working_sample
+from skhdm._guard.check import Checked, check_against_guard
+from skhdm._guard.rule import Guard
 from skhdm._lasso.glm_lasso import (
     ROWS_PER_CONTROL,
     GlmLasso,
@@ -23,13 +25,11 @@ from skhdm._lasso.glm_lasso import (
     fit_quasi_lasso,
     penalised_columns,
 )
-from skhdm._lasso.guard import Guard
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import TooFewRows
 from skhdm._models.panel_counts import among_all_rows, rows_of_positive_levels
-from skhdm._nuisance.guard_check import Checked, check_against_guard
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
@@ -61,7 +61,7 @@ class _Outcome:
 class GlmSelection:
     """Roles and choices."""
 
-    family: Family
+    likelihood: Likelihood
     targets: Array
     always: Array
     is_guarded: bool
@@ -78,7 +78,7 @@ class GlmSelection:
 
         results = [outcome.results[d] for outcome in outcomes for d in targets]
         effects = collect_row_scores(sample.without_fixed_effects(), results)
-        if self.family.has_dispersion:
+        if self.likelihood.has_dispersion:
             effective = effects.counts.effective_rows
             np.fmin(effective, _rows_behind(sample).repeat(len(targets)), out=effective)
         none = self.always[:0]
@@ -95,7 +95,7 @@ class GlmSelection:
             try:
                 self._fit_outcome(sample, table, outcome)
             except NotConverged:
-                failed = self._failed(sample, no_convergence(self.family.name))
+                failed = self._failed(sample, no_convergence(self.likelihood.name))
                 outcome.results = failed.results | outcome.results
         return outcomes
 
@@ -135,7 +135,7 @@ class GlmSelection:
         if selects:
             lasso = self._lasso_of_outcome(sample, table, outcome.column)
         else:
-            null = Glm(table, self.family, outcome.column, self.always)
+            null = Glm(table, self.likelihood, outcome.column, self.always)
             fit_glms(table, [null])
             lasso = GlmLasso(null, null, 0.0)
         outcome.predictor = lasso.start.in_raw_units(table)
@@ -170,14 +170,14 @@ class GlmSelection:
 
     def _worth(self, sample: Sample, outcome: _Outcome) -> float:
         y = sample.outcome_values(outcome.column)
-        return self.family.worth(y, sample.held.weights)
+        return self.likelihood.worth(y, sample.held.weights)
 
     def _lasso_of_outcome(
         self, sample: Sample, table: GramTable, outcome: int
     ) -> GlmLasso:
         features, n = np.arange(table.rows.n_features), table.rows.n_units
-        if self.family.has_dispersion:
-            return fit_quasi_lasso(sample, table, self.family, outcome, self.always)
+        if self.likelihood.has_dispersion:
+            return fit_quasi_lasso(sample, table, self.likelihood, outcome, self.always)
         p = max(len(penalised_columns(table, features, self.always)), 1)
         settings = LogitSettings(gamma=2 * p * 0.05 / max(n, p * np.log(n)))
         return fit_logistic_lasso(table, outcome, features, self.always, settings)
@@ -236,7 +236,7 @@ class GlmSelection:
             designs.append(pooled)
 
         models = {
-            key: Glm(table, self.family, outcome.column, np.array(key), lasso.start)
+            key: Glm(table, self.likelihood, outcome.column, np.array(key), lasso.start)
             for key in designs
         }
         iterate_glms(table, list(models.values()))

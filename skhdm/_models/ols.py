@@ -6,8 +6,8 @@ from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Batch, Effects, collect_batches
 from skhdm._effects.least_squares import JointRegression
-from skhdm._effects.shuffled_targets import shuffled_targets
 from skhdm._passes.table import GramTable
+from skhdm._resampling.shuffled_targets import shuffled_targets
 from skhdm._typing import Array
 
 

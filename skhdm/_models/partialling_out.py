@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skhdm._covariance.counts import Losses
-from skhdm._effects.effects import Batch, Effects, Estimate, collect_batches
+from skhdm._dependence.counts import Losses
+from skhdm._effects.effects import Batch, Coefficient, Effects, collect_batches
 from skhdm._effects.failures import (
     ALIASED_TARGET,
     EXACT_FIT,
@@ -18,9 +18,9 @@ from skhdm._effects.hypotheses import as_mask
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._effects.least_squares import regress_on_targets
 from skhdm._effects.row_scores import RowScore, collect_row_scores
-from skhdm._lasso.fit import Fit
-from skhdm._lasso.guard import Guard
-from skhdm._lasso.ridge import Refit
+from skhdm._guard.ridge import Refit
+from skhdm._guard.rule import Guard
+from skhdm._lasso.fit import StandardisedFit
 from skhdm._linalg import RANK_TOLERANCE
 from skhdm._nuisance.learner_scores import Predicted, score_learner
 from skhdm._nuisance.predictions import Predictor
@@ -55,7 +55,7 @@ def _fit_in_sample(selection: TargetSelection) -> Batch:
         lassos.table, [e.hypothesis for e in viable], [e.controls for e in viable]
     )
     for equation, result in zip(viable, plain, strict=True):
-        if isinstance(result, Estimate):
+        if isinstance(result, Coefficient):
             both = fit_of[equation.of_target], fit_of[equation.of_outcome]
             result = _regress_residuals(lassos.table, *both, result)
         equation.result = result
@@ -63,8 +63,11 @@ def _fit_in_sample(selection: TargetSelection) -> Batch:
 
 
 def _regress_residuals(
-    table: GramTable, of_target: Fit, of_outcome: Fit, plain: Estimate
-) -> Estimate:
+    table: GramTable,
+    of_target: StandardisedFit,
+    of_outcome: StandardisedFit,
+    plain: Coefficient,
+) -> Coefficient:
     """Return v'r / v'v, for the target's residual v and the outcome's r."""
     (v_columns, v), (r_columns, r) = of_target.residual, of_outcome.residual
     effect = v @ table.gram(v_columns, r_columns) @ r / (v @ table.gram(v_columns) @ v)
@@ -79,7 +82,7 @@ def _regress_residuals(
         outcome_residual=error,
         losses=losses,
     )
-    return Estimate(effect, plain.scale, score)
+    return Coefficient(effect, plain.scale, score)
 
 
 def guarded_refit(selection: TargetSelection) -> tuple[Refit, str]:

@@ -10,6 +10,7 @@ from skhdm._covariance.loadings import (
     score_covariances,
     score_loadings,
 )
+from skhdm._linalg import correlation_of
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
@@ -36,7 +37,7 @@ def largest_scores(
         units = np.outer(table.scale[outcomes], table.scale[columns]).ravel()
     if table.is_narrow and len(loadings) <= _LARGEST_COVARIANCE:
         (covariance,) = score_covariances(table, residuals, columns, len(outcomes))
-        root = gaussian.order_free_root(gaussian.correlation_of(covariance))
+        root = gaussian.order_free_root(correlation_of(covariance))
         normals = gaussian.standard_normals(len(root), count, seed)
         batches: Iterator[Array] = (gaussian.absolute_draws(root, z) for z in normals)
     else:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from skhdm._composite import seeded_splitter
-from skhdm._covariance.serial import Serial
 from skhdm._data.sample import Sample
+from skhdm._dependence.serial import Serial
 from skhdm._messages import TooFewRows, caution, counted
 from skhdm._params import check_count, draw_seed, further_seeds
 from skhdm._typing import Array
@@ -20,34 +20,34 @@ Folds = list[tuple[Array, Array]]
 DEFAULT_FOLDS = 5
 
 
-def make_partitions(
+def make_folds(
     cv: Any, sample: Sample, seeds: Sequence[int | None], arms: Array | None = None
 ) -> list[Folds]:
-    """Return a partition for each seed, as (train, test) positions.
+    """Return a repeat for each seed, as (train, test) positions.
 
-    Positions count the rows of positive weight. The test sets of a partition cover each
+    Positions count the rows of positive weight. The test sets of a repeat cover each
     row once and keep clusters whole. ``arms`` holds each row's arm, to balance over
     the folds.
     """
     if isinstance(sample.rows.dependence, Serial):
-        return _partitions_in_time(cv, sample, seeds)
-    return _partitions(cv, sample, seeds, arms)
+        return _repeats_in_time(cv, sample, seeds)
+    return _repeats(cv, sample, seeds, arms)
 
 
-def _partitions_in_time(
+def _repeats_in_time(
     cv: Any, sample: Sample, seeds: Sequence[int | None]
 ) -> list[Folds]:
-    """Return stretches of time. Each further partition cuts them a little later."""
+    """Return stretches of time. Each further repeat cuts them a little later."""
     periods = pd.factorize(sample.units, sort=True)[0]
     if not isinstance(cv, Integral):
-        partitions = _partitions(cv, sample, seeds, None)
-        steps = (np.diff(np.unique(periods[test])) for _, test in partitions[0])
+        repeats = _repeats(cv, sample, seeds, None)
+        steps = (np.diff(np.unique(periods[test])) for _, test in repeats[0])
         if any(np.count_nonzero(step > 1) > 1 for step in steps):
             caution(
                 "cv scatters each fold over time, so learners train on the neighbours "
                 "of the periods that they predict. Pass an int, for contiguous folds."
             )
-        return partitions
+        return repeats
 
     count, n_periods = int(cv), periods.max() + 1
     _check_fold_count(cv, n_periods)
@@ -59,20 +59,20 @@ def _partitions_in_time(
     ]
 
 
-def _partitions(
+def _repeats(
     cv: Any, sample: Sample, seeds: Sequence[int | None], arms: Array | None
 ) -> list[Folds]:
-    partitions = _split(cv, sample, seeds[0], arms)
+    repeats = _split(cv, sample, seeds[0], arms)
     if isinstance(cv, Integral) or getattr(cv, "shuffle", False):
         for number, seed in enumerate(seeds[1:], 1):
-            partitions += _split(_reseeded(cv, number), sample, seed, arms)
-    if len(partitions) != len(seeds):
+            repeats += _split(_reseeded(cv, number), sample, seed, arms)
+    if len(repeats) != len(seeds):
         raise ValueError(
-            f"cv gives {counted(len(partitions), 'partition')} of the rows, and "
+            f"cv gives {counted(len(repeats), 'partition')} of the rows, and "
             f"n_repeats is {len(seeds)}. Pass an int, a splitter that shuffles, or one "
             "that repeats as often, such as RepeatedKFold."
         )
-    return partitions
+    return repeats
 
 
 def _reseeded(cv: Any, number: int) -> Any:
@@ -114,16 +114,16 @@ def _split(
             f"cv must be an int, a splitter or (train, test) pairs; got {cv!r}."
         )
     positions = np.arange(len(sample.held.y))
-    partitions: list[Folds] = [[]]
+    repeats: list[Folds] = [[]]
     for fold in cv:
         train, test = (np.flatnonzero(np.isin(present, positions[r])) for r in fold)
         if len(test):
-            if sum(len(rows) for _, rows in partitions[-1]) >= len(present):
-                partitions.append([])
-            partitions[-1].append((train, test))
-    for folds, units in product(partitions, ways):
+            if sum(len(rows) for _, rows in repeats[-1]) >= len(present):
+                repeats.append([])
+            repeats[-1].append((train, test))
+    for folds, units in product(repeats, ways):
         _check_folds(folds, units, clusters is not None)
-    return partitions
+    return repeats
 
 
 def _check_fold_count(count: Any, n_units: int) -> None:

@@ -11,10 +11,10 @@ from sklearn.dummy import DummyRegressor
 
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.sample import Sample
+from skhdm._guard.ridge import Refit
 from skhdm._lasso.glm_lasso import LogitSettings
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._lasso.ridge import Refit
 from skhdm._nuisance.features import Features, LinearPart, features_of, is_linear
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix

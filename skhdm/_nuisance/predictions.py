@@ -13,13 +13,13 @@ from skhdm._composite import fit_clone, is_frozen
 from skhdm._data.convert import as_matrix
 from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
-from skhdm._glm.families import Binomial
+from skhdm._glm.likelihoods import Binomial
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import fit_glms
+from skhdm._guard.ridge import Refit, Ridge, fit_ridge_logit
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
-from skhdm._lasso.ridge import Refit, Ridge, fit_ridge_logit
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import listing
 from skhdm._nuisance.features import Features, LinearPart, features_of, is_linear

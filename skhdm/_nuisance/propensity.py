@@ -41,14 +41,14 @@ def chance_function(
     predictor: Predictor,
     controls: Array,
     responses: Array,
-    by_partition: Sequence[Predictions],
+    by_repeat: Sequence[Predictions],
 ) -> Callable[[Matrix], Array]:
     """Return the chances of a one, with a column for each of several 0/1 responses.
 
-    They come from a lasso's mean fit over the partitions, or a classifier's refit.
+    They come from a lasso's mean fit over the repeats, or a classifier's refit.
     """
     functions = [
-        _chance_of(sample, predictor, controls, response, place, by_partition)
+        _chance_of(sample, predictor, controls, response, place, by_repeat)
         for place, response in enumerate(responses.T)
     ]
     return functions[0] if len(functions) == 1 else partial(_in_columns, functions)
@@ -60,12 +60,12 @@ def _chance_of(
     controls: Array,
     response: Array,
     place: int,
-    by_partition: Sequence[Predictions],
+    by_repeat: Sequence[Predictions],
 ) -> Callable[[Matrix], Array]:
     classifier, always = predictor.learner, predictor.always
     first: Callable[[Matrix], Array]
     if predictor.is_lasso:
-        coef, intercept = mean_fit(by_partition)
+        coef, intercept = mean_fit(by_repeat)
         first = partial(_by_logit, coef[place], intercept[place])
     else:
         if is_frozen(classifier):  # It knows X as it is.
@@ -76,7 +76,7 @@ def _chance_of(
             x, weights = features(sample.held.x), user_weights(sample)
             fitted = fit_clone(classifier, x, response, sample_weight=weights)
             first = partial(_by_classifier, fitted, features)
-    if not (logits := [fit.logits[place] for fit in by_partition if fit.logits]):
+    if not (logits := [fit.logits[place] for fit in by_repeat if fit.logits]):
         return first
     second = partial(
         _by_logit, *(np.mean(v, axis=0) for v in zip(*logits, strict=True))

@@ -1,4 +1,4 @@
-"""Cross-fitting on several partitions, and the median of their results."""
+"""Cross-fitting on several repeats, and the median of their results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from skhdm._workers import Workers
 
 
 class Repeat(NamedTuple):
-    """One partition, and the learners with its seed."""
+    """One repeat, and the learners with its seed."""
 
     folds: Folds | None
     learners: list[Any]
@@ -61,13 +61,13 @@ def run_repeats(
 
 
 def median_of(values: Sequence[Any] | Array) -> Array:
-    """Return the median over partitions that are not NaN, and NaN where all are."""
+    """Return the median over repeats that are not NaN, and NaN where all are."""
     table = pd.DataFrame(np.reshape(values, (len(values), -1)))
     return table.median().to_numpy(copy=True).reshape(np.shape(values)[1:])
 
 
 def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
-    """Return the median estimates, with the spread of the partitions in their variance.
+    """Return the median estimates, with the spread of the repeats in their variance.
 
     Each variance is a median too, after Chernozhukov and others (2018). The
     correlations come from the mean, since medians of them need form no covariance.
@@ -98,7 +98,7 @@ def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
         selected=np.logical_or.reduce(masks) if masks else None,
         facts={key: fact for part in parts for key, fact in part.facts.items()},
         learner_scores=median_scores([part.learner_scores for part in parts]),
-        # Partitions give the same cautions with their own counts, so one set will do.
+        # Repeats give the same cautions with their own counts, so one set will do.
         cautions=list(max((p.cautions for p in parts), key=lambda c: len("".join(c)))),
     )
 
@@ -112,10 +112,10 @@ def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
 
 
 def _median_influence(parts: Sequence[Effects], gaps: Array) -> Influence:
-    """Stack the partitions' scores, and scale them to the median variances.
+    """Stack the repeats' scores, and scale them to the median variances.
 
-    ``gaps``, of shape (n_partitions, K), are the distances from the median estimate,
-    and NaN where a partition has none.
+    ``gaps``, of shape (n_repeats, K), are the distances from the median estimate,
+    and NaN where a repeat has none.
     """
     influences = [part.influence.times(1.0 - part.has_failed) for part in parts]
     stacked = Influence(

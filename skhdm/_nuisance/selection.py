@@ -8,7 +8,7 @@ import numpy as np
 
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Estimate
+from skhdm._effects.effects import Coefficient
 from skhdm._effects.failures import Failure
 from skhdm._effects.hypotheses import Hypothesis, as_mask, hypotheses, screen
 from skhdm._effects.least_squares import JointRegression
@@ -28,14 +28,14 @@ class Equation:
     ----------
     controls : ndarray
         The columns that join the target, besides the always-included ones.
-    result : Estimate, Failure or None
+    result : Coefficient, Failure or None
         None until it is estimated or ruled out.
     """
 
     target: int
     outcome: int
     controls: Array = field(default_factory=lambda: np.arange(0))
-    result: Estimate | Failure | None = None
+    result: Coefficient | Failure | None = None
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -93,7 +93,7 @@ class TargetSelection:
         self.problems = list(dict.fromkeys(p for both in needed for p in both))
 
     @property
-    def results(self) -> list[Estimate | Failure]:
+    def results(self) -> list[Coefficient | Failure]:
         """What was found for each hypothesis, once all are done."""
         return [one.result for one in self.equations if one.result is not None]
 

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skhdm._dependence.base import INDEPENDENT, Dependence
+from skhdm._dependence.counts import Size
 from skhdm._passes.blocks import Block, DenseBlock, Standardisation
 from skhdm._passes.fixed_effects import FixedEffects, LevelEffects
 from skhdm._passes.partition import (
@@ -126,7 +128,7 @@ class Rows:
         With two-way clusters, these rows clustered by the first, by the second and by
         both. ``clustering`` is the place of each.
     dependence : Dependence
-        Which rows may be dependent. It only travels with them; see :meth:`assuming`.
+        Which rows may be dependent; see :meth:`assuming`.
     """
 
     partitions: Partitions
@@ -147,7 +149,7 @@ class Rows:
     fixed_effects: FixedEffects | None = None
     two_way: tuple["Rows", ...] = ()
     clustering: int = 0
-    dependence: Any = None
+    dependence: Dependence = INDEPENDENT
 
     @property
     def ways(self) -> tuple["Rows", ...]:
@@ -162,11 +164,17 @@ class Rows:
         ways = tuple(way.identified() for way in self.two_way)
         return replace(rows, has_row_ids=True, two_way=ways)
 
-    def assuming(self, dependence: Any) -> "Rows":
+    def assuming(self, dependence: Dependence) -> "Rows":
         """Return these rows with a dependence, which all their covariances follow."""
         rows = self.identified() if dependence.needs_units else self
         ways = tuple(way.assuming(dependence.within_way) for way in rows.two_way)
         return replace(rows, dependence=dependence, two_way=ways)
+
+    @property
+    def size(self) -> Size:
+        """The rows and the clusters that have positive weight."""
+        clusters = tuple(way.n_clusters for way in self.ways if way.n_clusters)
+        return Size(self.n, self.n_rows, clusters)
 
     @property
     def n_units(self) -> float:
@@ -194,6 +202,11 @@ class Rows:
         if not (self.fixed_effects and self.n_clusters):
             return []
         return self.fixed_effects.nested_sets(self.clustering, self.sorted_partitions)
+
+    @property
+    def nested_rank(self) -> int:
+        """The rank of the nested sets' dummies."""
+        return self.fixed_effects.rank_of(self.nested_sets) if self.fixed_effects else 0
 
     def with_ones(self) -> "Rows":
         """Return these rows with a last column of ones."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import as_columns
+from skhdm._diagnostics.thin_support import rests_on_a_handful
 from skhdm._docs import document
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source, read_source
@@ -23,7 +24,6 @@ from skhdm._report.axes import (
     rows_axes,
     use_log_scale,
 )
-from skhdm._report.cautions import rests_on_a_handful
 from skhdm._report.marks import Marks
 from skhdm._report.tables import by_hypothesis
 from skhdm._typing import Array, Data, Seed

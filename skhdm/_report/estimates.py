@@ -7,18 +7,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skhdm._covariance.gaussian import correlation_of
 from skhdm._covariance.storage import WholeCovariance, check_family_size
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns, as_pandas, is_frame
+from skhdm._diagnostics.thin_support import describe_raised_variances
 from skhdm._docs import document
 from skhdm._inference import contrasts
 from skhdm._inference.record import Inference
 from skhdm._inference.sources import ANY_RATIO, Source, read_source, screen_record
 from skhdm._inference.wald import WaldTest, wald_test
+from skhdm._linalg import correlation_of
 from skhdm._messages import warn
 from skhdm._params import check_between
-from skhdm._report.cautions import describe_raised_variances
 from skhdm._report.renaming import map_names, with_new_names
 from skhdm._report.results import Results
 from skhdm._typing import Array, ColumnSpec, Data

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import as_columns
-from skhdm._lasso.fit import Fit
+from skhdm._lasso.fit import StandardisedFit
 from skhdm._passes.table import GramTable
 from skhdm._report.text import format_number
 from skhdm._typing import Array, Data
@@ -31,7 +31,9 @@ def coefficient_table(
     return pd.DataFrame(values, index=index, columns=columns)
 
 
-def describe_r_squared(table: GramTable, fits: Sequence[Fit]) -> dict[str, str]:
+def describe_r_squared(
+    table: GramTable, fits: Sequence[StandardisedFit]
+) -> dict[str, str]:
     """Return R² and its adjusted form; as in hdm, always around the outcome's mean."""
     outcomes, n_intercepts = [fit.response for fit in fits], int(table.ones is None)
     total = table.scale_before_absorbing[outcomes] ** 2

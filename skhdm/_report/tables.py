@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skhdm._covariance.counts import Size
 from skhdm._data.sample import Sample
 from skhdm._inference.record import Inference
 from skhdm._messages import counted, span
@@ -25,7 +24,7 @@ def name_some(names: Sequence[str]) -> str:
 
 def describe_rows(sample: Sample, record: Inference | None = None) -> dict[str, str]:
     """Say how many rows and clusters there are, and how many of them a fit used."""
-    size, rows = Size.of(sample.rows), sample.rows
+    size, rows = sample.rows.size, sample.rows
     facts = {
         "Rows": f"{size.rows:,}",
         "Clusters": name_clusters(np.array([size.clusters]), sample.cluster_names),

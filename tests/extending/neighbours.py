@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skhdm import DoubleSelection
-from skhdm._covariance.dependence import Dependence
+from skhdm._dependence.base import Dependence
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 import numpy as np
 
-from skhdm._covariance.counts import Losses
 from skhdm._data.predict import LinearFit
+from skhdm._dependence.counts import Losses
 from skhdm._effects.failures import CONSTANT_TARGET
 from skhdm._effects.row_scores import RowScore, collect_row_scores, demeaned
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator
-from skhdm._estimators.fitted import Fitted
+from skhdm._models.result import ModelResult
 
 
 def simple_slopes(sample, targets):
@@ -40,4 +40,4 @@ class SimpleSlopes(Regressor, EffectsEstimator):
 
     def _estimate(self, sample, roles):
         no_fits = [LinearFit.unknown(self.n_features_in_)] * len(sample.outcomes)
-        return Fitted(simple_slopes(sample, roles["targets"]), no_fits)
+        return ModelResult(simple_slopes(sample, roles["targets"]), no_fits)

@@ -29,7 +29,7 @@ from skhdm._covariance.storage import WholeCovariance
 from skhdm._inference.classical import LABELS
 from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import adjust, joint_critical_values
-from skhdm._inference.step_down import count_exceeding, step_down
+from skhdm._resampling.step_down import count_exceeding, step_down
 from tests.helpers import draw_inputs, named, simulate
 
 STATSMODELS_NAMES = {

@@ -81,7 +81,7 @@ def test_the_factor_gives_the_whole_covariance(case, monkeypatch):
 @pytest.mark.parametrize("case", CASES)
 def test_outcomes_fitted_in_parts_join_to_the_same(case, monkeypatch):
     at_once = fit(case)
-    monkeypatch.setattr("skhdm._estimators.by_pattern._OUTCOMES_PER_FIT", 50)
+    monkeypatch.setattr("skhdm._models.by_pattern._OUTCOMES_PER_FIT", 50)
     assert_same_fit(fit(case), at_once, 1e-5)
 
 

@@ -14,8 +14,8 @@ from scipy import sparse, stats
 
 import skhdm
 from skhdm import OLS, DoubleSelection, Estimates, Holm, RomanoWolf
-from skhdm._covariance.resampling import Plan
-from skhdm._covariance.shuffles import random_shuffles, restricted
+from skhdm._resampling.resampler import Plan
+from skhdm._resampling.shuffles import random_shuffles, restricted
 from tests.helpers import grid, simulate_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimates|There are only")

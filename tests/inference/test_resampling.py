@@ -154,8 +154,8 @@ def test_seeds_pickles_and_batches(method, monkeypatch):
         clone(model).set_params(random_state=1).fit(X, Y).pvalues_ != model.pvalues_
     ).any()
 
-    monkeypatch.setattr("skhdm._covariance.resampling._MOST_KEPT", 0)
-    monkeypatch.setattr("skhdm._covariance.resampling._CELLS_PER_BATCH", 1)
+    monkeypatch.setattr("skhdm._resampling.resampler._MOST_KEPT", 0)
+    monkeypatch.setattr("skhdm._resampling.resampler._CELLS_PER_BATCH", 1)
     again = clone(model).set_params(n_jobs=2).fit(X, Y)
     assert_allclose(again.conf_int(joint=True), expected, rtol=1e-4)
     assert_allclose(again.conf_int(), model.conf_int(), rtol=1e-4)

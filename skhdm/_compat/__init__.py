@@ -1,0 +1,1 @@
+"""What is stored in pickles, and what those of past releases need."""

@@ -1,0 +1,1 @@
+"""Which rows may be dependent: a class for each kind."""

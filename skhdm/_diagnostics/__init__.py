@@ -1,0 +1,1 @@
+"""Checks of whether a fit's errors and reference can be trusted."""

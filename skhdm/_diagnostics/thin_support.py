@@ -1,0 +1,91 @@
+"""What a fit says of the estimates that it cannot vouch for."""
+
+import numpy as np
+
+from skhdm._dependence.counts import Counts
+from skhdm._inference.record import Inference
+from skhdm._messages import listing, span
+from skhdm._typing import Array
+
+FEW_CLUSTERS = 20
+_FEW_EFFECTIVE_ROWS = 10
+_FEW_EFFECTIVE_CLUSTERS = 5
+# Below this, one unit carries the estimate, and the fit passes through its residual.
+_ONE_UNIT = 1.9
+
+
+def _has_few_rows(counts: Counts) -> Array:
+    # Normal data count for a third of their rows, which is no fault in a tiny sample.
+    return counts.effective_rows < np.minimum(_FEW_EFFECTIVE_ROWS, counts.n / 4)
+
+
+def rests_on_a_handful(record: Inference) -> Array:
+    """Mark the estimates that a handful of rows or clusters carry."""
+    if (counts := record.counts) is None:
+        return np.zeros(len(record.names), dtype=bool)
+    is_thin = _has_few_rows(counts) | (
+        counts.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
+    )
+    return is_thin & (record.std_errors > 0)
+
+
+def describe_thin_support(record: Inference) -> list[str]:
+    """Say where robust errors have too little to go on."""
+    assert record.counts is not None and record.dependence is not None
+    if record.dependence.is_classical:
+        return []
+    estimated = np.flatnonzero(~np.isnan(record.estimates))
+    names, counts = record.names[estimated], record.counts.take(estimated)
+    is_permuted = record.dependence.resampling == "permutation"
+    remedy = "" if is_permuted else "; randomisation inference may serve"
+    could_use_leverage = record.dependence.could_use_leverage
+
+    few_rows = _has_few_rows(counts)
+    one_cluster = counts.effective_clusters < _ONE_UNIT
+    uneven_clusters = counts.effective_clusters < _FEW_EFFECTIVE_CLUSTERS
+    few_clusters = np.zeros(len(names), dtype=bool)
+    if counts.is_clustered:
+        few_clusters = counts.fewest_clusters < FEW_CLUSTERS
+
+    def advice(is_thin: Array) -> str:
+        has_one = one_cluster | (counts.effective_rows < _ONE_UNIT)
+        if not could_use_leverage or has_one[is_thin].any():
+            return ""
+        return " They are less so with cov_type='HC3'."
+
+    cautions = []
+    if len(thin := names[few_rows]):
+        cautions.append(
+            f"The estimates for {listing(thin)} rest on a handful of rows, such as "
+            "those of a rare level or with outlying values, so their robust standard "
+            f"errors may be far too small.{advice(few_rows)}"
+        )
+    if len(thin := names[one_cluster & ~few_rows]):
+        cautions.append(
+            f"The estimates for {listing(thin)} rest on a handful of clusters, mostly "
+            "on one, as when only one is treated. No cov_type gives valid standard "
+            f"errors then{remedy}."
+        )
+    if few_clusters.any():
+        which = "" if few_clusters.all() else f" for {listing(names[few_clusters])}"
+        cautions.append(
+            f"There are only {span(counts.fewest_clusters[few_clusters])} clusters"
+            f"{which}. With so few clusters, standard errors are unreliable."
+            f"{advice(few_clusters)}"
+        )
+    if len(thin := names[uneven_clusters & ~(one_cluster | few_rows | few_clusters)]):
+        cautions.append(
+            f"The estimates for {listing(thin)} rest on a handful of clusters, so "
+            f"their standard errors may be far too small.{advice(uneven_clusters)}"
+        )
+    return cautions
+
+
+def describe_raised_variances(names: Array) -> list[str]:
+    """Say which two-way variances gave way to a one-way variance."""
+    if not len(names):
+        return []
+    return [
+        f"The two-way variance of {listing(names)} is negative, or far below both "
+        "one-way variances, as can happen by chance. The larger of those is used."
+    ]

@@ -1,0 +1,233 @@
+"""What the guard would change in an unguarded fit."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skhdm._effects.effects import Coefficient, Effects
+from skhdm._effects.hypotheses import Hypothesis
+from skhdm._effects.least_squares import JointRegression, regress_on_targets
+from skhdm._guard.forward import Path
+from skhdm._guard.rule import Guard
+from skhdm._messages import counted, listing
+from skhdm._nuisance.selection import TargetSelection
+from skhdm._typing import Array
+
+Method = Literal["double selection", "pooled", "partialling out", "Newton step"]
+
+_LARGEST_SHARE_OF_FIT = 0.25
+# In the units of _is_affordable: a check that nobody would wait for.
+_NEGLIGIBLE_COST = 1e7
+# A generalised linear model costs at least this many linear fits.
+_COST_OF_NEWTON = 4
+_WIDER = 1.5
+_NAMED = 12
+
+
+class Checked(NamedTuple):
+    """Adjacent hypotheses on one table. It has no guard if all of them failed."""
+
+    guard: Guard | None
+    family: Sequence[Hypothesis]
+    names: Array
+
+    @classmethod
+    def of(cls, selection: TargetSelection) -> "Checked":
+        """Return a linear model's hypotheses."""
+        family = [equation.hypothesis for equation in selection.equations]
+        names = selection.sample.name_hypotheses(selection.targets)
+        return cls(Guard(selection.table), family, names)
+
+
+class Changes(NamedTuple):
+    """What the guard would do to some hypotheses.
+
+    ``moves`` are in standard errors, and ``widening`` is the factor on those.
+    """
+
+    names: Array
+    moves: Array
+    widening: Array
+
+
+def check_against_guard(
+    parts: Sequence[Checked], effects: Effects, method: Method
+) -> None:
+    """Caution where the guard would move an estimate far."""
+    assert effects.selected is not None
+    errors = effects.std_errors
+    if not errors.any():
+        return
+    guard = next(part.guard for part in parts if part.guard)
+    is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
+    selected = effects.selected & is_free
+    sizes = np.count_nonzero(selected[errors > 0], axis=1)
+    n_fits = _COST_OF_NEWTON if method == "Newton step" else 1
+    if not is_worth_checking(guard, sizes, effects, n_fits):
+        return
+
+    changes, start = [], 0
+    for part in parts:
+        own, start = slice(start, start + len(part.family)), start + len(part.family)
+        if errors[own].any():
+            fitted = selected[own], effects.estimates[own], errors[own]
+            changes.append(_compare(part, *fitted, method))
+    joined = Changes(*map(np.concatenate, zip(*changes, strict=True)))
+    report_changes(effects, joined)
+
+
+def largest_move(errors: Array) -> float:
+    """Return the move, in standard errors, beyond which a check fails.
+
+    Among several estimates, chance alone makes the largest move greater.
+    """
+    return 2 / 3 if np.count_nonzero(errors) == 1 else 1
+
+
+def is_worth_checking(
+    guard: Guard, sizes: Any, effects: Effects, n_fits: int = 1
+) -> bool:
+    """Tell whether searches from so many controls each are quick; if not, say so.
+
+    The model costs as much as ``n_fits`` double selections.
+    """
+    if not (is_affordable := _is_affordable(guard, np.asarray(sizes), n_fits)):
+        effects.facts["Guard"] = (
+            "off; its check was skipped, as too slow beside this fit"
+        )
+    return is_affordable
+
+
+def report_changes(effects: Effects, changes: Changes) -> None:
+    """Put the check's verdict in the summary, with a caution if it fails."""
+    verdict = "moves no estimate by a standard error"
+    if findings := _describe(changes, largest_move(effects.std_errors)):
+        verdict = "fails: see below"
+        effects.cautions.append(
+            f"The lassos missed controls that matter, so the intervals may not cover. "
+            f"The guard would {findings}. Pass guard=True."
+        )
+    effects.facts["Guard"] = f"off; its check {verdict}"
+
+
+def _compare(
+    part: Checked, selected: Array, estimates: Array, errors: Array, method: Method
+) -> Changes:
+    """Return the changes to the hypotheses that have a standard error."""
+    assert part.guard is not None
+    guard, table, places = part.guard, part.guard.table, np.flatnonzero(errors)
+    family = [part.family[place] for place in places.tolist()]
+    controls = [mask.nonzero()[0] for mask in selected[places]]
+    paths = guard.extend(family, controls)
+    guarded, widening = _separate(guard, family, paths)
+    if method == "pooled":
+        _pool(guard, family, controls, paths, guarded)
+
+    def least_squares(some: Array) -> Array:
+        results = regress_on_targets(
+            table, [family[i] for i in some], [controls[i] for i in some]
+        )
+        return np.array(
+            [r.value if isinstance(r, Coefficient) else np.nan for r in results]
+        )
+
+    of_targets, of_outcomes = table.scale[np.transpose(family)]
+    scales = of_outcomes / of_targets
+    errors, estimates = errors[places] / scales, estimates[places] / scales
+    if method == "Newton step":
+        # The guard's estimates are one step from the lasso, so these must be too.
+        estimates = least_squares(np.arange(len(family)))
+    moves = (guarded - estimates) / errors
+    if method == "partialling out":
+        # The two methods differ on the same controls too, which is no fault of theirs.
+        limit = largest_move(errors)
+        moved = np.flatnonzero(np.abs(moves) > limit)
+        by_controls = (guarded[moved] - least_squares(moved)) / errors[moved]
+        moves[moved[~(np.abs(by_controls) > limit)]] = 0
+    return Changes(part.names[places], moves, widening)
+
+
+def _describe(changes: Changes, limit: float) -> str:
+    names, moves, widening = changes
+    if (is_moved := np.abs(moves) > limit).any():
+        order = np.argsort(-np.where(is_moved, np.abs(moves), 0), kind="stable")
+        moved = order[: is_moved.sum()]
+        shown = ", ".join(f"'{names[i]}' by {moves[i]:+.1f}" for i in moved[:_NAMED])
+        rest = len(moved) - _NAMED
+        more = f", and {counted(rest, 'other')} by more than one" if rest > 0 else ""
+        return f"move {shown} standard errors{more}"
+    if (is_lost := np.isnan(moves)).any():
+        return f"find that other columns span {listing(names[is_lost])}"
+    if (is_wider := widening > _WIDER).any():
+        return (
+            f"multiply the standard error of {listing(names[is_wider])} by up to "
+            f"{widening[is_wider].max():.1f}"
+        )
+    return ""
+
+
+def _separate(
+    guard: Guard, family: Sequence[Hypothesis], paths: Sequence[Path | None]
+) -> tuple[Array, Array]:
+    """Return the standardised estimates, and the factors on their classical errors."""
+    estimates = np.array([path.effect if path else np.nan for path in paths])
+    widening = np.array([path.widening if path else np.nan for path in paths])
+    if complete := [i for i, path in enumerate(paths) if path is None]:
+        estimates[complete] = _coefficients(
+            guard, guard.candidates, [family[i] for i in complete]
+        )
+    return estimates, widening
+
+
+def _pool(
+    guard: Guard,
+    family: Sequence[Hypothesis],
+    controls: Sequence[Array],
+    paths: Sequence[Path | None],
+    estimates: Array,
+) -> None:
+    """Replace the estimates by those of one regression for each outcome."""
+    for _, group in groupby(range(len(family)), key=lambda i: family[i].outcome):
+        own = list(group)
+        selected = np.union1d(controls[own[0]], [family[own[0]].target])
+        columns = guard.pool(selected, [paths[i] for i in own])
+        if len(columns) < guard.table.n:
+            estimates[own] = _coefficients(guard, columns, [family[i] for i in own])
+
+
+def _coefficients(guard: Guard, columns: Array, family: Sequence[Hypothesis]) -> Array:
+    """Return the targets' coefficients in least squares on all these columns."""
+    regression = JointRegression(guard.table, columns)
+    targets, outcomes = np.transpose(family)
+    places = np.searchsorted(regression.columns, targets)
+    distinct, which = np.unique(outcomes, return_inverse=True)
+    coef = regression.factor.solve(guard.table.gram(regression.columns, distinct))
+    return np.where(regression.factor.aliased()[places], np.nan, coef[places, which])
+
+
+def _is_affordable(guard: Guard, sizes: Array, n_fits: int) -> bool:
+    """Weigh the check against the fit by their sizes, so that no clock decides.
+
+    The constants are rough nanoseconds: for a cell of a pass and for its product with
+    one residual, for a hypothesis's lassos, and for a column in a forward step.
+    """
+    table, count, width = guard.table, len(sizes), guard.table.n_columns
+    cells = table.rows.n_rows * (table.rows.stored_per_row or width)
+    one_pass = cells * (3 + 0.1 * count)
+    fit = (8 if table.is_complete else 24) * one_pass + count * (6e5 + 100 * width)
+    fit += 0.03 * table.is_complete * (cells * width + width**3)
+    check = 2 * one_pass if table.rows.are_dependent and not guard.takes_all else 0
+    if threshold := guard.threshold(guard.n_controls):
+        n_steps = 2 + 2 * width * special.ndtr(-threshold)
+        depth = sizes.mean() + n_steps
+        check += count * width * (15 * n_steps + depth * (8 + 0.3 * depth))
+        if not table.is_complete:
+            check += 5 * cells * np.log2(n_steps) + 0.1 * cells * min(
+                count * depth, width
+            )
+    elif not table.is_complete:
+        return False
+    return check <= max(_LARGEST_SHARE_OF_FIT * n_fits * fit, _NEGLIGIBLE_COST)

@@ -1,0 +1,1 @@
+"""Doubly robust effects of treatments."""

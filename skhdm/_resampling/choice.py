@@ -1,0 +1,60 @@
+"""Reading an estimator's choice of reference distribution."""
+
+from dataclasses import replace
+from typing import Any
+
+from skhdm._dependence.base import Dependence
+from skhdm._estimators.base import require_memory
+from skhdm._params import check_choice, check_count, draw_seed, further_seeds
+from skhdm._passes.rows import Rows
+from skhdm._resampling.pools import N_POOLS
+from skhdm._resampling.resampler import Plan
+from skhdm._typing import Data
+
+
+def check_resampling(estimator: Any, X: Data) -> None:
+    """Refuse a choice that this estimator cannot make valid, on any data."""
+    check_count("n_resamples", estimator.n_resamples)
+    if (method := estimator.resampling) is None:
+        return
+    check_choice("resampling, if not None,", method, ("bootstrap", "permutation"))
+    if method == "permutation":
+        if not estimator._can_permute:
+            raise ValueError(
+                f"{type(estimator).__name__} cannot use resampling='permutation', "
+                "since every shuffle would need its models fitted again. Use "
+                "resampling='bootstrap'."
+            )
+        require_memory(X, "resampling='permutation', unlike the bootstrap,")
+
+
+def with_resampling(
+    dependence: Dependence, method: str | None, rows: Rows
+) -> Dependence:
+    """Return the dependence whose passes keep what the method needs."""
+    if method is None:
+        return dependence
+    if reason := dependence.refuses_resampling(method):
+        raise ValueError(f"resampling={method!r} is not valid here: {reason}")
+    pools_units = rows.n_units > N_POOLS and not dependence.needs_units
+    return replace(dependence, resampling=method, pools_units=pools_units)
+
+
+def plan_draws(estimator: Any) -> Plan:
+    """Return the draws' plan, with a seed that the folds do not share."""
+    seed = further_seeds(draw_seed(estimator.random_state) + 1, 1)[0]
+    return Plan(estimator.n_resamples, seed, bool(getattr(estimator, "verbose", False)))
+
+
+def advise_resampling(estimator: Any, dependence: Dependence) -> str:
+    """Return what to pass where the usual reference cannot be trusted."""
+    advice = "Pass resampling='bootstrap'"
+    if dependence.window > 1:
+        return (
+            "No resampling allows for time, so read results near the level with care."
+        )
+    if estimator._can_permute and not dependence.centres_scores:
+        advice += ", or resampling='permutation' for an experiment"
+    if reason := dependence.refuses_resampling("bootstrap"):
+        return f"{advice}; but note that {reason}"
+    return f"{advice}."

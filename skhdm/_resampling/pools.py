@@ -1,0 +1,89 @@
+"""The units that the bootstrap draws, gathered block by block.
+
+Many units are dealt at random into a fixed number of *pools*. Sums of independent units
+are independent too, and an outlier stays one. So the bootstrap's time and memory do not
+grow with the rows, and on Dask only sums leave the workers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skhdm._dependence.base import UnitScores
+from skhdm._linalg import ratio
+from skhdm._passes.rows import Rows
+from skhdm._typing import Array
+
+_COPY_BITS = 12
+N_POOLS = 2**_COPY_BITS
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """Names units so that every outcome and repeat knows them, and pools them.
+
+    ``cluster_names`` has a number for each cluster's label. ``is_pooled`` is False
+    where the units are few enough to be drawn one by one.
+    """
+
+    is_pooled: bool
+    cluster_names: Array | None
+
+    @classmethod
+    def of(cls, rows: Rows, is_pooled: bool) -> "Pooling":
+        """Return the pooling of these rows."""
+        labels = rows.whole_sample.cluster_labels
+        if labels is None:
+            return cls(is_pooled, None)
+        if rows.dependence.needs_units:  # Their labels are numbers that mean something.
+            return cls(is_pooled, labels.to_numpy(np.uint64) << np.uint64(_COPY_BITS))
+        return cls(is_pooled, pd.util.hash_pandas_object(labels).to_numpy())
+
+    def __call__(self, units: Array, copies: Array | None, sums: Array) -> dict:
+        """Key some units' sums, of shape (units, columns), so that blocks add up.
+
+        ``copies`` counts the units that each row stands for, under frequency weights.
+        The sums are then those of one copy.
+        """
+        names = units.astype(np.uint64) << np.uint64(_COPY_BITS)
+        if self.cluster_names is not None:
+            names = self.cluster_names[units]
+        copies = np.ones(len(units), dtype=np.intp) if copies is None else copies
+
+        few = np.where(copies <= N_POOLS, copies, 0)
+        rows = np.arange(len(units)).repeat(few)
+        numbers = np.arange(len(rows)) - (few.cumsum() - few)[rows]
+        of_copies = names[rows] + numbers.astype(np.uint64)
+        if not self.is_pooled:
+            return {int(of_copies[0]): (of_copies, sums[rows])}
+
+        pools = (pd.util.hash_array(of_copies) % np.uint64(N_POOLS)).astype(np.intp)
+        shape = N_POOLS, len(units)
+        pooled = sparse.csr_array((np.ones(len(rows)), (pools, rows)), shape) @ sums
+        for row in np.flatnonzero(copies > N_POOLS):
+            generator = np.random.default_rng(int(names[row]))
+            dealt = generator.multinomial(copies[row], np.full(N_POOLS, 1 / N_POOLS))
+            pooled += np.outer(dealt, sums[row])
+        return {None: pooled}
+
+    def gather(self, keyed: dict, scale: Array) -> UnitScores:
+        """Return the scores times ``scale``, from sums of scores, masses and v."""
+        if self.is_pooled:
+            names, sums = np.arange(N_POOLS), keyed[None]
+        else:
+            names, sums = map(np.concatenate, zip(*keyed.values(), strict=True))
+        scores, masses, totals = np.hsplit(sums, 3)
+        roots = signed_roots(ratio(masses, masses.sum(axis=0)), totals)
+        return UnitScores(pd.Index(names), scores * scale, roots=roots)
+
+
+def units_named(names: pd.Index) -> Array:
+    """Return the numbers of units that were not pooled, nor named by a hash."""
+    return (names.to_numpy() >> np.uint64(_COPY_BITS)).astype(np.int64)
+
+
+def signed_roots(masses: Array, totals: Array) -> Array:
+    """Return what stands for v in a unit: its mass's root, with the sign of its sum."""
+    return np.copysign(np.sqrt(masses), totals)

@@ -1,0 +1,105 @@
+"""The bootstrap of Rao and Wu (1988): n - 1 of each stratum's n units, reweighted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skhdm._covariance.influence import Influence
+from skhdm._data.units import STRATUM_BITS
+from skhdm._dependence.base import UnitScores
+from skhdm._dependence.strata import Stratified, centre_in_strata
+from skhdm._linalg import ratio
+from skhdm._resampling.bootstrap import Bootstrap, centred_errors, scores_to_draw
+from skhdm._resampling.pools import N_POOLS, signed_roots, units_named
+from skhdm._resampling.resampler import Plan
+from skhdm._resampling.shuffles import restricted
+from skhdm._typing import Array
+
+_AMPLE_FREEDOM = 300
+
+
+@dataclass(frozen=True)
+class StratifiedBootstrap(Bootstrap):
+    """Its units lie stratum by stratum, and ``sizes`` counts those of each.
+
+    Units without rows are among them, with a score of zero.
+    """
+
+    sizes: Array
+
+    @classmethod
+    def of(cls, influence: Influence, std_errors: Array, plan: Plan) -> Bootstrap:
+        """Return the bootstrap of a fit."""
+        design, (names, scores, roots) = influence.dependence, scores_to_draw(influence)
+        assert isinstance(design, Stratified)
+        units, sizes = units_named(names), design.paired_sizes
+        strata = units >> STRATUM_BITS
+        in_stratum = np.arange(len(units)) - strata.searchsorted(strata)
+        places = (sizes.cumsum() - sizes)[strata] + in_stratum
+
+        # The scores have the length one, and must have that of the fit's errors.
+        drawn = influence.drawn[0]
+        parts = design.independent_parts(
+            UnitScores(pd.Index(units_named(drawn.units)), drawn.values)
+        )
+        length = ratio(
+            np.linalg.norm(drawn.values, axis=0), np.linalg.norm(parts, axis=0)
+        )
+        of_all = np.zeros((2, influence.count, sizes.sum()))
+        of_all[:, :, places] = scores * (std_errors * length)[:, None], roots
+
+        scores, roots, sizes = _pooled(of_all[0], of_all[1], sizes)
+        return cls(plan, std_errors, scores, roots, sizes)._with(scores, roots)
+
+    @property
+    def _strata(self) -> Array:
+        return np.arange(len(self.sizes)).repeat(self.sizes)
+
+    @property
+    def _reweighting(self) -> Array:
+        return (self.sizes / (self.sizes - 1))[self._strata]
+
+    def _centred(self, scores: Array) -> Array:
+        return centre_in_strata(scores.T, self._strata, self.sizes)[0].T
+
+    def _errors_of(self, scores: Array) -> Array:
+        return np.sqrt(np.square(self._centred(scores)) @ self._reweighting)
+
+    def _per_copy(self) -> tuple[Array, Array]:
+        both = self._centred(self.scores), self.roots**2
+        psi, mass = ((values * self._reweighting).astype(np.float32) for values in both)
+        return psi, mass
+
+    def _draw_units(self, generator: np.random.Generator, size: int) -> Array:
+        strata = np.arange(len(self.sizes)).repeat(self.sizes - 1)
+        within = generator.random((size, len(strata))) * self.sizes[strata]
+        return (self.sizes.cumsum() - self.sizes)[strata] + within.astype(np.intp)
+
+    def _with_errors_dealt(self, group: Array, shuffles: Array) -> Array:
+        """Studentise within strata, which have fewer degrees of freedom than units."""
+        if (self.sizes - 1).sum() > _AMPLE_FREEDOM:
+            return super()._with_errors_dealt(group, shuffles)
+        v = self.roots[group[0]]
+        present, statistics = np.flatnonzero(v), []
+        order, dealt = restricted(shuffles, present), np.zeros(shuffles.shape)
+        for errors in centred_errors(self.scores[group][:, present], v[present]):
+            dealt[:, present] = errors[order]
+            slopes = dealt @ v
+            spreads = self._errors_of(v * (dealt - slopes[:, None] * v))
+            statistics.append(slopes / np.maximum(spreads, 1e-10))
+        return np.array(statistics)
+
+
+def _pooled(scores: Array, roots: Array, sizes: Array) -> tuple[Array, Array, Array]:
+    """Deal very many units into pools within their strata, as ``pools`` explains."""
+    if sizes.sum() <= N_POOLS:
+        return scores, roots, sizes
+    n_pools = np.maximum(sizes * N_POOLS // sizes.sum(), 2)
+    strata, units = np.arange(len(sizes)).repeat(sizes), np.arange(sizes.sum())
+    shuffled = np.lexsort((np.random.default_rng(0).random(len(units)), strata))
+    pools = (n_pools.cumsum() - n_pools)[strata] + shuffled % n_pools[strata]
+    dealing = sparse.csr_array((np.ones(len(units)), (units, pools)))
+    centred = centre_in_strata(scores.T, strata, sizes)[0].T
+    return centred @ dealing, signed_roots(roots**2 @ dealing, roots @ dealing), n_pools

@@ -1,9 +1,12 @@
 """Least squares from a Gram matrix that may be singular."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import lapack
 
 from skhdm._typing import Array
@@ -211,3 +214,9 @@ def without_negative_eigenvalues(correlation: Array) -> Array:
         return correlation
     values, vectors = np.linalg.eigh(correlation)
     return correlation_of((vectors * np.maximum(values, 0)) @ vectors.T)
+
+
+def median_of(values: Sequence[Any] | Array) -> Array:
+    """Return the median over repeats that are not NaN, and NaN where all are."""
+    table = pd.DataFrame(np.reshape(values, (len(values), -1)))
+    return table.median().to_numpy(copy=True).reshape(np.shape(values)[1:])

@@ -17,16 +17,26 @@ _MOVED = {
     "_data.design.FormulaCoding": "_formula.coding.FormulaCoding",
     "_data.terms.TermSelector": "_formula.terms.TermSelector",
     "_data.variables.Variable": "_formula.variables.Variable",
-    "_estimators.treatment_effect._by_arm": "_models.treatment.model._by_arm",
+    "_estimators.by_pattern._side_by_side": "_models.by_pattern.side_by_side",
+    "_estimators.rlasso_iv._structural_values": "_models.iv.model.structural_values",
+    "_estimators.treatment_effect._by_arm": "_models.treatment.predictors.by_arm",
+    "_estimators.treatment_fit._by_arm": "_models.treatment.predictors.by_arm",
     "_inference.contrasts.WaldTest": "_inference.wald.WaldTest",
     "_models.learners._predict_outcomes": "_compat.old_paths._predict_outcomes",
-    "_models.propensity._by_classifier": "_nuisance.propensity._by_classifier",
-    "_models.propensity._by_logit": "_nuisance.propensity._by_logit",
-    "_models.propensity._constant": "_nuisance.propensity._constant",
-    "_models.propensity._with_always": "_nuisance.propensity._with_always",
     "_models.shared.features.Features": "_nuisance.features.Features",
     "_models.shared.features.LinearPart": "_nuisance.features.LinearPart",
-    "_models.shared.learners.FittedLearners": "_nuisance.learners.FittedLearners",
+    "_models.shared.learners.FittedLearners": "_nuisance.functions.FittedLearners",
+    "_nuisance.learners.FittedLearners": "_nuisance.functions.FittedLearners",
+    "_nuisance.propensity._in_columns": "_nuisance.functions.in_columns",
+} | {
+    f"{folder}.propensity.{old}": f"_nuisance.functions.{new}"
+    for folder in ("_models", "_nuisance")
+    for old, new in [
+        ("_by_classifier", "by_classifier"),
+        ("_by_logit", "by_logit"),
+        ("_constant", "by_constant"),
+        ("_with_always", "with_always"),
+    ]
 }
 _MOVED_MODULES = {
     "_pickles": "_compat.old_paths",
@@ -40,8 +50,6 @@ _MOVED_MODULES = {
     "_covariance.strata": "_dependence.strata",
     "_covariance.stratified_bootstrap": "_resampling.stratified_bootstrap",
     "_covariance.two_way": "_dependence.two_way",
-    "_estimators.by_pattern": "_models.by_pattern",
-    "_estimators.treatment_fit": "_models.treatment.model",
     "_nuisance.subgroup_controls": "_models.treatment.subgroup_controls",
 }
 

@@ -1,51 +1,93 @@
-"""Bringing the records of releases 0.1.0 and 0.2.0 up to date."""
+"""Bringing the state of formats 1 to 3 up to date.
 
-import re
-from collections.abc import Mapping
-from dataclasses import replace
+Pickle fills today's classes with the fields of their day, so this reads ``vars``.
+"""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from skhdm._dependence.base import Clustered, Dependence
-from skhdm._dependence.classical import Homoscedastic
-from skhdm._dependence.counts import Counts, Size
+from skhdm._cautions import Caution
+from skhdm._compat.old_text import (
+    RecordedCaution,
+    RecordedFacts,
+    read_adjustment,
+    read_counts,
+    read_lines,
+    read_note,
+)
+from skhdm._covariance.storage import WholeCovariance
+from skhdm._data.family import Family
+from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
+from skhdm._inference.sources import ANY_RATIO, Source
+from skhdm.exceptions import SkhdmWarning
+
+State = dict[str, Any]
 
 
-def _number(text: str) -> int:
-    return int(text.replace(",", ""))
+def upgraded(owner: Any, state: State) -> State:
+    """Return the state of an estimator, of Estimates or of a Summary."""
+    state = dict(state)
+    for name in {"_held", "_adjusted"} & state.keys():
+        state[name] = _source(vars(state[name]))
+    if "_cautions" in state:
+        state["_cautions"] = _cautions(state["_cautions"])
+    if "_verdict" in state:  # An adjuster.
+        state["_adjustment"] = read_adjustment(
+            state.pop("_title"), state.pop("_verdict")
+        )
+    elif "_inference" in state:  # An estimator of effects.
+        state["_inference"], state["_facts"] = _record_and_facts(
+            state["_inference"],
+            {"Model": owner._title, **state["_facts"]},
+            state.pop("_set_names", ()),
+            state.pop("_cluster_names", None),
+            getattr(owner, "_ratio", None),
+        )
+    elif "_notes" in state:  # A summary.
+        state["_facts"] = read_lines(state["_facts"])
+        state["_notes"] = list(map(read_note, state["_notes"]))
+        if layout := state.get("_layout"):
+            old = dict(vars(layout))
+            source = _source(vars(old.pop("source")))
+            now = {"record": source.inference, "facts": source.facts}
+            state["_layout"] = type(layout)(**old | now)
+    elif "_facts" in state:  # A lasso.
+        state["_facts"] = RecordedFacts.read(state.pop("_title"), state["_facts"])
+    return state
 
 
-def recover_counts(
-    record: Inference, facts: Mapping[str, str]
-) -> tuple[Inference, tuple[str, ...]]:
-    """Return the record with its counts, and the names of two ways of clustering.
+def _cautions(texts: Sequence[str]) -> list[Caution]:
+    return [RecordedCaution(SkhdmWarning, text) for text in texts]
 
-    Those releases kept them only as text, in the summary's header.
-    """
-    if "Rows" not in facts:
-        return record, ()
-    total, _, by_outcome = facts["Rows"].partition("; with the outcome: ")
-    rows_of = dict(re.findall(r"(.+?) (\d+(?:,\d{3})*)(?:, |$)", by_outcome))
-    outcomes = [
-        next((y for y in rows_of if len(rows_of) == 1 or name.startswith(f"{y}: ")), "")
-        for name in record.names
-    ]
 
-    text = facts.get("Clusters", "none")
-    clusters, names = () if text == "none" else (text,), ()
-    if ways := re.fullmatch(r"(.*) \((.*?)\) and (.*) \((.*?)\)", text, re.DOTALL):
-        clusters, names = ways.group(2, 4), ways.group(1, 3)  # type: ignore[assignment]
-    counts = tuple(map(_number, clusters))
-    n_rows = (_number(rows_of.get(outcome, total)) for outcome in outcomes)
-
-    label = facts.get("Covariance", "")
-    dependence = (Clustered if counts else Dependence)(
-        bool(re.search("HC3|CR3", label))
+def _source(old: Mapping[str, Any]) -> Source:
+    ratio = None
+    if "Scale" in old["facts"]:
+        ratio = getattr(old["fitted"], "_ratio", ANY_RATIO)
+    record, facts = _record_and_facts(
+        old["inference"],
+        old["facts"],
+        old.get("set_names", ()),
+        old.get("cluster_names"),
+        old.get("ratio", ratio),
     )
-    return replace(
-        record,
-        counts=Counts.of([Size(n, n, counts) for n in n_rows]),
-        dependence=Homoscedastic() if "nonrobust" in label else dependence,
-        outcomes=np.array(outcomes, dtype=object) if all(outcomes) else None,
-    ), names
+    places = old["columns"], old["indices"], old["default_family"]
+    return Source(old["fitted"], record, *places, facts, _cautions(old["cautions"]))
+
+
+def _record_and_facts(
+    record: Inference,
+    lines: Mapping[str, str],
+    set_names: Sequence[str],
+    ways: Sequence[str] | None,
+    ratio: str | None,
+) -> tuple[Inference, Facts]:
+    old = dict(vars(record))
+    if ways is None:  # Up to 0.2.0.
+        of_counts, ways = read_counts(old["names"], lines)
+        old |= of_counts | {"covariance": WholeCovariance(old["covariance"])}
+    family = Family.named(old.pop("names"), old.pop("outcomes", None))
+    return Inference(family, **old), RecordedFacts.read(
+        lines["Model"], lines, set_names=set_names, cluster_names=ways, ratio=ratio
+    )

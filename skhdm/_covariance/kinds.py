@@ -1,5 +1,6 @@
 """Choosing the kind of dependence from what the user passed."""
 
+from skhdm._cautions import caution
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._dependence.base import Clustered, Dependence
@@ -7,9 +8,10 @@ from skhdm._dependence.classical import Homoscedastic
 from skhdm._dependence.serial import Serial, default_max_lag
 from skhdm._dependence.strata import Stratified
 from skhdm._dependence.two_way import TwoWay
-from skhdm._messages import TooFewRows, caution, counted, listing
+from skhdm._messages import TooFewRows, counted, listing
 from skhdm._params import check_choice, check_count
 from skhdm._passes.rows import Rows
+from skhdm.exceptions import InputWarning
 
 
 def check_cov_type(cov_type: str, max_lag: int | None, inputs: Inputs) -> None:
@@ -65,9 +67,10 @@ def _stratified(sample: Sample, uses_leverage: bool) -> Stratified:
         )
     if len(lonely := sizes.index[sizes == 1]):
         caution(
+            InputWarning,
             f"These strata have only one unit: {listing(lonely)}. Each is centred at "
-            "the grand mean, which widens the errors. Merge it with a similar stratum; "
-            "and for a subpopulation, give the other rows the weight zero rather than "
-            "dropping them."
+            "the grand mean, which widens the errors.",
+            "Merge it with a similar stratum; and for a subpopulation, give the other "
+            "rows the weight zero rather than dropping them.",
         )
     return Stratified(uses_leverage, sizes=sizes.to_numpy())

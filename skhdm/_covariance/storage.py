@@ -6,7 +6,6 @@ is far the smaller. A hypothesis without an estimate is NaN in both.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -50,9 +49,11 @@ class WholeCovariance:
         """The diagonal."""
         return self.matrix.diagonal()
 
-    def blank(self, is_lost: Array) -> None:
-        """Make some hypotheses NaN, in place."""
-        self.matrix[is_lost] = self.matrix[:, is_lost] = np.nan
+    def without(self, is_lost: Array) -> "WholeCovariance":
+        """Return the covariance with NaN for some hypotheses."""
+        return WholeCovariance(
+            np.where(is_lost | is_lost[:, None], np.nan, self.matrix)
+        )
 
     def take(self, positions: Array) -> "WholeCovariance":
         """Return that of some hypotheses."""
@@ -95,9 +96,6 @@ class FactoredCovariance:
         standardised = parts / np.where(lengths > 0, lengths, 1)
         return cls(parts.T @ np.linalg.eigh(standardised @ standardised.T)[1])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"factor": self.factor}
-
     @property
     def rank_bound(self) -> int:
         """A number that the rank does not exceed."""
@@ -120,9 +118,9 @@ class FactoredCovariance:
             )
         return column_products(self.factor.T)
 
-    def blank(self, is_lost: Array) -> None:
-        """Make some hypotheses NaN, in place."""
-        self.factor[is_lost] = self.variances[is_lost] = np.nan
+    def without(self, is_lost: Array) -> "FactoredCovariance":
+        """Return the covariance with NaN for some hypotheses."""
+        return FactoredCovariance(np.where(is_lost[:, None], np.nan, self.factor))
 
     def take(self, positions: Array) -> "StoredCovariance":
         """Return that of some hypotheses."""

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skhdm._cautions import caution
 from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
-from skhdm._messages import TooFewRows, caution, counted
+from skhdm._messages import TooFewRows, counted
 from skhdm._passes.fixed_effects import FixedEffects
 from skhdm._passes.partition import Partition, Partitions, SortedPartition, WholeSample
 from skhdm._passes.rows import Rows
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
+from skhdm.exceptions import InputWarning
 
 WEIGHT_TYPES = ("auto", "frequency", "sampling")
 LEAST_ROWS = 3
@@ -138,10 +140,12 @@ def read_weight_type(all_totals: Sequence[Totals], weight_type: str) -> str:
     mean = sum(c.user_weight for c in all_totals) / sum(c.n_rows for c in all_totals)
     if mean > _SURVEY_SIZED_WEIGHT:
         caution(
+            InputWarning,
             f"sample_weight holds whole numbers that average {mean:,.0f}, and they are "
             "read as repeated rows. If they are survey weights, the standard errors "
-            "are far too small: set weight_type='sampling'. If they are counts, set "
-            "weight_type='frequency'."
+            "are far too small.",
+            "Then set weight_type='sampling'. If they are counts, set "
+            "weight_type='frequency'.",
         )
     return "frequency"
 

@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import make_column_selector
 
+from skhdm._cautions import warn
 from skhdm._data.convert import is_frame
 from skhdm._data.term_names import is_built_from
-from skhdm._messages import listing, warn
+from skhdm._messages import listing
 from skhdm._typing import Array, ColumnSpec, Data
+from skhdm.exceptions import InputWarning
 
 # The key under which a header tells a term selector its ``terms``.
 TERMS = "skhdm.terms"
@@ -29,13 +31,13 @@ def _repeated(items: Sequence[Any]) -> list[Any]:
 class Columns:
     """The columns of a table. ``labels`` is None for an unnamed array.
 
-    ``terms`` are the labels of hypotheses, without the outcomes that they start with.
+    ``terms`` is for hypotheses: their terms, and then their outcomes if known.
     """
 
     count: int
     labels: list[Any] | None = None
     noun: str = "column"
-    terms: list[str] | None = None
+    terms: tuple[Array, Array | None] | None = None
 
     @classmethod
     def of(cls, X: Data, role: str = "X") -> "Columns":
@@ -70,7 +72,7 @@ class Columns:
             return empty
         header = pd.DataFrame(empty, columns=self.labels)
         if self.terms is not None:
-            header.attrs[TERMS] = self.terms
+            header.attrs[TERMS] = [list(own) for own in self.terms if own is not None]
         return header
 
     def resolve(
@@ -150,11 +152,10 @@ class Columns:
         if isinstance(item, str):
             self._require_labels(role)
             if item not in self._positions:
+                terms = self.names if self.terms is None else self.terms[0]
                 if built := [
                     name
-                    for name, term in zip(
-                        self.names, self.terms or self.names, strict=True
-                    )
+                    for name, term in zip(self.names, terms, strict=True)
                     if item and is_built_from(term, item)
                 ]:
                     raise ValueError(
@@ -182,7 +183,9 @@ class Columns:
         position = int(item) % self.count
         if as_label not in (None, position):
             warn(
-                f"{role}: {item} is read as a position, '{self.names[position]}'.{hint}"
+                InputWarning,
+                f"{role}: {item} is read as a position, '{self.names[position]}'."
+                + hint,
             )
         return position
 

@@ -223,3 +223,13 @@ def reject_missing(
             f"{counted(n_rows, 'row')}{where}. Rows are never dropped for you: drop "
             "or fill them first."
         )
+
+
+def require_memory(X: Data, option: str) -> None:
+    """Refuse Dask input for an option that needs the rows in one place."""
+    if is_dask(X):
+        raise TypeError(
+            f"{option} needs the rows in memory, so it cannot take Dask input. Call "
+            "X.compute(), or use RLasso, OLS, or DoubleSelection or PartiallingOut "
+            "with the rigorous lasso and no cv."
+        )

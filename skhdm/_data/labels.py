@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import caution
 from skhdm._data.convert import (
     is_arrow_table,
     is_frame,
@@ -16,9 +17,10 @@ from skhdm._data.convert import (
     reject_missing,
     unmasked,
 )
-from skhdm._messages import caution, listing
+from skhdm._messages import listing
 from skhdm._passes.partition import Partition, Partitions
 from skhdm._typing import Array, Data
+from skhdm.exceptions import InputWarning
 
 # Spaces and punctuation, but for what belongs to a number (1.5, -1) or a grade (A-).
 _DECORATION = re.compile(
@@ -191,4 +193,4 @@ def warn_of_alike_labels(role: str, name: str, labels: pd.Index | None) -> None:
         return
     subject = role if name == "labels" else f"'{name}' in {role}"
     if alike := describe_alike(subject, "label", labels.tolist()):
-        caution(alike)
+        caution(InputWarning, alike)

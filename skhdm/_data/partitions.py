@@ -7,11 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._data.convert import (
-    as_columns,
-    as_matrix,
-    check_alignment,
-)
+from skhdm._data.convert import as_columns, as_matrix, check_alignment
 from skhdm._data.labels import Labelled, label_columns
 from skhdm._passes.partition import Partition
 from skhdm._typing import Data

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -62,3 +62,8 @@ def apply_to_rows(
     from skhdm._data.dask_inputs import map_rows
 
     return map_rows(X, checked, tail)
+
+
+def per_outcome(values: Sequence[Any] | Array) -> Any:
+    """Stack the values of several outcomes; one outcome's stands alone."""
+    return values[0] if len(values) == 1 else np.array(values)

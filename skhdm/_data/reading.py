@@ -19,7 +19,7 @@ from skhdm._data.labels import (
 from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
 from skhdm._data.partitions import Inputs, lay_out_for_clusters, read_partition
 from skhdm._data.sample import Pattern, Sample
-from skhdm._data.subgroups import read_subgroups
+from skhdm._data.subgroups import Group, read_subgroups
 from skhdm._messages import TooFewRows
 from skhdm._params import check_choice
 from skhdm._passes.partition import Partitions, with_row_ids
@@ -48,11 +48,11 @@ def name_outcomes(y: Data) -> list[str]:
 
 def _with_subgroups(
     partitions: Partitions, labels: Data, X: Data
-) -> tuple[Partitions, Sequence[str]]:
+) -> tuple[Partitions, Sequence[Group]]:
     assert isinstance(partitions, InMemory)
     part = partitions.part
     groups = read_subgroups(labels, X, np.isin(np.arange(len(part.y)), part.present))
-    return InMemory(replace(part, subgroups=groups.codes)), groups.names
+    return InMemory(replace(part, subgroups=groups.codes)), groups.groups
 
 
 def _name_labels(inputs: Inputs) -> list[list[str]]:
@@ -136,9 +136,9 @@ def read_inputs(
         partitions = partitions.map(lay_out_for_clusters)
     if is_dated := not is_timed and _is_dated_series(inputs):
         partitions = partitions.map(with_row_ids)
-    group_names: Sequence[str] = ()
+    groups: Sequence[Group] = ()
     if subgroups is not None:
-        partitions, group_names = _with_subgroups(partitions, subgroups, inputs.X)
+        partitions, groups = _with_subgroups(partitions, subgroups, inputs.X)
 
     patterns = find_patterns(partitions) if drops_missing else []
     check = partial(
@@ -161,7 +161,7 @@ def read_inputs(
         outcomes,
         clusters,
         [sets[k] for k in sizes],
-        group_names=group_names,
+        groups=groups,
         stratum_sizes=stratum_sizes,
         likely_strata=units.guess_strata(clusters, ways),
         is_dated=is_dated,

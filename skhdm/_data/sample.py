@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from skhdm._data.checks import check_rows
-from skhdm._data.subgroups import Subgroups
+from skhdm._data.family import Family
+from skhdm._data.subgroups import Group, Subgroups
 from skhdm._dependence.base import Dependence
 from skhdm._passes.partition import Partition
 from skhdm._passes.rows import InMemory, Rows
@@ -45,8 +46,8 @@ class Sample:
         Empty unless outcomes are missing. y then holds zeros in their place.
     is_part : bool
         Whether this is one of those, so that there are further outcomes.
-    group_names : list of str
-        Those of the subgroups, if there are any.
+    groups : list of Group
+        The subgroups, if there are any.
     stratum_sizes : Series or None
         The number of units in each of a survey's strata, by its label.
     likely_strata : str or None
@@ -62,7 +63,7 @@ class Sample:
     set_names: list[str]
     patterns: Sequence[Pattern] = ()
     is_part: bool = False
-    group_names: Sequence[str] = ()
+    groups: Sequence[Group] = ()
     stratum_sizes: pd.Series | None = None
     likely_strata: str | None = None
     is_dated: bool = False
@@ -103,15 +104,14 @@ class Sample:
         """Return the sample itself, or one for each part of two-way clusters."""
         return [replace(self, rows=rows) for rows in self.rows.two_way] or [self]
 
-    def name_hypotheses(self, targets: Array, by_subgroup: bool = False) -> Array:
-        """Name every target for the first outcome, then for the second, and so on."""
-        names = [self.names[target] for target in targets]
-        if by_subgroup and self.group_names:
-            prefixes = [f"{name}: " * (len(names) > 1) for name in names]
-            names = [arm + group for arm in prefixes for group in self.group_names]
-        if self.is_part or len(self.outcome_names) > 1:
-            names = [f"{y}: {d}" for y in self.outcome_names for d in names]
-        return np.array(names, dtype=object)
+    def family(self, targets: Array, by_subgroup: bool = False) -> Family:
+        """Return every target for the first outcome, then for the second, and so on."""
+        return Family.crossing(
+            self.outcome_names,
+            [self.names[target] for target in targets],
+            self.groups if by_subgroup else (),
+            names_outcomes=self.is_part or len(self.outcome_names) > 1,
+        )
 
     @property
     def held(self) -> Partition:
@@ -139,7 +139,7 @@ class Sample:
         """The groups of the rows in memory: everyone, and then any subgroups."""
         if self.held.subgroups is None:
             return Subgroups.of_everyone(len(self.held.y))
-        return Subgroups(self.group_names, self.held.subgroups)
+        return Subgroups(self.groups, self.held.subgroups)
 
     @property
     def cluster_labels(self) -> list[Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,9 +24,18 @@ from skhdm._data.labels import (
     warn_of_alike_labels,
 )
 from skhdm._linalg import ratio
+from skhdm._messages import listing
 from skhdm._typing import Array, Data, Matrix
 
-EVERYONE = "everyone"
+
+class Group(NamedTuple):
+    """A subgroup's name, and the variable of which it is a level."""
+
+    name: str
+    variable: str
+
+
+EVERYONE = Group("everyone", "")
 
 
 @dataclass(frozen=True)
@@ -35,11 +45,16 @@ class Subgroups:
     Attributes
     ----------
     codes : ndarray of shape (n_rows, 1 + n_variables)
-        Each row's group by each variable, as a place in ``names``.
+        Each row's group by each variable, as a place in ``groups``.
     """
 
-    names: Sequence[str]
+    groups: Sequence[Group]
     codes: Array
+
+    @property
+    def names(self) -> list[str]:
+        """The groups' names."""
+        return [group.name for group in self.groups]
 
     @classmethod
     def of_everyone(cls, n_rows: int) -> "Subgroups":
@@ -50,7 +65,7 @@ class Subgroups:
     def members(self) -> Matrix:
         """The sparse dummies, of shape (n_groups, n_rows)."""
         n_rows, width = self.codes.shape
-        rows, shape = np.arange(n_rows).repeat(width), (len(self.names), n_rows)
+        rows, shape = np.arange(n_rows).repeat(width), (len(self.groups), n_rows)
         return sparse.csr_array((np.ones(len(rows)), (self.codes.ravel(), rows)), shape)
 
     def rows_of(self, group: int) -> Array:
@@ -84,7 +99,7 @@ def read_subgroups(labels: Data, X: Data, is_present: Array) -> Subgroups:
         "subgroups", variables, is_missing.sum(1), int(is_missing.any(0).sum())
     )
 
-    names, codes = [EVERYONE], [np.zeros(len(is_present), dtype=np.intp)]
+    groups, codes = [EVERYONE], [np.zeros(len(is_present), dtype=np.intp)]
     for variable, column, order in zip(
         variables, columns, _orders(labels), strict=False
     ):
@@ -92,10 +107,16 @@ def read_subgroups(labels: Data, X: Data, is_present: Array) -> Subgroups:
         if order is not None:
             levels = levels[order.get_indexer(levels).argsort()]
         warn_of_alike_labels("subgroups", variable, levels)
-        codes.append(len(names) + np.maximum(levels.get_indexer(column), 0))
+        codes.append(len(groups) + np.maximum(levels.get_indexer(column), 0))
         variable = "group" if variable == "labels" else variable
-        names += [f"{variable} = {_as_text(level)}" for level in levels]
-    return Subgroups(names, np.column_stack(codes))
+        texts = pd.Index(map(_as_text, levels))
+        if not texts.is_unique:
+            raise ValueError(
+                f"'{variable}' in subgroups has labels of different types that print "
+                f"alike: {listing(texts[texts.duplicated()])}. Give them one type."
+            )
+        groups += [Group(f"{variable} = {text}", variable) for text in texts]
+    return Subgroups(groups, np.column_stack(codes))
 
 
 def _orders(labels: Data) -> list[pd.Index | None]:

@@ -13,11 +13,13 @@ from itertools import accumulate
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import caution
 from skhdm._data.convert import is_dask
 from skhdm._data.labels import Labelled, known_labels, warn_of_alike_labels
-from skhdm._messages import caution, listing
+from skhdm._messages import listing
 from skhdm._passes.partition import Partitions
 from skhdm._typing import Array, Data
+from skhdm.exceptions import InputWarning
 
 STRATUM_BITS = 32
 _MOST_NUMBERED_UNITS = 6
@@ -104,9 +106,10 @@ def number_periods(partitions: Partitions, cluster_names: Sequence[str]) -> Part
             map(_SORTS_BY_TIME.fullmatch, texts)
         ):
             caution(
+                InputWarning,
                 "The periods in clusters are text, and are taken in alphabetical "
                 f"order: {listing(texts, 4)}. If that is not their order in time, "
-                "pass numbers or dates."
+                "pass numbers or dates.",
             )
     return _number_units(partitions, None, periods)
 

@@ -48,14 +48,14 @@ class Covariance(NamedTuple):
         Under two-way clusters, the covariance by each way alone.
     raised : ndarray of int
         The hypotheses whose variance was too small to be believed, and was replaced.
-    note : str
-        What the summary should say of the correlations.
+    was_clipped : bool
+        Whether negative eigenvalues were set to zero.
     """
 
     matrix: Array
     one_way: tuple[Array, ...] = ()
     raised: Array = np.arange(0)
-    note: str = ""
+    was_clipped: bool = False
 
 
 class Wishart(NamedTuple):
@@ -91,6 +91,8 @@ class Dependence:
     needs_units: ClassVar[bool] = False
     centres_scores: ClassVar[bool] = False
     is_classical: ClassVar[bool] = False
+    is_serial: ClassVar[bool] = False
+    is_stratified: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
@@ -108,9 +110,14 @@ class Dependence:
         return 1
 
     @property
+    def links_units(self) -> bool:
+        """Whether one unit's score may depend on another's."""
+        return self.window > 1
+
+    @property
     def could_use_leverage(self) -> bool:
         """Whether HC3 is a remedy that has not been taken."""
-        return not self.uses_leverage and self.window == 1
+        return not (self.uses_leverage or self.links_units)
 
     def refuses_resampling(self, method: str) -> str | None:
         """Say why drawing units would not be valid, if it would not."""

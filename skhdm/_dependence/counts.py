@@ -76,10 +76,11 @@ class Counts:
         """Return a copy of some hypotheses' counts."""
         return Counts(*(values[positions] for values in vars(self).values()))
 
-    def put(self, positions: Array, counts: "Counts") -> None:
-        """Overwrite some hypotheses' counts."""
-        for name, values in vars(self).items():
-            values[positions] = getattr(counts, name)
+    def overwritten(self, positions: Array, counts: "Counts") -> "Counts":
+        """Return a copy in which some hypotheses have other counts."""
+        order = np.arange(len(self.n))
+        order[positions] = len(order) + np.arange(len(positions))
+        return self.joined([self, counts]).take(order)
 
     def least_in_groups(self, starts: Array) -> "Counts":
         """Return the least counts of each run of hypotheses."""

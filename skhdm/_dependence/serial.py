@@ -29,6 +29,7 @@ class Serial(Dependence):
     max_lag: int = field(kw_only=True)
     is_panel: bool = field(kw_only=True)
     needs_units: ClassVar[bool] = True
+    is_serial: ClassVar[bool] = True
 
     @property
     def label(self) -> str:

@@ -29,6 +29,7 @@ class Stratified(Dependence):
     sizes: Array = field(kw_only=True, compare=False)
     needs_units: ClassVar[bool] = True
     centres_scores: ClassVar[bool] = True
+    is_stratified: ClassVar[bool] = True
 
     @property
     def label(self) -> str:

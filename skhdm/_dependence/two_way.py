@@ -79,8 +79,9 @@ class TwoWay(Clustered):
         matrix += correlation_of(one_way) * np.outer(lacking, lacking)
 
         is_raised = _is_implausible(diagonals) & (not self.uses_leverage)
-        note = "the covariance's negative eigenvalues were set to zero" * was_clipped
-        return Covariance(matrix, (first, second), np.flatnonzero(is_raised), note)
+        return Covariance(
+            matrix, (first, second), np.flatnonzero(is_raised), was_clipped
+        )
 
     def of_combinations(self, matrix: Array, one_way: Sequence[Array]) -> Covariance:
         """Hold each combination's variance to the rule for a hypothesis."""

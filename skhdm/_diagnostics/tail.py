@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special
 
+from skhdm._cautions import Caution
 from skhdm._inference.record import Inference
-from skhdm._messages import listing
 from skhdm._typing import Array
+from skhdm.exceptions import StandardErrorWarning
 
 _LEVEL = 0.05
 # Factors by which the family's error rate may exceed its level: enough to warn in any
@@ -26,7 +27,7 @@ def _tails(statistics: Array, freedom: Array, skews: Array, df: Array) -> Array:
     return np.minimum(2 * special.stdtr(freedom, -statistics) * inflation, 1)
 
 
-def describe_doubtful_tail(record: Inference, remedy: str) -> list[str]:
+def describe_doubtful_tail(record: Inference, remedy: str) -> list[Caution]:
     """Return the warning that the family may reject too often, if it may."""
     assert record.counts is not None and record.dependence is not None
     estimated = np.flatnonzero(~np.isnan(record.estimates))
@@ -64,9 +65,10 @@ def describe_doubtful_tail(record: Inference, remedy: str) -> list[str]:
     least = min(_ABOVE, max(for_size, for_skew))
     named = [cause for cause, factor in causes.items() if factor >= least]
     worst = estimated[np.argsort(-chances, kind="stable")[:3]]
-    which = "" if count == 1 else f", most of all for {listing(record.names[worst])}"
-    return [
+    which = "" if count == 1 else ", most of all for {names}"
+    finding = (
         f"The {record.reference} reference cannot be trusted in the tail: "
         f"{', and '.join(named)}{which}. Tests may reject too often, even after an "
-        f"adjustment. {remedy}"
-    ]
+        "adjustment."
+    )
+    return [Caution(StandardErrorWarning, finding, remedy, record.names[worst])]

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from skhdm._cautions import Caution
 from skhdm._dependence.counts import Counts
 from skhdm._inference.record import Inference
-from skhdm._messages import listing, span
+from skhdm._messages import span
 from skhdm._typing import Array
+from skhdm.exceptions import StandardErrorWarning
 
 FEW_CLUSTERS = 20
 _FEW_EFFECTIVE_ROWS = 10
@@ -29,7 +31,7 @@ def rests_on_a_handful(record: Inference) -> Array:
     return is_thin & (record.std_errors > 0)
 
 
-def describe_thin_support(record: Inference) -> list[str]:
+def describe_thin_support(record: Inference) -> list[Caution]:
     """Say where robust errors have too little to go on."""
     assert record.counts is not None and record.dependence is not None
     if record.dependence.is_classical:
@@ -37,7 +39,7 @@ def describe_thin_support(record: Inference) -> list[str]:
     estimated = np.flatnonzero(~np.isnan(record.estimates))
     names, counts = record.names[estimated], record.counts.take(estimated)
     is_permuted = record.dependence.resampling == "permutation"
-    remedy = "" if is_permuted else "; randomisation inference may serve"
+    remedy = "" if is_permuted else "Randomisation inference may serve."
     could_use_leverage = record.dependence.could_use_leverage
 
     few_rows = _has_few_rows(counts)
@@ -51,41 +53,47 @@ def describe_thin_support(record: Inference) -> list[str]:
         has_one = one_cluster | (counts.effective_rows < _ONE_UNIT)
         if not could_use_leverage or has_one[is_thin].any():
             return ""
-        return " They are less so with cov_type='HC3'."
+        return "They are less so with cov_type='HC3'."
+
+    def about(is_thin: Array, finding: str, advice: str) -> Caution:
+        return Caution(StandardErrorWarning, finding, advice, names[is_thin])
 
     cautions = []
-    if len(thin := names[few_rows]):
-        cautions.append(
-            f"The estimates for {listing(thin)} rest on a handful of rows, such as "
-            "those of a rare level or with outlying values, so their robust standard "
-            f"errors may be far too small.{advice(few_rows)}"
+    if few_rows.any():
+        finding = (
+            "The estimates for {names} rest on a handful of rows, such as those of a "
+            "rare level or with outlying values, so their robust standard errors may "
+            "be far too small."
         )
-    if len(thin := names[one_cluster & ~few_rows]):
-        cautions.append(
-            f"The estimates for {listing(thin)} rest on a handful of clusters, mostly "
-            "on one, as when only one is treated. No cov_type gives valid standard "
-            f"errors then{remedy}."
+        cautions.append(about(few_rows, finding, advice(few_rows)))
+    if (is_thin := one_cluster & ~few_rows).any():
+        finding = (
+            "The estimates for {names} rest on a handful of clusters, mostly on one, "
+            "as when only one is treated. No cov_type gives valid standard errors then."
         )
+        cautions.append(about(is_thin, finding, remedy))
     if few_clusters.any():
-        which = "" if few_clusters.all() else f" for {listing(names[few_clusters])}"
-        cautions.append(
+        which = "" if few_clusters.all() else " for {names}"
+        finding = (
             f"There are only {span(counts.fewest_clusters[few_clusters])} clusters"
             f"{which}. With so few clusters, standard errors are unreliable."
-            f"{advice(few_clusters)}"
         )
-    if len(thin := names[uneven_clusters & ~(one_cluster | few_rows | few_clusters)]):
-        cautions.append(
-            f"The estimates for {listing(thin)} rest on a handful of clusters, so "
-            f"their standard errors may be far too small.{advice(uneven_clusters)}"
+        cautions.append(about(few_clusters, finding, advice(few_clusters)))
+    if (is_thin := uneven_clusters & ~(one_cluster | few_rows | few_clusters)).any():
+        finding = (
+            "The estimates for {names} rest on a handful of clusters, so their "
+            "standard errors may be far too small."
         )
+        cautions.append(about(is_thin, finding, advice(uneven_clusters)))
     return cautions
 
 
-def describe_raised_variances(names: Array) -> list[str]:
+def describe_raised_variances(names: Array) -> list[Caution]:
     """Say which two-way variances gave way to a one-way variance."""
     if not len(names):
         return []
-    return [
-        f"The two-way variance of {listing(names)} is negative, or far below both "
-        "one-way variances, as can happen by chance. The larger of those is used."
-    ]
+    finding = (
+        "The two-way variance of {names} is negative, or far below both one-way "
+        "variances, as can happen by chance. The larger of those is used."
+    )
+    return [Caution(StandardErrorWarning, finding, hypotheses=names)]

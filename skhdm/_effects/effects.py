@@ -7,19 +7,20 @@ import numpy as np
 
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.scores import Score, sum_scores
+from skhdm._data.sample import Sample
 from skhdm._dependence.base import Dependence
 from skhdm._dependence.counts import Counts, Size
-from skhdm._effects.balance import Balance
 from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._resampling.permutation import ShuffledTarget
+from skhdm._resampling.shuffled_targets import shuffled_targets
 from skhdm._typing import Array
 
 
-@dataclass
+@dataclass(frozen=True)
 class Effects:
     """Estimates for K hypotheses, outcome by outcome, in the user's units.
 
@@ -34,14 +35,8 @@ class Effects:
         Degrees of freedom of the t reference; infinite for the normal.
     selected : ndarray of shape (K, n_features) or None
         The controls of each hypothesis.
-    facts : dict
-        Further lines for the summary's header.
-    cautions : list of str
-        Warnings, which the summary repeats.
     learner_scores : list of LearnerScore
         Those of the nuisance models, under cross-fitting.
-    balance : list of Balance
-        That of each comparison of two arms.
     details : dict of ndarray of shape (K,)
         Further columns for the summary's table.
     shuffled : list of ShuffledTarget
@@ -54,10 +49,7 @@ class Effects:
     failures: list[Failure | None]
     df: Array
     selected: Array | None = None
-    facts: dict[str, str] = field(default_factory=dict)
-    cautions: list[str] = field(default_factory=list)
     learner_scores: list[LearnerScore] = field(default_factory=list)
-    balance: list[Balance] = field(default_factory=list)
     details: dict[str, Array] = field(default_factory=dict)
     shuffled: list[ShuffledTarget] = field(default_factory=list)
 
@@ -85,9 +77,14 @@ class Effects:
         """Standard errors; zero for a hypothesis that failed."""
         return np.sqrt(np.maximum(self.influence.variances(), 0)) * ~self.has_failed
 
-    def use_residual_df(self, df: float | Array) -> None:
+    def with_residual_df(self, df: float | Array) -> "Effects":
         """Take t(n - k) as the reference, where the dependence does not set one."""
-        self.df = np.where(np.isinf(self.df), df, self.df)
+        return replace(self, df=np.where(np.isinf(self.df), df, self.df))
+
+    def failing(self, is_lost: Array, failure: Failure) -> "Effects":
+        """Return the effects with a failure for some hypotheses."""
+        pairs = zip(is_lost.tolist(), self.failures, strict=True)
+        return replace(self, failures=[failure if lost else f for lost, f in pairs])
 
 
 @dataclass(frozen=True)
@@ -111,14 +108,14 @@ def collect(table: GramTable, results: Sequence[Coefficient | Failure]) -> Effec
     summed = sum_scores(table, [estimate.score for estimate in found])
     places = np.flatnonzero(~effects.has_failed)
     values, scales = np.array([(one.value, one.scale) for one in found]).T
-    effects.estimates[places] = (values + summed.refinement) * scales
-    effects.influence = summed.influence.times(scales).among(places, count)
-    effects.counts.put(places, summed.counts)
-    effects.df = dependence.degrees_of_freedom(effects.counts)
-
-    for place in places[summed.residual_share < EXACT_SHARE]:
-        effects.failures[place] = EXACT_FIT
-    return effects
+    estimates, residual_shares = np.full((2, count), np.nan)
+    estimates[places] = (values + summed.refinement) * scales
+    residual_shares[places] = summed.residual_share
+    counts = effects.counts.overwritten(places, summed.counts)
+    influence = summed.influence.times(scales).among(places, count)
+    df = dependence.degrees_of_freedom(counts)
+    effects = Effects(estimates, influence, counts, failures, df)
+    return effects.failing(residual_shares < EXACT_SHARE, EXACT_FIT)
 
 
 @dataclass(frozen=True)
@@ -129,7 +126,27 @@ class Batch:
     results: Sequence[Coefficient | Failure]
 
 
-def collect_batches(rows: Rows, batches: Sequence[Batch]) -> Effects:
+def collect_batches(
+    sample: Sample, targets: Array, batches: Sequence[Batch]
+) -> Effects:
+    """Return the batches' effects, with what a permutation test would need of them."""
+    effects = _collect_together(sample.rows, batches)
+    if sample.rows.dependence.resampling != "permutation" or effects.has_failed.all():
+        return effects
+    failures = iter(effects.failures)
+    scores = [
+        [
+            None if next(failures) or isinstance(result, Failure) else result.score
+            for result in batch.results
+        ]
+        for batch in batches
+    ]
+    tables = [batch.table for batch in batches]
+    shuffled = shuffled_targets(sample, targets, zip(tables, scores, strict=True))
+    return replace(effects, shuffled=shuffled)
+
+
+def _collect_together(rows: Rows, batches: Sequence[Batch]) -> Effects:
     """Collect all the batches in one pass, on a table that has every outcome."""
     first = batches[0].table
     if len(batches) == 1:

@@ -1,24 +1,33 @@
 """Why a hypothesis has no estimate."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+from skhdm._cautions import Caution, not_estimated
 
 
 @dataclass(frozen=True)
 class Failure:
-    """Stands in for a hypothesis's estimate. ``cause`` ends the warning about it."""
+    """Stands in for a hypothesis's estimate. The warning about it gives both fields."""
 
     cause: str
+    advice: str = ""
 
 
-CONSTANT_TARGET = Failure(
-    "the target is constant, or absorbed by always_include or fixed_effects"
-)
-ALIASED_TARGET = Failure(
-    "the target repeats another column or is a combination of others"
-)
-CONSTANT_OUTCOME = Failure(
-    "the outcome is constant, or absorbed by always_include or fixed_effects"
-)
+def constant(role: str) -> Failure:
+    """Return the failure of a target, an instrument or an outcome that never varies."""
+    return Failure(
+        f"the {role} is constant, or absorbed by always_include or fixed_effects"
+    )
+
+
+def aliased(role: str) -> Failure:
+    """Return the failure of a target or an instrument that the controls span."""
+    return Failure(f"the {role} repeats another column or is a combination of others")
+
+
+CONSTANT_TARGET, ALIASED_TARGET = constant("target"), aliased("target")
+CONSTANT_OUTCOME = constant("outcome")
 NO_FREEDOM = Failure("the regression has no degrees of freedom left")
 EXACT_FIT = Failure("the outcome is fitted exactly")
 NO_VARIANCE = Failure("its scores cancel within every cluster or leave no residual")
@@ -38,3 +47,17 @@ def no_convergence(model: str) -> Failure:
         f"the {model} did not converge; look for extreme outliers or nearly collinear "
         "columns"
     )
+
+
+def describe_failures(
+    names: Iterable[str], failures: Iterable[Failure | None]
+) -> list[Caution]:
+    """Name the hypotheses that are NaN, by cause."""
+    names_by_failure: dict[Failure, list[str]] = {}
+    for name, failure in zip(names, failures, strict=True):
+        if failure:
+            names_by_failure.setdefault(failure, []).append(name)
+    return [
+        not_estimated(own, failure.cause, failure.advice)
+        for failure, own in names_by_failure.items()
+    ]

@@ -1,17 +1,18 @@
 """How strongly the instruments move the targets."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from skhdm._cautions import Caution
 from skhdm._covariance.loadings import score_variances
 from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Counts, Losses
-from skhdm._effects.effects import Effects
-from skhdm._messages import listing
 from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
+from skhdm.exceptions import IdentificationWarning
 
 _WEAK_FIRST_STAGE = 10
 # Shares of the first stage's noise that its clustered variance shows. Below the first
@@ -106,24 +107,23 @@ def _visible_share(sample: Sample, basis: Array) -> float:
     return min(shares)
 
 
-def report_strength(
-    effects: Effects, names: Sequence[str], strength: Strength, advice: str = ""
-) -> None:
-    """Put the targets' first-stage F in the summary, and warn of doubtful ones."""
-    effects.facts["First-stage F"] = ", ".join(
-        f"{f:,.1f} ({name})" for name, f in zip(names, strength.f, strict=True)
+def describe_strength(
+    names: Sequence[str], strength: Strength, advice: str = ""
+) -> list[Caution]:
+    """Return the warnings about targets whose first-stage F is doubtful."""
+    weak = Caution(
+        IdentificationWarning,
+        "The instruments are weak for {names}: the first-stage F is below "
+        f"{_WEAK_FIRST_STAGE}, so estimates may be biased and intervals too short.",
+        advice,
+        list(compress(names, strength.f < _WEAK_FIRST_STAGE)),
     )
-    advice = advice and f" {advice}"
-    if len(weak := np.compress(strength.f < _WEAK_FIRST_STAGE, names)):
-        effects.cautions.append(
-            f"The instruments are weak for {listing(weak)}: the first-stage F is "
-            f"below {_WEAK_FIRST_STAGE}, so estimates may be biased and intervals "
-            f"too short.{advice}"
-        )
-    if len(overstated := np.compress(strength.is_overstated, names)):
-        effects.cautions.append(
-            f"The first-stage F of {listing(overstated)} is too large, or NaN: the "
-            "instruments fit the clusters' own means, as judge dummies do when "
-            "clustered by judge, so a clustered variance cannot see their noise. They "
-            f"may be weak.{advice}"
-        )
+    overstated = Caution(
+        IdentificationWarning,
+        "The first-stage F of {names} is too large, or NaN: the instruments fit the "
+        "clusters' own means, as judge dummies do when clustered by judge, so a "
+        "clustered variance cannot see their noise. They may be weak.",
+        advice,
+        list(compress(names, strength.is_overstated)),
+    )
+    return [one for one in (weak, overstated) if one.hypotheses]

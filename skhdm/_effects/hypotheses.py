@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._effects.failures import (
-    ALIASED_TARGET,
-    CONSTANT_OUTCOME,
-    CONSTANT_TARGET,
-    Failure,
-)
+from skhdm._effects.failures import CONSTANT_OUTCOME, Failure, aliased, constant
 from skhdm._effects.identification import find_aliased
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -29,19 +24,22 @@ def hypotheses(targets: Array, outcomes: Array) -> list[Hypothesis]:
 
 
 def screen(
-    table: GramTable, family: Sequence[Hypothesis], aliased: Array | None = None
+    table: GramTable,
+    family: Sequence[Hypothesis],
+    is_aliased: Array | None = None,
+    role: str = "target",
 ) -> list[Failure | None]:
-    """Return what rules out each hypothesis. ``aliased`` marks columns, if known."""
-    if aliased is None:
+    """Return what rules out each hypothesis. ``is_aliased`` marks columns, if known."""
+    if is_aliased is None:
         targets = np.unique([hypothesis.target for hypothesis in family])
-        aliased = find_aliased(table, np.arange(table.rows.n_features), targets)
+        is_aliased = find_aliased(table, np.arange(table.rows.n_features), targets)
 
     def failure(target: int, outcome: int) -> Failure | None:
         if not table.varies[outcome]:
             return CONSTANT_OUTCOME
         if not table.varies[target]:
-            return CONSTANT_TARGET
-        return ALIASED_TARGET if aliased[target] else None
+            return constant(role)
+        return aliased(role) if is_aliased[target] else None
 
     return [failure(*hypothesis) for hypothesis in family]
 

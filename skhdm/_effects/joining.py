@@ -1,10 +1,11 @@
 """Joining the effects on outcomes that are observed on different rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise, starmap
 
 import numpy as np
 
+from skhdm._cautions import with_commas
 from skhdm._covariance.influence import join_influences
 from skhdm._dependence.base import Dependence
 from skhdm._dependence.counts import Counts
@@ -27,10 +28,10 @@ def stack_filled(values: Sequence[Array | None], lengths: Sequence[int]) -> Arra
 def join_effects(
     dependence: Dependence,
     parts: Sequence[Effects],
-    labels: Sequence[str],
+    outcomes: Sequence[Sequence[str]],
     order: Array,
 ) -> Effects:
-    """Join the parts, which ``labels`` name, and put their hypotheses in ``order``."""
+    """Join parts that have these ``outcomes``, with the hypotheses in ``order``."""
     lengths = [len(part.estimates) for part in parts]
     new_places, ends = order.argsort(), np.cumsum([0, *lengths])
     places = [new_places[own] for own in starmap(slice, pairwise(ends))]
@@ -47,14 +48,11 @@ def join_effects(
         failures=[failures[place] for place in order],
         df=np.concatenate([part.df for part in parts])[order],
         selected=selected,
-        facts=_join_facts(list(zip(labels, (p.facts for p in parts), strict=True))),
-        cautions=[caution for part in parts for caution in part.cautions],
         learner_scores=[
-            score._replace(name=f"{score.name} (rows of {label})")
-            for part, label in zip(parts, labels, strict=True)
+            score._replace(name=(*score.name, " (rows of ", *with_commas(names), ")"))
+            for part, names in zip(parts, outcomes, strict=True)
             for score in part.learner_scores
         ],
-        balance=[comparison for part in parts for comparison in part.balance],
         details={
             key: stack_filled([part.details.get(key) for part in parts], lengths)[order]
             for key in dict.fromkeys(key for part in parts for key in part.details)
@@ -65,14 +63,3 @@ def join_effects(
             for target in part.shuffled
         ],
     )
-
-
-def _join_facts(by_part: Sequence[tuple[str, Mapping[str, str]]]) -> dict[str, str]:
-    """State a fact once if the parts agree on it, and otherwise for each."""
-    joined = {}
-    for key in dict.fromkeys(key for _, facts in by_part for key in facts):
-        own = {label: facts[key] for label, facts in by_part if key in facts}
-        joined[key] = "; ".join(f"{label}: {fact}" for label, fact in own.items())
-        if len(distinct := set(own.values())) == 1:
-            joined[key] = distinct.pop()
-    return joined

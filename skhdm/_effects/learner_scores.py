@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skhdm._messages import listing
+from skhdm._cautions import Caution
+from skhdm._linalg import median_of
+from skhdm.exceptions import ControlsWarning, IdentificationWarning
 
 # A slope above this, by so many standard errors, shows predictions that are shrunk.
 _STEEP, _CLEARLY = 1.3, 3
@@ -20,6 +22,8 @@ class LearnerScore(NamedTuple):
 
     Attributes
     ----------
+    name : tuple of str
+        In pieces, so that outcomes and targets among them can be renamed.
     loss : float
         The mean squared error, or a classifier's log loss.
     slope, slope_error : float
@@ -32,7 +36,7 @@ class LearnerScore(NamedTuple):
         Whether the estimate rests on this model's residuals.
     """
 
-    name: str
+    name: tuple[str, ...]
     loss: float
     slope: float
     slope_error: float
@@ -64,32 +68,35 @@ class LearnerScore(NamedTuple):
 
 def median_scores(by_repeat: Sequence[Sequence[LearnerScore]]) -> list[LearnerScore]:
     """Return each model's medians over the repeats."""
-    scores = pd.DataFrame([score for own in by_repeat for score in own])
-    if scores.empty:
-        return []
-    medians = scores.groupby("name", sort=False).median()
-    return [LearnerScore(*row) for row in medians.itertuples()]
+    by_name: dict[tuple[str, ...], list[tuple]] = {}
+    for scores in by_repeat:
+        for score in scores:
+            by_name.setdefault(score.name, []).append(score[1:])
+    return [LearnerScore(name, *median_of(own)) for name, own in by_name.items()]
 
 
 def tabulate_scores(scores: Sequence[LearnerScore]) -> pd.DataFrame:
     """Return ``learner_scores_``."""
-    table = pd.DataFrame(scores).set_index("name").rename_axis("model")
+    names = pd.Index(["".join(score.name) for score in scores], name="model")
+    table = pd.DataFrame(scores, names)
     return table[["loss", "slope"]].rename(columns={"slope": "calibration_slope"})
 
 
-def describe_poor_learners(scores: Sequence[LearnerScore]) -> list[str]:
+def describe_poor_learners(scores: Sequence[LearnerScore]) -> list[Caution]:
     """Return the warnings about learners that fit too little, or too much."""
-    cautions = []
-    if names := [score.name for score in scores if score.underfits]:
-        cautions.append(
-            f"The learner underfits {listing(names)}: out of fold, its predictions are "
-            "shrunk or far worse than the rigorous lasso's. That leaves confounding "
-            "behind, so intervals may not cover. Tune it; see learner_scores_."
-        )
-    if names := [score.name for score in scores if score.leaves_nothing]:
-        cautions.append(
-            f"The learner predicts {listing(names)} so well that it has no variance "
-            "left, as when it rebuilds an interaction from its parts. The estimate "
-            "means little. Use a linear learner, or TreatmentEffect with subgroups."
-        )
-    return cautions
+    underfits = Caution(
+        ControlsWarning,
+        "The learner underfits {names}: out of fold, its predictions are shrunk or far "
+        "worse than the rigorous lasso's. That leaves confounding behind, so intervals "
+        "may not cover.",
+        "Tune it; see learner_scores_.",
+        [score.name for score in scores if score.underfits],
+    )
+    overfits = Caution(
+        IdentificationWarning,
+        "The learner predicts {names} so well that it has no variance left, as when it "
+        "rebuilds an interaction from its parts. The estimate means little.",
+        "Use a linear learner, or TreatmentEffect with subgroups.",
+        [score.name for score in scores if score.leaves_nothing],
+    )
+    return [one for one in (underfits, overfits) if one.hypotheses]

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from skhdm._cautions import caution
 from skhdm._covariance.scores import Score
 from skhdm._data.predict import LinearFit
 from skhdm._dependence.counts import Losses
@@ -12,10 +13,11 @@ from skhdm._effects.effects import Coefficient
 from skhdm._effects.failures import ALIASED_TARGET, NO_FREEDOM, Failure
 from skhdm._effects.hypotheses import Hypothesis, hypotheses, screen
 from skhdm._lasso.fit import regress
-from skhdm._messages import TooFewRows, caution, listing
+from skhdm._messages import TooFewRows
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
+from skhdm.exceptions import IdentificationWarning
 
 _FEW_DIGITS_LEFT = 1e-10
 
@@ -84,10 +86,12 @@ class JointRegression:
         weak = self.columns[self.factor.kept[shares < _FEW_DIGITS_LEFT]]
         if len(weak):
             caution(
-                f"Other columns explain {listing(names[c] for c in weak)} "
-                "to ten digits, so results may keep only three or four, and software "
-                "that draws the line of collinearity elsewhere can differ by more. "
-                "Centre variables before taking their powers, or drop near copies."
+                IdentificationWarning,
+                "Other columns explain {names} to ten digits, so results may keep only "
+                "three or four, and software that draws the line of collinearity "
+                "elsewhere can differ by more.",
+                "Centre variables before taking their powers, or drop near copies.",
+                [names[column] for column in weak],
             )
 
     def solve(self, outcome: int) -> Array:

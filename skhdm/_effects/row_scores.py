@@ -1,6 +1,7 @@
 """Effects whose two residuals are known row by row, and not as sums of columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +106,5 @@ def collect_row_scores(
     effects = collect(
         table, [standardise(r) if isinstance(r, RowScore) else r for r in results]
     )
-    effects.estimates = np.array(
-        [r.estimate if isinstance(r, RowScore) else np.nan for r in results]
-    )
-    return effects
+    estimates = [r.estimate if isinstance(r, RowScore) else np.nan for r in results]
+    return replace(effects, estimates=np.array(estimates))

@@ -11,24 +11,23 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._cautions import warn_of
 from skhdm._composite import fit_clone, unwrap
 from skhdm._data.convert import is_dask, is_frame
 from skhdm._docs import document
 from skhdm._estimators.base import FIT_REQUESTS, SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
-from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
+from skhdm._inference.classical import ROMANO_WOLF, canonical_method
+from skhdm._inference.facts import Adjustment
 from skhdm._inference.foreign import find_reader
 from skhdm._inference.record import ALTERNATIVES, read_null
 from skhdm._inference.simultaneous import adjust, describe_too_few_draws
 from skhdm._inference.sources import Source, read_source
-from skhdm._messages import counted, warn
 from skhdm._params import check_between, check_choice, check_count, draw_seed
 from skhdm._progress import verbosity
 from skhdm._report.results import Tabulated
-from skhdm._report.statistics import describe_alternative
-from skhdm._report.summarise import summarise
+from skhdm._report.summarise import summarise_adjusted
 from skhdm._report.summary import Summary
-from skhdm._report.tables import effects_table
 from skhdm._typing import Array, ColumnSpec, Data, Seed
 
 
@@ -220,20 +219,14 @@ class MultipleTestingAdjuster(
         self.rejected_ = self.pvalues_ <= self.alpha
 
         too_few = describe_too_few_draws(inference, method, self.alpha)
-        for message in too_few:
-            warn(message)
+        warn_of(too_few)
         cautions = [*source.cautions, *too_few]
         self._adjusted = replace(
             source, inference=whole, default_family=family, cautions=cautions
         )
         resampler = inference.resampler
         n_draws = resampler.plan.n_draws if resampler else self.n_resamples
-        draws = f", {counted(n_draws, 'draw')}" * (method == ROMANO_WOLF)
-        size = np.count_nonzero(~np.isnan(self.pvalues_))
-        self._title = f"{LABELS[method]} p-values{draws}"
-        self._verdict = (
-            f"{self.rejected_.sum():,} of {size:,} at alpha = {self.alpha:g}"
-        )
+        self._adjustment = Adjustment(method, n_draws, self.alpha)
 
     def _source(self) -> Source:
         check_is_fitted(self)
@@ -300,26 +293,7 @@ class MultipleTestingAdjuster(
             Its table ends with ``pvalue_adjusted`` and ``rejected``.
         """
         source = self._source()
-        record, facts = source.tested(), dict(source.facts)
-        table = effects_table(
-            record, pvalue_adjusted=self.pvalues_, rejected=self.rejected_
-        )
-        if len(np.unique(record.null)) > 1:
-            table.insert(2, "null", record.null)
-        ratio = source.named_ratio(exponentiate)
-        if alternative := describe_alternative(record, bool(ratio)):
-            facts["Alternative"] = alternative
-        facts["Rejected"] = self._verdict
-        return summarise(
-            self._title,
-            facts,
-            table,
-            source.cautions,
-            source=source,
-            record=record,
-            ratio=ratio,
-            method=self._title.partition(",")[0],
-        )
+        return summarise_adjusted(source, self._adjustment, self.pvalues_, exponentiate)
 
 
 class FixedMethodAdjuster(MultipleTestingAdjuster):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -12,17 +12,20 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skhdm._cautions import Caution, collect_cautions, warn
+from skhdm._compat.state import from_plain, to_plain
 from skhdm._covariance.kinds import choose_dependence
 from skhdm._data.columns import Columns
-from skhdm._data.convert import as_columns, as_two_dimensional, is_dask
+from skhdm._data.convert import as_columns, as_two_dimensional
 from skhdm._data.partitions import Inputs
-from skhdm._data.predict import apply_to_rows, linear_values
+from skhdm._data.predict import apply_to_rows, linear_values, per_outcome
 from skhdm._data.reading import read_inputs
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._messages import collect_cautions, listing, warn
+from skhdm._messages import listing
 from skhdm._passes.summing import borrow_blas_threads
 from skhdm._typing import Array, Data, Matrix
+from skhdm.exceptions import InputWarning
 
 _SMALL_ALGEBRA = 512
 # With routing on, weights and labels arrive unasked, so none is dropped.
@@ -32,7 +35,16 @@ FIT_REQUESTS = {"sample_weight": True, "clusters": True, "fixed_effects": True}
 class Estimator(BaseEstimator):
     """Base of the package's estimators."""
 
-    _cautions: Sequence[str] = ()
+    _cautions: Sequence[Caution] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_plain(super().__getstate__())
+
+    def __copy__(self) -> Self:
+        """Share the attributes, without the detour through a pickle's state."""
+        other = type(self).__new__(type(self))
+        other.__dict__ = dict(vars(self))
+        return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give parameters that are newer than a pickle their defaults."""
@@ -41,7 +53,7 @@ class Estimator(BaseEstimator):
             for name, parameter in inspect.signature(type(self)).parameters.items()
             if parameter.default is not parameter.empty
         }
-        super().__setstate__(defaults | state)
+        super().__setstate__(defaults | from_plain(self, state))
 
     @contextmanager
     def _fitting(self, X: Data) -> Iterator[Data]:
@@ -123,16 +135,6 @@ def read_sample(inputs: Inputs, weight_type: str, columns: Columns) -> Sample:
     return sample.assuming(choose_dependence(sample))
 
 
-def require_memory(X: Data, option: str) -> None:
-    """Refuse Dask input for an option that needs the rows in one place."""
-    if is_dask(X):
-        raise TypeError(
-            f"{option} needs the rows in memory, so it cannot take Dask input. Call "
-            "X.compute(), or use RLasso, OLS, or DoubleSelection or PartiallingOut "
-            "with the rigorous lasso and no cv."
-        )
-
-
 def refuse_fixed_effects(estimator: Estimator, fixed_effects: Data) -> None:
     """Refuse fixed effects in a model that is not linear in them."""
     if fixed_effects is not None:
@@ -183,7 +185,10 @@ class Regressor(RegressorMixin, SupervisedEstimator):
         """
         predicted = self._predict(X)
         if self._has_fixed_effects:
-            warn("predict leaves the fixed effects out: each row gets their mean.")
+            warn(
+                InputWarning,
+                "predict leaves the fixed effects out: each row gets their mean.",
+            )
         return predicted
 
     def _predict(self, X: Data) -> Data:
@@ -222,8 +227,3 @@ class Regressor(RegressorMixin, SupervisedEstimator):
             for one, fit, rows in zip(y.T, predicted.T, ~np.isnan(y.T), strict=True)
         ]
         return float(np.mean(scores))
-
-
-def per_outcome(values: Sequence[Any] | Array) -> Any:
-    """Stack the values of several outcomes; one outcome's stands alone."""
-    return values[0] if len(values) == 1 else np.array(values)

@@ -2,15 +2,14 @@
 
 from typing import Any
 
+from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import Regressor, require_memory
+from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._guard.check import Checked, Method, check_against_guard
 from skhdm._models.double_selection import double_selection
 from skhdm._models.result import ModelResult
-from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_flags
 from skhdm._typing import ColumnSpec, Data, Seed
 
@@ -123,21 +122,8 @@ class DoubleSelection(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets, always_include=always)
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
-        selector = nuisance.prepare_learner(self.selector, sample)
-        if not nuisance.is_rigorous(self.selector):
-            sample = sample.without_absent_rows()
-        columns, workers = (roles["targets"], roles["always_include"]), self._workers()
-        selections = [
-            TargetSelection(part, *columns, selector, workers)
-            for part in sample.by_outcomes()
-        ]
-        effects, predictors = double_selection(
-            sample, selections, self.pool_controls, self.guard
+        always, workers = roles["always_include"], self._workers()
+        selector = nuisance.prepare_learner(self.selector, sample, always, workers)
+        return double_selection(
+            sample, roles["targets"], selector, self.pool_controls, self.guard
         )
-        pooling = ", controls pooled" if self.pool_controls else ""
-        selection = nuisance.describe_learner(selector) + pooling
-        effects.facts = {"Selection": selection, **effects.facts}
-        if not self.guard and nuisance.is_rigorous(self.selector):
-            method: Method = "pooled" if self.pool_controls else "double selection"
-            check_against_guard(list(map(Checked.of, selections)), effects, method)
-        return ModelResult(effects, predictors)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._compat.old_records import recover_counts
+from skhdm._cautions import report
 from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._covariance.storage import check_family_size
 from skhdm._data.partitions import Inputs
@@ -24,16 +24,14 @@ from skhdm._estimators.base import (
     SupervisedEstimator,
     refuse_fixed_effects,
 )
-from skhdm._inference.record import Inference
+from skhdm._inference.facts import Facts
 from skhdm._inference.sources import Source
-from skhdm._messages import caution
 from skhdm._models.by_pattern import estimate_by_pattern, in_parts
-from skhdm._models.finishing import finish_record
+from skhdm._models.finishing import finish
 from skhdm._models.result import ModelResult
 from skhdm._params import check_choice
 from skhdm._progress import verbosity
 from skhdm._report.results import Results
-from skhdm._report.tables import describe_rows, name_some
 from skhdm._resampling.choice import (
     advise_resampling,
     check_resampling,
@@ -48,19 +46,10 @@ Roles = dict[str, Array]
 
 def _check_size(sample: Sample, n_targets: int) -> None:
     """Refuse, before any fit, a family that would not fit in memory."""
-    rows, per_outcome = sample.rows, n_targets * (len(sample.group_names) or 1)
+    rows, per_outcome = sample.rows, n_targets * (len(sample.groups) or 1)
     rank = rows.dependence.rank_bound(rows.n_clusters or rows.n_rows, per_outcome)
     for_selected = rows.n_features / 8  # selected_ has a byte for each column.
     check_family_size(per_outcome * len(sample.outcome_names), max(rank, for_selected))
-
-
-def _with_first_stage(record: Inference, fitted: ModelResult) -> Inference:
-    """Add what tables show of an instrumented fit."""
-    record = replace(record, first_stage_f=fitted.by_hypothesis.get("first_stage_f_"))
-    moments = fitted.by_outcome.get("_instrument_moments", [])
-    if len(moments) != len(record.names):
-        return record
-    return replace(record, instrument_moments=np.fromiter(moments, dtype=object))
 
 
 class EffectsEstimator(Results, SupervisedEstimator):
@@ -71,9 +60,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
     __metadata_request__fit: ClassVar = FIT_REQUESTS | {"strata": True}
     _title: ClassVar[str]
-    _ratio: ClassVar[str | None] = None
     _absorbs_fixed_effects: ClassVar = True
-    _set_names: tuple[str, ...] = ()
     _can_permute: ClassVar = False
     missing_outcomes = "raise"
     resampling: str | None = None
@@ -202,43 +189,32 @@ class EffectsEstimator(Results, SupervisedEstimator):
             replace(sample, patterns=patterns),
         )
 
-    def _store(self, sample: Sample, targets: Array, fitted: ModelResult) -> None:
-        effects, outcomes = fitted.effects, sample.outcome_names
-        names = sample.name_hypotheses(targets, by_subgroup=True)
-        plan = plan_draws(self) if self.resampling else None
-        advice = advise_resampling(self, sample.rows.dependence)
-        record, cautions = finish_record(sample, names, effects, plan, advice)
+    def _describe(self, sample: Sample, result: ModelResult) -> Facts:
+        """Return what the estimator knows of the fit, besides its methods."""
+        return Facts.of(self._title, sample, result.effects.counts)
 
-        self._inference = record = _with_first_stage(record, fitted)
-        self._publish(record)
-        by_subgroup = targets.repeat(len(sample.group_names) or 1)
-        self.target_indices_ = np.tile(by_subgroup, len(outcomes))
+    def _store(self, sample: Sample, targets: Array, result: ModelResult) -> None:
+        effects, n_outcomes = result.effects, len(sample.outcome_names)
+        self._inference, self._facts, cautions = finish(
+            self._describe(sample, result),
+            sample,
+            sample.family(targets, by_subgroup=True),
+            result,
+            plan_draws(self) if self.resampling else None,
+            advise_resampling(self, sample.rows.dependence),
+        )
+        self._publish(self._inference)
+        by_subgroup = targets.repeat(len(sample.groups) or 1)
+        self.target_indices_ = np.tile(by_subgroup, n_outcomes)
         if effects.learner_scores:
             self.learner_scores_ = tabulate_scores(effects.learner_scores)
         if effects.selected is not None:
             self.selected_ = effects.selected
-        for name, value in (fitted.by_hypothesis | fitted.by_outcome).items():
+        for name, value in (result.by_hypothesis | result.by_outcome).items():
             setattr(self, name, value)
-        self._store_predictor(fitted.predictor, len(outcomes))
-
-        self._set_names = tuple(sample.set_names)
-        self._cluster_names = tuple(sample.cluster_names)
+        self._store_predictor(result.predictor, n_outcomes)
         self._has_fixed_effects = sample.rows.fixed_effects is not None
-        covariance = f"{sample.rows.dependence.label}, {record.reference} reference"
-        self._facts = {
-            "Outcome" if len(outcomes) == 1 else "Outcomes": name_some(outcomes),
-            **describe_rows(sample, record),
-            **effects.facts,
-            "Covariance": covariance,
-        }
-        for message in cautions:
-            caution(message)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_inference" in state and "_cluster_names" not in state:
-            record, names = recover_counts(state["_inference"], state["_facts"])
-            state = state | {"_inference": record, "_cluster_names": names}
-        super().__setstate__(state)
+        report(cautions)
 
     def _source(self) -> Source:
         """Return what adjusters and displays read."""
@@ -249,9 +225,6 @@ class EffectsEstimator(Results, SupervisedEstimator):
             columns=self._columns,
             indices=self.target_indices_,
             default_family=np.arange(len(self.effects_)),
-            facts={"Model": self._title, **self._facts},
-            cautions=list(self._cautions),
-            set_names=self._set_names,
-            cluster_names=self._cluster_names,
-            ratio=self._ratio,
+            facts=self._facts,
+            cautions=self._cautions,
         )

@@ -10,12 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._data.columns import Columns
-from skhdm._data.convert import (
-    as_matrix,
-    as_pandas,
-    is_dask,
-    is_frame,
-)
+from skhdm._data.convert import as_matrix, as_pandas, is_dask, is_frame
 from skhdm._estimators.base import Estimator
 from skhdm._formula.coding import FormulaCoding
 from skhdm._messages import listing

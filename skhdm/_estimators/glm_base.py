@@ -1,12 +1,14 @@
 """What the double selections of generalised linear models share."""
 
+from dataclasses import replace
 from typing import ClassVar
 
+from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import require_memory
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._glm.likelihoods import Likelihood
+from skhdm._inference.facts import Facts
 from skhdm._models.glm import GlmSelection
 from skhdm._models.result import ModelResult
 from skhdm._params import check_flags
@@ -17,7 +19,9 @@ class GlmDoubleSelection(EffectsEstimator):
     """Double selection in the model of ``_likelihood``."""
 
     _likelihood: ClassVar[Likelihood]
+    _ratio: ClassVar[str]
     always_include: ColumnSpec
+
     guard: bool
     pool_controls: bool
     targets: ColumnSpec
@@ -42,9 +46,11 @@ class GlmDoubleSelection(EffectsEstimator):
             self._workers(),
             self.pool_controls,
         )
-        effects, predictors = model.fit(sample.without_absent_rows())
-        effects.facts["Scale"] = self._scale
-        return ModelResult(effects, predictors)
+        return model.fit(sample.without_absent_rows())
+
+    def _describe(self, sample: Sample, result: ModelResult) -> Facts:
+        facts = super()._describe(sample, result)
+        return replace(facts, scale=self._scale, ratio=self._ratio)
 
     @property
     def _scale(self) -> str:

@@ -1,6 +1,7 @@
 """Reading the parameters that hold a lasso or another learner."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from skhdm._data.columns import Columns
 from skhdm._data.sample import Sample
 from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._lasso.glm_lasso import LogitSettings
-from skhdm._lasso.penalty import LassoSettings
 from skhdm._nuisance.folds import DEFAULT_FOLDS, make_folds
-from skhdm._nuisance.repeats import Repeat
+from skhdm._nuisance.lassos import LinearLasso, LogisticLasso
+from skhdm._nuisance.learner import Learner
+from skhdm._nuisance.user_learners import FrozenLearner, UserLearner
 from skhdm._params import check_flags, draw_seed, further_seeds
 from skhdm._typing import Array, ColumnSpec, Data
+from skhdm._workers import Workers
 
 
 def is_rigorous(learner: Any) -> bool:
@@ -80,44 +82,52 @@ def always_included(
     return np.unique(np.concatenate(resolved))
 
 
-def prepare_learner(learner: Any, sample: Sample, seed: int | None = None) -> Any:
-    """Return a rigorous lasso's settings, or else a seeded clone of the learner."""
+def prepare_learner(
+    estimator: Any,
+    sample: Sample,
+    always: Array,
+    workers: Workers,
+    seed: int | None = None,
+) -> Learner:
+    """Return the learner that a parameter stands for, with a seed of its own."""
     # Cloning would be a tenth of a small fit.
-    learner = RLasso(random_state=seed) if learner is None else seeded(learner, seed)
-    if isinstance(learner, RLasso | RLassoClassifier):
-        return learner._settings(sample.rows.are_dependent)
-    return learner
+    estimator = (
+        RLasso(random_state=seed) if estimator is None else seeded(estimator, seed)
+    )
+    shared: dict = {"workers": workers, "is_binary": predicts_chances(estimator)}
+    if isinstance(estimator, RLasso | RLassoClassifier):
+        kind: Any = LinearLasso if isinstance(estimator, RLasso) else LogisticLasso
+        settings = estimator._settings(sample.rows.are_dependent)
+        return kind(settings, always=always, **shared)
+    if is_frozen(estimator) and shared["is_binary"]:
+        return FrozenLearner(estimator, also=always, always=always[:0], **shared)
+    return UserLearner(estimator, always=always, **shared)
 
 
 def plan_repeats(
-    estimator: Any,
-    learners: Sequence[Any],
+    owner: Any,
+    estimators: Sequence[Any],
     sample: Sample,
+    always: Array,
     arms: Array | None = None,
-    is_used: bool = True,
-) -> list[Repeat]:
-    """Read ``cv``, ``n_repeats`` and ``random_state``.
+) -> list[list[Learner]]:
+    """Return each repeat's learners, by ``cv``, ``n_repeats`` and ``random_state``.
 
     Only rigorous lassos can do without folds, and only if there is one repeat.
     """
-    cv, count = estimator.cv, estimator.n_repeats
+    cv, count, workers = owner.cv, owner.n_repeats, owner._workers()
     seeds: list[int | None] = [None] * count
-    if estimator.random_state is not None:
-        seed = draw_seed(estimator.random_state)
+    if owner.random_state is not None:
+        seed = draw_seed(owner.random_state)
         seeds = [seed, *further_seeds(seed, count - 1)]
-    prepared = [[prepare_learner(one, sample, s) for one in learners] for s in seeds]
-    are_lassos = all(isinstance(p, LassoSettings | LogitSettings) for p in prepared[0])
-    if not is_used or (cv is None and count == 1 and are_lassos):
-        return [Repeat(None, prepared[0])]
-    cv = DEFAULT_FOLDS if cv is None else cv
-    return list(map(Repeat, make_folds(cv, sample, seeds, arms), prepared))
-
-
-def describe_learner(learner: Any, repeats: Sequence[Repeat] = ()) -> str:
-    """Name a prepared learner for a summary."""
-    name = type(learner).__name__
-    if isinstance(learner, LassoSettings | LogitSettings):
-        name = "rigorous post-lasso" if learner.post else "rigorous lasso"
-    if repeats and repeats[0].folds:
-        name += f", cross-fitted on {len(repeats[0].folds)} folds"
-    return f"{name}; median of {len(repeats)} partitions" if len(repeats) > 1 else name
+    repeats = [
+        [prepare_learner(one, sample, always, workers, seed) for one in estimators]
+        for seed in seeds
+    ]
+    if cv is None and count == 1 and all(one.is_lasso for one in repeats[0]):
+        return repeats
+    by_repeat = make_folds(DEFAULT_FOLDS if cv is None else cv, sample, seeds, arms)
+    return [
+        [replace(learner, folds=folds) for learner in learners]
+        for learners, folds in zip(repeats, by_repeat, strict=True)
+    ]

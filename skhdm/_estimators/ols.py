@@ -75,4 +75,4 @@ class OLS(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets)
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
-        return ModelResult(*least_squares(sample, roles["targets"]))
+        return least_squares(sample, roles["targets"])

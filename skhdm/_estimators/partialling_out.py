@@ -1,25 +1,15 @@
 """Partialling out."""
 
-from functools import partial
 from typing import Any
 
+from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import Regressor, require_memory
+from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._guard.check import Checked, check_against_guard
-from skhdm._models.double_selection import double_selection
-from skhdm._models.partialling_out import (
-    cross_fitted_partialling_out,
-    guarded_refit,
-    partialling_out,
-)
+from skhdm._models.partialling_out import partialling_out
 from skhdm._models.result import ModelResult
-from skhdm._nuisance import learners
-from skhdm._nuisance.repeats import Repeat, median_effects, run_repeats
-from skhdm._nuisance.selection import TargetSelection
 from skhdm._params import check_count
 from skhdm._typing import ColumnSpec, Data, Seed
 
@@ -133,58 +123,6 @@ class PartiallingOut(Regressor, EffectsEstimator):
         return self._resolve_targets(X, self.targets, always_include=always)
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
-        repeats = nuisance.plan_repeats(self, [self.learner], sample)
-        folds, (learner,) = repeats[0]
-        sample = sample.without_absent_rows() if folds else sample
-        selections = [
-            TargetSelection(
-                part,
-                roles["targets"],
-                roles["always_include"],
-                learner,
-                self._workers(),
-            )
-            for part in ([sample] if folds else sample.by_outcomes())
-        ]
-        description = {"Learner": nuisance.describe_learner(learner, repeats)}
-        if self.guard and not folds:
-            fitted = ModelResult(
-                *double_selection(sample, selections, False, is_guarded=True)
-            )
-            fitted.effects.facts |= description
-            return fitted
-        if self.guard:
-            refit, report = guarded_refit(selections[0])
-            repeats = [repeat._replace(learners=[refit]) for repeat in repeats]
-            description["Guard"] = report
-        if folds:
-            effects = _cross_fit(selections[0], repeats)
-        else:
-            effects = partialling_out(sample.rows, selections)
-        effects.facts |= description
-
-        if effects.selected is None:
-            columns = selections[0].features, roles["always_include"]
-            function = learners.fit_outcomes(learner, sample, *columns, sample.held.y)
-            return ModelResult(effects, function)
-        predictors = []
-        for selection in selections:
-            predictors += selection.predictors(
-                selection.pool(selection.pooled_columns())
-            )
-        if not self.guard:
-            parts = list(map(Checked.of, selections))
-            check_against_guard(parts, effects, "partialling out")
-        return ModelResult(effects, predictors)
-
-
-def _cross_fit(selection: TargetSelection, repeats: list[Repeat]) -> Effects:
-    """Return the median over the repeats, and keep the controls of them all."""
-    step, sample = partial(cross_fitted_partialling_out, selection), selection.sample
-    parts = run_repeats(
-        step, repeats, sample, len(selection.problems), selection.workers
-    )
-    effects = median_effects(parts, sample.name_hypotheses(selection.targets))
-    if effects.selected is not None:
-        selection.set_controls([row.nonzero()[0] for row in effects.selected])
-    return effects
+        always = roles["always_include"]
+        repeats = nuisance.plan_repeats(self, [self.learner], sample, always)
+        return partialling_out(sample, roles["targets"], repeats, self.guard)

@@ -1,5 +1,6 @@
 """Double selection for counts and other outcomes that are not negative."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -146,9 +147,8 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         if self._exposure is None:
             return super()._estimate(sample, roles)
         rates = as_rates(sample.without_absent_rows(), self._exposure)
-        fitted = super()._estimate(rates, roles)
-        fitted.effects.facts["Exposure"] = sample.names[self._exposure]
-        return fitted
+        result, name = super()._estimate(rates, roles), sample.names[self._exposure]
+        return replace(result, methods=[replace(*result.methods, exposure=name)])
 
     def _predict(self, X: Data) -> Data:
         rates = np.exp(super()._predict(X))

@@ -1,22 +1,26 @@
 """The rigorous lasso as a regressor."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._cautions import caution
 from skhdm._data.convert import is_dask
 from skhdm._data.partitions import Inputs
+from skhdm._data.predict import per_outcome
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._effects.hypotheses import as_mask
-from skhdm._estimators.base import Regressor, per_outcome, read_sample
+from skhdm._estimators.base import Regressor, read_sample
 from skhdm._estimators.sup_score import sup_score_test
+from skhdm._inference.facts import Facts, Remark
+from skhdm._lasso.fit import r_squared
 from skhdm._lasso.iteration import Lasso, Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._lasso.working_set import NO_COLUMN
-from skhdm._messages import caution
 from skhdm._params import (
     check_between,
     check_choice,
@@ -26,17 +30,14 @@ from skhdm._params import (
     draw_seed,
 )
 from skhdm._passes.table import GramTable
-from skhdm._report.lasso import (
-    coefficient_table,
-    describe_r_squared,
-    describe_residuals,
-    list_numbers,
-)
+from skhdm._report.header import describe_data
+from skhdm._report.lasso import coefficient_table, describe_lasso, describe_residuals
+from skhdm._report.summarise import as_notes
 from skhdm._report.summary import Summary
-from skhdm._report.tables import describe_rows
 from skhdm._report.text import format_pvalue
 from skhdm._typing import ColumnSpec, Data, Seed
 from skhdm._workers import Workers
+from skhdm.exceptions import InputWarning
 
 
 @document
@@ -159,8 +160,9 @@ class RLasso(Regressor):
             check_between("tol", self.tol, high=np.inf)
         if is_clustered and self.penalty == "homoscedastic":
             caution(
+                InputWarning,
                 "With clusters the loadings are clustered, and with cov_type='HAC' "
-                "they allow for time, whatever penalty says."
+                "they allow for time, whatever penalty says.",
             )
         return LassoSettings(
             post=self.post,
@@ -250,7 +252,6 @@ class RLasso(Regressor):
     def _describe(self, sample: Sample, table: GramTable, results: list[Lasso]) -> None:
         """Keep what the summary needs, since the rows are not kept."""
         rows = sample.rows
-        counts = np.atleast_2d(self.support_).sum(axis=1)
         self._outcome_names = sample.outcome_names
         self._fit_inputs = {
             "sample_weight": rows.weight_type is not None,
@@ -258,17 +259,19 @@ class RLasso(Regressor):
             "fixed_effects": rows.fixed_effects is not None,
         }
         self._has_fixed_effects = rows.fixed_effects is not None
-        self._title = "Rigorous post-lasso" if self.post else "Rigorous lasso"
-        loadings = "clustered" if rows.n_clusters else self.penalty
-        self._facts = {
-            "Outcome": ", ".join(sample.outcome_names),
-            **describe_rows(sample),
-            "Penalty": f"{loadings}{', X-dependent' * self.x_dependent}, "
-            f"level {list_numbers(self.lambda0_)}",
-            "Selected": f"{', '.join(map(str, counts))} of {rows.n_features:,} columns",
-            "Residual standard error": list_numbers(self.sigma_),
-            **describe_r_squared(table, [lasso.fit for lasso in results]),
-        }
+        title = "Rigorous post-lasso" if self.post else "Rigorous lasso"
+        self._facts = Facts.of(title, sample)
+        self._loadings = "clustered" if rows.n_clusters else self.penalty
+        self._loadings += ", X-dependent" * self.x_dependent
+        self._r_squared = r_squared(table, [lasso.fit for lasso in results])
+
+    def _summary(self, notes: Sequence[str | Remark]) -> Summary:
+        lines = describe_data(self._facts)
+        if self._facts.sample is not None:  # An earlier release stored all its lines.
+            lines |= describe_lasso(self, self._loadings, *self._r_squared)
+        table = coefficient_table(self, self._columns.names, self._outcome_names)
+        notes = [*notes, *as_notes(self._cautions)]
+        return Summary(self._facts.model, lines, table, notes)
 
     @document
     def summary(
@@ -302,10 +305,9 @@ class RLasso(Regressor):
             Its table has the column ``coef``, or one for each outcome.
         """
         check_is_fitted(self)
-        table = coefficient_table(self, self._columns.names, self._outcome_names)
         if X is None and y is None:
             note = "For residual quantiles and the sup-score test, call summary(X, y)."
-            return Summary(self._title, self._facts, table, [note, *self._cautions])
+            return self._summary([Remark.of("", advice=note)])
         if X is None or y is None:
             raise ValueError("Pass both X and y to summary, or neither.")
         given: dict[str, Any] = {
@@ -332,4 +334,4 @@ class RLasso(Regressor):
             f"Sup-score test that all coefficients are zero: {test.statistic:.2f}, "
             f"p-value {format_pvalue(test.pvalue)}."
         )
-        return Summary(self._title, self._facts, table, [*notes, *self._cautions])
+        return self._summary(notes)

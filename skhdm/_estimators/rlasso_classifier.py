@@ -1,24 +1,29 @@
 """The rigorous logistic lasso."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skhdm._cautions import caution
+from skhdm._data.convert import require_memory
 from skhdm._data.partitions import Inputs
 from skhdm._docs import document
 from skhdm._effects.hypotheses import as_mask
-from skhdm._estimators.base import read_sample, refuse_fixed_effects, require_memory
+from skhdm._estimators.base import read_sample, refuse_fixed_effects
 from skhdm._estimators.classifier_base import BinaryClassifier
+from skhdm._inference.facts import Facts
 from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
-from skhdm._messages import caution
 from skhdm._params import check_flags, check_penalty_level
 from skhdm._passes.table import GramTable
+from skhdm._report.header import describe_data
 from skhdm._report.lasso import coefficient_table
+from skhdm._report.summarise import as_notes
 from skhdm._report.summary import Summary
-from skhdm._report.tables import describe_rows
 from skhdm._report.text import format_number
 from skhdm._typing import ColumnSpec, Data
+from skhdm.exceptions import IdentificationWarning
 
 
 @document
@@ -143,17 +148,14 @@ class RLassoClassifier(BinaryClassifier):
             self._store_predictor([lasso.start.in_raw_units(table)], 1)
             self.support_ = as_mask([lasso.support], columns.count, always)[0]
             self.lambda0_ = lasso.lambda0
-            self._title = f"Rigorous logistic {'post-' * self.post}lasso"
-            self._facts = {
-                "Outcome": f"{sample.outcome_names[0]} = {self.classes_[1]}",
-                **describe_rows(sample),
-                "Penalty": f"level {format_number(self.lambda0_)}",
-                "Selected": f"{self.support_.sum()} of {columns.count:,} columns",
-            }
+            facts = Facts.of(f"Rigorous logistic {'post-' * self.post}lasso", sample)
+            event = f"{sample.outcome_names[0]} = {self.classes_[1]}"
+            self._facts = replace(facts, outcomes=[event])
             if lasso.final.separates:
                 caution(
+                    IdentificationWarning,
                     "The columns in use separate the classes in some or all rows, so "
-                    "the likelihood has no maximum. The penalised coefficients stay."
+                    "the likelihood has no maximum. The penalised coefficients stay.",
                 )
         return self
 
@@ -167,4 +169,8 @@ class RLassoClassifier(BinaryClassifier):
         """
         check_is_fitted(self)
         table = coefficient_table(self, self._columns.names, ["y"])
-        return Summary(self._title, self._facts, table, self._cautions)
+        lines = describe_data(self._facts) | {
+            "Penalty": f"level {format_number(self.lambda0_)}",
+            "Selected": f"{self.support_.sum()} of {self.n_features_in_:,} columns",
+        }
+        return Summary(self._facts.model, lines, table, as_notes(self._cautions))

@@ -1,91 +1,26 @@
 """Instrumental variables with many controls or many instruments."""
 
-import copy
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
-from skhdm._data.predict import LinearFit, linear_values
+from skhdm._cautions import warn
+from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.effects import Effects
-from skhdm._effects.failures import EXACT_FIT
-from skhdm._effects.first_stage import Strength, report_strength
-from skhdm._effects.hypotheses import as_mask
-from skhdm._effects.identification import find_spanned
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import Regressor, per_outcome, require_memory
+from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
-from skhdm._guard.instruments import check_instruments, with_guarded_controls
 from skhdm._inference.confidence_set import confidence_set
-from skhdm._messages import listing, warn
+from skhdm._messages import listing
+from skhdm._models.iv.model import instrumental_variables
 from skhdm._models.iv.residuals import InstrumentModel
-from skhdm._models.iv.two_stages import (
-    TwoStageFit,
-    two_stage_least_squares,
-)
 from skhdm._models.result import ModelResult
-from skhdm._nuisance import learners
-from skhdm._nuisance.predictions import Predictor, mean_fit
-from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
 from skhdm._params import check_between, check_count, check_flags
-from skhdm._passes.table import GramTable
-from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
-from skhdm._workers import Workers
-
-_SELECTIONS = {
-    (True, True): "controls and instruments",
-    (True, False): "controls",
-    (False, True): "instruments",
-}
-
-
-def _structural_values(slopes: Callable, baseline: Callable, x: Matrix) -> Array:
-    return slopes(x) + baseline(x)
-
-
-def _fit_repeat(
-    sample: Sample,
-    table: GramTable,
-    model: InstrumentModel,
-    repeat: Repeat,
-    workers: Workers,
-) -> TwoStageFit:
-    predictor = Predictor(repeat.learners[0], table.absorbed, repeat.folds, workers)
-    # Each repeat learns its own products, and leaves the others' table alone.
-    table, model = copy.copy(table), replace(model, predictor=predictor)
-    return two_stage_least_squares(sample, table, model)
-
-
-def _structural_equation(
-    sample: Sample,
-    model: InstrumentModel,
-    fits: Sequence[TwoStageFit],
-    effects: Effects,
-) -> list[LinearFit] | Callable:
-    """Add to the targets' part what the controls explain of the rest."""
-    slopes = fits[0].slopes.T  # Finite, even where an effect is NaN.
-    estimates = effects.estimates.reshape(slopes.shape)
-    slopes = np.where(np.isnan(estimates), slopes, estimates)
-    coef = np.zeros((len(slopes), sample.rows.n_features))
-    coef[:, model.targets] = slopes
-
-    if fits[0].predictions.coef is None:
-        rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
-        learner, always = model.predictor.learner, model.predictor.always
-        baseline = learners.fit_outcomes(learner, sample, model.controls, always, rest)
-        targets_part = partial(linear_values, per_outcome(coef), 0.0)
-        return partial(_structural_values, targets_part, baseline)
-
-    fitted = np.column_stack(mean_fit([fit.predictions for fit in fits]))
-    of_outcomes, of_targets, _ = np.split(fitted, np.cumsum(slopes.shape))
-    rest = of_outcomes - slopes @ of_targets
-    return list(map(LinearFit, coef + rest[:, :-1], rest[:, -1]))
+from skhdm._typing import ColumnSpec, Data, Seed
+from skhdm.exceptions import IdentificationWarning
 
 
 @document
@@ -225,107 +160,22 @@ class RLassoIV(Regressor, EffectsEstimator):
         }
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
-        selection = _SELECTIONS.get((self.select_controls, self.select_instruments))
-        repeats = nuisance.plan_repeats(
-            self, [self.learner], sample, is_used=bool(selection)
-        )
-        sample, workers = sample.without_absent_rows(), self._workers()
-        folds, (learner,) = repeats[0]
-        table = GramTable(sample.rows, roles["always_include"])
-        controls, given = self._columns.others(*roles.values()), roles["instruments"]
-        is_spanned = find_spanned(table, controls, given, self.select_controls)
+        always = roles["always_include"]
+        if self.select_controls or self.select_instruments:
+            repeats = nuisance.plan_repeats(self, [self.learner], sample, always)
+        else:
+            repeats = [
+                [nuisance.prepare_learner(None, sample, always, self._workers())]
+            ]
         model = InstrumentModel(
             targets=roles["targets"],
-            instruments=given[~is_spanned],
-            controls=controls,
+            instruments=roles["instruments"],
+            controls=self._columns.others(*roles.values()),
             select_controls=self.select_controls,
             select_instruments=self.select_instruments,
-            predictor=Predictor(learner, table.absorbed, folds, workers),
+            learner=repeats[0][0],
         )
-        report, varies = "not needed, as every control is used", table.varies
-        if self.guard and self.select_controls:
-            model, report = with_guarded_controls(sample, table, model)
-            table = GramTable(sample.rows, model.predictor.always)
-
-        step = partial(_fit_repeat, sample, table, model)
-        n_problems = len(sample.outcomes) + len(model.targets) + len(model.instruments)
-        fits = run_repeats(step, repeats, sample, n_problems, workers)
-        names = sample.name_hypotheses(model.targets)
-        effects = median_effects([fit.effects for fit in fits], names)
-        is_spanned_by_guard = (varies > table.varies)[sample.outcomes]
-        for place in np.flatnonzero(is_spanned_by_guard.repeat(len(model.targets))):
-            effects.failures[place] = EXACT_FIT
-        fitted = ModelResult(
-            effects, _structural_equation(sample, model, fits, effects)
-        )
-
-        effects.facts["Selection"] = "none (two-stage least squares)"
-        if selection:
-            by = nuisance.describe_learner(learner, repeats)
-            effects.facts["Selection"] = f"{selection}, by {by}"
-        self._report_instruments(sample, model, fits, fitted)
-        if self.guard:
-            self._report_guard(model, fitted, report)
-        elif effects.selected is not None:
-            check_instruments(sample, table, model, fits[0].chosen, effects)
-        if is_spanned.any():
-            spanned = listing(sample.names[z] for z in given[is_spanned])
-            effects.facts["Instruments"] += f"; not {spanned}, which the controls span"
-        return fitted
-
-    def _report_guard(
-        self, model: InstrumentModel, fitted: ModelResult, report: str
-    ) -> None:
-        """Count the guard's controls as selected, and charge for them."""
-        effects, always = fitted.effects, model.predictor.always
-        effects.facts["Guard"] = report
-        if not self.select_controls:
-            return
-        shape = len(effects.estimates), self.n_features_in_
-        if effects.selected is None:
-            effects.selected = np.tile(np.isin(range(shape[1]), always), (shape[0], 1))
-        if self.select_instruments and not model.select_instruments:
-            chosen = np.isin(range(shape[1]), model.instruments)
-            fitted.by_hypothesis["selected_instruments_"] = np.tile(
-                chosen, (shape[0], 1)
-            )
-        n_coefficients = 1 + len(model.targets) + effects.selected.sum(axis=1)
-        effects.use_residual_df(np.maximum(effects.counts.n - n_coefficients, 1))
-
-    def _report_instruments(
-        self,
-        sample: Sample,
-        model: InstrumentModel,
-        fits: Sequence[TwoStageFit],
-        fitted: ModelResult,
-    ) -> None:
-        """Add which instruments were used, their strength, and their moments."""
-        effects, n_outcomes = fitted.effects, len(sample.outcomes)
-        used = f"{len(model.instruments):,}"
-        if masks := [
-            as_mask(fit.chosen * n_outcomes, self.n_features_in_, model.targets[:0])
-            for fit in fits
-            if fit.chosen is not None
-        ]:
-            chosen = np.logical_or.reduce(masks)
-            fitted.by_hypothesis["selected_instruments_"] = chosen
-            used = f"{chosen.any(axis=0).sum()} selected of {used}"
-        effects.facts["Instruments"] = used
-
-        fitted.by_outcome["_instrument_moments"] = [
-            [one for one in by_repeat if one]
-            for by_repeat in zip(*(fit.moments for fit in fits), strict=True)
-        ]
-        advice = "With one target, conf_set would hold nonetheless."
-        if test := fits[0].test:
-            effects.facts["conf_set"] = f"inverts the {test} test"
-            advice = "Report conf_set(), which holds nonetheless."
-
-        f, is_overstated = zip(*(fit.strength for fit in fits), strict=True)
-        strength = Strength(median_of(f), np.any(is_overstated, axis=0))
-        fitted.by_hypothesis["first_stage_f_"] = np.tile(strength.f, n_outcomes)
-        targets = [sample.names[d] for d in model.targets]
-        report_strength(effects, targets, strength, advice)
+        return instrumental_variables(sample, model, repeats, self.guard)
 
     def conf_set(self, level: float = 0.95) -> pd.DataFrame:
         """Return a confidence set that holds however weak the instruments are.
@@ -375,9 +225,10 @@ class RLassoIV(Regressor, EffectsEstimator):
         counts = np.array([len(own) for own in pieces])
         if not counts.all():
             warn(
+                IdentificationWarning,
                 f"The confidence set for {listing(self.target_names_[counts == 0])} is "
                 "empty: no one effect agrees with all the instruments. Some may be "
-                "invalid, or they move rows whose effects differ."
+                "invalid, or they move rows whose effects differ.",
             )
         index = pd.Index(self.target_names_.repeat(counts), name="target")
         return pd.DataFrame(np.vstack(pieces), index, ["lower", "upper"])

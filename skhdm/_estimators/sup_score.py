@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from skhdm._cautions import warn
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_two_dimensional
 from skhdm._data.partitions import Inputs
 from skhdm._docs import document
 from skhdm._estimators.base import read_sample
 from skhdm._inference.sup_score import SupScoreResult
-from skhdm._messages import listing, warn
+from skhdm._messages import listing
 from skhdm._models.sup_score import largest_scores
 from skhdm._params import check_count, check_flags, draw_seed
 from skhdm._passes.table import GramTable
 from skhdm._typing import Data, Seed
+from skhdm.exceptions import NotEstimatedWarning
 
 
 @document
@@ -73,9 +75,15 @@ def sup_score_test(
     varies = table.varies[sample.outcomes]
     if not varies.all():
         constant = listing(np.array(sample.outcome_names)[~varies])
-        warn(f"The sup-score test leaves out {constant}: the outcome is constant.")
+        warn(
+            NotEstimatedWarning,
+            f"The sup-score test leaves out {constant}: the outcome is constant.",
+        )
     if not len(columns):
-        warn("The sup-score test is NaN: every column of X is constant.")
+        warn(
+            NotEstimatedWarning,
+            "The sup-score test is NaN: every column of X is constant.",
+        )
     if not (len(columns) and varies.any()):
         return SupScoreResult(np.nan, np.nan, np.array([np.nan]))
     statistic, null = largest_scores(

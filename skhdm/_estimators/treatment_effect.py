@@ -1,71 +1,33 @@
 """Average and local effects of a binary treatment."""
 
-import copy
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import Tags
 
 from skhdm._composite import is_frozen
+from skhdm._data.convert import require_memory
 from skhdm._data.partitions import Inputs
 from skhdm._data.predict import LinearFit, linear_values
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._effects.balance import describe_balance, median_balance, tabulate_balance
-from skhdm._effects.effects import Effects
-from skhdm._effects.first_stage import Strength, report_strength
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import FIT_REQUESTS, Regressor, require_memory
+from skhdm._estimators.base import FIT_REQUESTS, Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
-from skhdm._guard.arms import guarded_refit
-from skhdm._guard.ridge import Refit
+from skhdm._inference.facts import Facts
 from skhdm._models.result import ModelResult
-from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, read_binary
-from skhdm._models.treatment.model import FittedRepeats
-from skhdm._models.treatment.scores import TreatmentFit, treatment_effects
-from skhdm._models.treatment.subgroup_controls import with_subgroup_dummies
-from skhdm._nuisance.repeats import Repeat, median_effects, median_of, run_repeats
+from skhdm._models.treatment.arms import TreatmentDesign, read_binary
+from skhdm._models.treatment.balance import (
+    describe_imbalance,
+    largest_gaps,
+    tabulate_balance,
+)
+from skhdm._models.treatment.model import treatment_effects
 from skhdm._params import check_between, check_choice, check_count
-from skhdm._passes.table import GramTable
 from skhdm._typing import Array, ColumnSpec, Data, Seed
-from skhdm._workers import Workers
-
-_ESTIMANDS = {
-    ("ate", False): "average effect (ATE)",
-    ("att", False): "average effect on the treated (ATT)",
-    ("ate", True): "average effect on compliers (LATE)",
-    ("att", True): "average effect on treated compliers (LATET)",
-}
-
-
-def _fit_repeat(
-    sample: Sample,
-    table: GramTable,
-    design: TreatmentDesign,
-    learners_on: Callable[[Repeat, Workers], ArmLearners],
-    repeat: Repeat,
-    workers: Workers,
-) -> TreatmentFit:
-    # Each repeat learns its own products, and leaves the others' table alone.
-    return treatment_effects(
-        sample, copy.copy(table), design, learners_on(repeat, workers)
-    )
-
-
-def _learners_on(
-    always: Array,
-    is_binary: bool,
-    refit: Refit | None,
-    repeat: Repeat,
-    workers: Workers,
-) -> ArmLearners:
-    learners = ArmLearners.on(repeat, always, workers, is_binary)
-    return learners.refitting(refit) if refit else learners
 
 
 @document
@@ -203,6 +165,13 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         if nuisance.predicts_chances(self.learner):
             nuisance.check_learner("learner", self.learner, "predict_proba")
         nuisance.check_learner("classifier", self.classifier, "predict_proba")
+        if self.classifier is not None and not nuisance.predicts_chances(
+            self.classifier
+        ):
+            name = type(self.classifier).__name__
+            raise TypeError(
+                f"classifier needs predict_proba, and this {name} has none."
+            )
         nuisance.check_guard(
             self.guard, learner=self.learner, classifier=self.classifier
         )
@@ -260,100 +229,41 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             Inputs(X, y, sample_weight, clusters, fixed_effects, strata), subgroups
         )
 
-    def _design(self, sample: Sample, roles: Roles) -> TreatmentDesign:
-        added = np.arange(self.n_features_in_, sample.rows.n_features)
+    def _design(self, roles: Roles) -> TreatmentDesign:
         return TreatmentDesign(
             treatments=roles["treatment"],
             assignments=roles.get("instrument", roles["treatment"]),
-            controls=np.append(self._columns.others(*roles.values()), added),
+            controls=self._columns.others(*roles.values()),
             always=roles["always_include"],
             on_treated=self.estimand == "att",
             clip=self.clip,
-            added_controls=added,
         )
 
     def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
         # Bad input must be an error, and not a failure of one outcome.
-        self._design(sample, roles).arms(sample)
+        self._design(roles).arms(sample)
         if nuisance.predicts_chances(self.learner):
             named = replace(sample, names=[*sample.names, *sample.outcome_names])
             read_binary(named, sample.outcomes, "classifier's outcome")
-        fitted = super()._estimate_all(sample, roles)
-        effects = fitted.effects
-        if not (effects.balance and effects.balance[0].names):
-            self.balance_ = pd.DataFrame(columns=["before", "after"], dtype=float)
-            return fitted
-
-        advice = "Keep only rows where the arms overlap"
-        can_guard = effects.selected is not None and not self.guard
-        advice += ", or pass guard=True." if can_guard else "."
-        table = tabulate_balance(effects.balance)
-        effects.facts["Balance"], cautions = describe_balance(table, advice)
-        effects.cautions += cautions
+        result = super()._estimate_all(sample, roles)
+        table = tabulate_balance(result.balance)
         self.balance_ = table[["before", "after"]]
-        return fitted
+        can_guard = result.effects.selected is not None and not self.guard
+        cautions = [*result.cautions, *describe_imbalance(table, can_guard)]
+        return replace(result, cautions=cautions)
+
+    def _describe(self, sample: Sample, result: ModelResult) -> Facts:
+        facts = super()._describe(sample, result)
+        return replace(facts, balance=largest_gaps(self.balance_))
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         classifier = RLassoClassifier() if self.classifier is None else self.classifier
         # A frozen classifier knows the propensity, and nothing else.
         of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
-        arms = self._design(sample, roles).arms(sample)
-        learners = [self.learner, classifier, of_uptake]
-        repeats = nuisance.plan_repeats(self, learners, sample, arms)
-
-        controls = self._columns.others(
-            *(roles[r] for r in roles if r != "always_include")
-        )
-        sample = with_subgroup_dummies(sample.without_absent_rows(), controls)
-        design, workers = self._design(sample, roles), self._workers()
-        table = GramTable(sample.rows, design.always)
-        is_binary, refit, facts = nuisance.predicts_chances(self.learner), None, {}
-        lassos = ArmLearners.on(repeats[0], design.always, workers, is_binary)
-        if self.guard:
-            refit, facts["Guard"] = guarded_refit(sample, table, design, lassos)
-
-        learners_on = partial(_learners_on, design.always, is_binary, refit)
-        step = partial(_fit_repeat, sample, table, design, learners_on)
-        fits = run_repeats(step, repeats, sample, 3 * len(sample.outcomes), workers)
-        fitted_repeats = FittedRepeats(
-            sample, design, learners_on(repeats[0], workers), fits
-        )
-        names = sample.name_hypotheses(design.treatments, by_subgroup=True)
-        effects = median_effects([fit.effects for fit in fits], names)
-        effects.facts |= {
-            "Estimand": _ESTIMANDS[self.estimand, design.is_instrumented],
-            "Outcome model": nuisance.describe_learner(
-                lassos.regression.learner, repeats
-            ),
-            "Propensity": nuisance.describe_learner(lassos.propensity.learner, repeats),
-            **facts,
-        }
-        if not self.guard:
-            fitted_repeats.check_against_guard(table, effects)
-        return self._with_diagnostics(fitted_repeats, effects)
-
-    def _with_diagnostics(
-        self, repeats: FittedRepeats, effects: Effects
-    ) -> ModelResult:
-        """Add the models, the balance, the subgroups' counts and the first stage."""
-        sample, design, fits = repeats.sample, repeats.design, repeats.fits
-        fitted = ModelResult(effects, repeats.predictor())
-        n_outcomes = len(sample.outcomes)
-        fitted.by_outcome["_propensities"] = [repeats.propensity()] * n_outcomes
-        by_comparison = zip(*(fit.balance for fit in fits if fit.balance), strict=True)
-        effects.balance = list(map(median_balance, by_comparison))
-        if effects.selected is not None:
-            effects.selected = effects.selected[:, : self.n_features_in_]
-        if sample.group_names:
-            effects.details = repeats.count_rows()
-
-        if design.is_instrumented:
-            f = median_of([fit.strengths for fit in fits])
-            fitted.by_hypothesis["first_stage_f_"] = np.tile(f, n_outcomes)
-            effects.facts["Instrument"] = sample.names[design.assignments[0]]
-            names = sample.group_names or [sample.names[design.treatments[0]]]
-            report_strength(effects, names, Strength(f, np.zeros(len(f), dtype=bool)))
-        return fitted
+        design, learners = self._design(roles), [self.learner, classifier, of_uptake]
+        arms = design.arms(sample)
+        repeats = nuisance.plan_repeats(self, learners, sample, design.always, arms)
+        return treatment_effects(sample, design, repeats, self.guard)
 
     @document
     def predict_propensity(self, X: Data) -> Array:

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import warn
 from skhdm._data.columns import Columns
 from skhdm._data.convert import find_missing, reject_missing
 from skhdm._formula import text as formula_text
 from skhdm._formula.text import SAFE_NAME
 from skhdm._formula.variables import Variable, kind_of
-from skhdm._messages import import_extra, listing, warn
+from skhdm._messages import import_extra, listing
 from skhdm._typing import Matrix
+from skhdm.exceptions import InputWarning
 
 _MOST_DENSE_CELLS = 2_000_000_000
 _CODED = re.compile(r"(?:C\()?(?:_q\()?(_[vc]\d+_)\)?(?:,.*|\))?")
@@ -59,9 +61,10 @@ class FormulaCoding:
             ]
         if powers := formula_text.find_dropped_powers(text):
             warn(
+                InputWarning,
                 f"In a formula, {listing(map(as_typed, powers))} crosses a variable "
-                "with "
-                "itself, which gives only that variable. For a power, write I(x**2)."
+                "with itself, which gives only that variable. For a power, write "
+                "I(x**2).",
             )
         self._spec = formulaic.ModelSpec(
             formula=formulaic.SimpleFormula(evaluated),

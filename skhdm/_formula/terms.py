@@ -1,6 +1,7 @@
 """Picking a design's columns by the variables that they were built from."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from skhdm._data.columns import TERMS
 from skhdm._data.convert import is_frame
@@ -25,14 +26,11 @@ class TermSelector:
                 "in a pipeline, call set_output(transform='pandas')."
             )
         names, picked = list(map(str, X.columns)), set()
-        terms = getattr(X, "attrs", {}).get(TERMS, names)
+        readings = getattr(X, "attrs", {}).get(TERMS, [names])
         for variable in self.variables:
-            own = {
-                name
-                for name, term in zip(names, terms, strict=True)
-                if variable in term and is_built_from(term, variable, self.interactions)
-            }
-            if not own:
+            # A hypothesis is picked by its term or, if no term matches, by its outcome.
+            matches = (self._built_from(variable, names, terms) for terms in readings)
+            if not (own := next(filter(None, matches), None)):
                 known = dict.fromkeys(
                     f for name in names for f in factors_of(name, variable)
                 )
@@ -43,6 +41,20 @@ class TermSelector:
                 )
             picked |= own
         return [name for name in names if name in picked]
+
+    def _built_from(
+        self, variable: str, names: list[str], terms: list[str]
+    ) -> set[str]:
+        return {
+            name
+            for name, term in zip(names, terms, strict=True)
+            if variable in term and is_built_from(term, variable, self.interactions)
+        }
+
+    def __reduce__(self) -> tuple:
+        return partial(
+            make_term_selector, interactions=self.interactions
+        ), self.variables
 
     def __repr__(self) -> str:
         option = "" if self.interactions else ", interactions=False"

@@ -7,9 +7,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import warn
 from skhdm._data.convert import holds_numbers
 from skhdm._data.labels import describe_alike
-from skhdm._messages import counted, listing, warn
+from skhdm._messages import counted, listing
+from skhdm.exceptions import InputWarning
 
 Kind = Literal["number", "integer", "date", "category"]
 
@@ -70,7 +72,7 @@ class Variable:
         if self.is_coded and not is_declared:
             _warn_of_numbers(column)
         if alike := describe_alike(f"'{self.column}'", "level", self.levels):
-            warn(alike)
+            warn(InputWarning, alike)
 
     def read(self, column: pd.Series) -> pd.Series:
         """Return floats, dates or categories, as ``fit`` did."""
@@ -123,7 +125,8 @@ def _warn_of_numbers(values: pd.Series) -> None:
             not is_number.all()
         )
         warn(
+            InputWarning,
             f"'{values.name}' is text that looks like numbers{others}, so it is read "
             f"as a category of {counted(len(counts), 'level')}. Convert it with "
-            f"pandas.to_numeric, or write C({values.name}) if it is a category."
+            f"pandas.to_numeric, or write C({values.name}) if it is a category.",
         )

@@ -7,24 +7,28 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
+from skhdm._cautions import NAMES, Caution
 from skhdm._effects.effects import Coefficient, Effects
 from skhdm._effects.hypotheses import Hypothesis
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
 from skhdm._guard.forward import Path
 from skhdm._guard.rule import Guard
-from skhdm._messages import counted, listing
+from skhdm._inference.facts import GuardFacts
+from skhdm._messages import counted
 from skhdm._nuisance.selection import TargetSelection
 from skhdm._typing import Array
+from skhdm.exceptions import ControlsWarning
 
-Method = Literal["double selection", "pooled", "partialling out", "Newton step"]
+Estimation = Literal["double selection", "pooled", "partialling out", "Newton step"]
 
 _LARGEST_SHARE_OF_FIT = 0.25
-# In the units of _is_affordable: a check that nobody would wait for.
+# In the units of is_affordable: a check that nobody would wait for.
 _NEGLIGIBLE_COST = 1e7
 # A generalised linear model costs at least this many linear fits.
 _COST_OF_NEWTON = 4
 _WIDER = 1.5
 _NAMED = 12
+SKIPPED = GuardFacts("skipped")
 
 
 class Checked(NamedTuple):
@@ -37,9 +41,8 @@ class Checked(NamedTuple):
     @classmethod
     def of(cls, selection: TargetSelection) -> "Checked":
         """Return a linear model's hypotheses."""
-        family = [equation.hypothesis for equation in selection.equations]
-        names = selection.sample.name_hypotheses(selection.targets)
-        return cls(Guard(selection.table), family, names)
+        names = selection.sample.family(selection.targets).names
+        return cls(Guard(selection.table), selection.family, names)
 
 
 class Changes(NamedTuple):
@@ -54,20 +57,20 @@ class Changes(NamedTuple):
 
 
 def check_against_guard(
-    parts: Sequence[Checked], effects: Effects, method: Method
-) -> None:
-    """Caution where the guard would move an estimate far."""
+    parts: Sequence[Checked], effects: Effects, method: Estimation
+) -> list[GuardFacts]:
+    """Return whether the guard would move an estimate far, if there is any."""
     assert effects.selected is not None
     errors = effects.std_errors
     if not errors.any():
-        return
+        return []
     guard = next(part.guard for part in parts if part.guard)
     is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
     selected = effects.selected & is_free
     sizes = np.count_nonzero(selected[errors > 0], axis=1)
     n_fits = _COST_OF_NEWTON if method == "Newton step" else 1
-    if not is_worth_checking(guard, sizes, effects, n_fits):
-        return
+    if not is_affordable(guard, sizes, n_fits):
+        return [SKIPPED]
 
     changes, start = [], 0
     for part in parts:
@@ -76,7 +79,7 @@ def check_against_guard(
             fitted = selected[own], effects.estimates[own], errors[own]
             changes.append(_compare(part, *fitted, method))
     joined = Changes(*map(np.concatenate, zip(*changes, strict=True)))
-    report_changes(effects, joined)
+    return [judge(joined, errors)]
 
 
 def largest_move(errors: Array) -> float:
@@ -87,34 +90,34 @@ def largest_move(errors: Array) -> float:
     return 2 / 3 if np.count_nonzero(errors) == 1 else 1
 
 
-def is_worth_checking(
-    guard: Guard, sizes: Any, effects: Effects, n_fits: int = 1
-) -> bool:
-    """Tell whether searches from so many controls each are quick; if not, say so.
-
-    The model costs as much as ``n_fits`` double selections.
-    """
-    if not (is_affordable := _is_affordable(guard, np.asarray(sizes), n_fits)):
-        effects.facts["Guard"] = (
-            "off; its check was skipped, as too slow beside this fit"
-        )
-    return is_affordable
-
-
-def report_changes(effects: Effects, changes: Changes) -> None:
-    """Put the check's verdict in the summary, with a caution if it fails."""
-    verdict = "moves no estimate by a standard error"
-    if findings := _describe(changes, largest_move(effects.std_errors)):
-        verdict = "fails: see below"
-        effects.cautions.append(
-            f"The lassos missed controls that matter, so the intervals may not cover. "
-            f"The guard would {findings}. Pass guard=True."
-        )
-    effects.facts["Guard"] = f"off; its check {verdict}"
+def judge(changes: Changes, errors: Array) -> GuardFacts:
+    """Return the check's verdict, with a caution if it fails."""
+    names, moves, widening = changes
+    figures = []
+    if (is_named := np.abs(moves) > largest_move(errors)).any():
+        order = np.argsort(-np.where(is_named, np.abs(moves), 0), kind="stable")
+        moved = order[: min(is_named.sum(), _NAMED)]
+        named, figures = names[moved], [f"by {move:+.1f}" for move in moves[moved]]
+        change = "move {names} standard errors"
+        if n_more := is_named.sum() - len(moved):
+            change += f", and {counted(n_more, 'other')} by more than one"
+    elif len(named := names[np.isnan(moves)]):
+        change = "find that other columns span {names}"
+    elif len(named := names[widening > _WIDER]):
+        most = np.nanmax(widening)
+        change = f"multiply the standard error of {NAMES} by up to {most:.1f}"
+    else:
+        return GuardFacts("passed")
+    finding = (
+        "The lassos missed controls that matter, so the intervals may not cover. The "
+        f"guard would {change}."
+    )
+    caution = Caution(ControlsWarning, finding, "Pass guard=True.", named, figures)
+    return GuardFacts("failed", cautions=[caution])
 
 
 def _compare(
-    part: Checked, selected: Array, estimates: Array, errors: Array, method: Method
+    part: Checked, selected: Array, estimates: Array, errors: Array, method: Estimation
 ) -> Changes:
     """Return the changes to the hypotheses that have a standard error."""
     assert part.guard is not None
@@ -148,25 +151,6 @@ def _compare(
         by_controls = (guarded[moved] - least_squares(moved)) / errors[moved]
         moves[moved[~(np.abs(by_controls) > limit)]] = 0
     return Changes(part.names[places], moves, widening)
-
-
-def _describe(changes: Changes, limit: float) -> str:
-    names, moves, widening = changes
-    if (is_moved := np.abs(moves) > limit).any():
-        order = np.argsort(-np.where(is_moved, np.abs(moves), 0), kind="stable")
-        moved = order[: is_moved.sum()]
-        shown = ", ".join(f"'{names[i]}' by {moves[i]:+.1f}" for i in moved[:_NAMED])
-        rest = len(moved) - _NAMED
-        more = f", and {counted(rest, 'other')} by more than one" if rest > 0 else ""
-        return f"move {shown} standard errors{more}"
-    if (is_lost := np.isnan(moves)).any():
-        return f"find that other columns span {listing(names[is_lost])}"
-    if (is_wider := widening > _WIDER).any():
-        return (
-            f"multiply the standard error of {listing(names[is_wider])} by up to "
-            f"{widening[is_wider].max():.1f}"
-        )
-    return ""
 
 
 def _separate(
@@ -208,8 +192,10 @@ def _coefficients(guard: Guard, columns: Array, family: Sequence[Hypothesis]) ->
     return np.where(regression.factor.aliased()[places], np.nan, coef[places, which])
 
 
-def _is_affordable(guard: Guard, sizes: Array, n_fits: int) -> bool:
-    """Weigh the check against the fit by their sizes, so that no clock decides.
+def is_affordable(guard: Guard, sizes: Any, n_fits: int = 1) -> bool:
+    """Tell whether searches from so many controls each are quick beside the fit.
+
+    That costs as much as ``n_fits`` double selections. Sizes decide, and no clock.
 
     The constants are rough nanoseconds: for a cell of a pass and for its product with
     one residual, for a hypothesis's lassos, and for a column in a forward step.
@@ -222,7 +208,7 @@ def _is_affordable(guard: Guard, sizes: Array, n_fits: int) -> bool:
     check = 2 * one_pass if table.rows.are_dependent and not guard.takes_all else 0
     if threshold := guard.threshold(guard.n_controls):
         n_steps = 2 + 2 * width * special.ndtr(-threshold)
-        depth = sizes.mean() + n_steps
+        depth = np.mean(sizes) + n_steps
         check += count * width * (15 * n_steps + depth * (8 + 0.3 * depth))
         if not table.is_complete:
             check += 5 * cells * np.log2(n_steps) + 0.1 * cells * min(

@@ -7,17 +7,23 @@ away the small differences between columns, which are what the guard is for. Row
 high leverage add to the penalty, so that what only a few rows show is shrunk more.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from skhdm._covariance.leverage import left_out_residuals
 from skhdm._data.predict import LinearFit
+from skhdm._data.sample import Sample
 from skhdm._glm.likelihoods import Binomial
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import fit_glms
+from skhdm._lasso.iteration import Problem
 from skhdm._linalg import factorize, submatrix
+from skhdm._nuisance.lassos import LassoLearner, SelectedFit
+from skhdm._nuisance.learner import inflated
+from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.blocks import Block, Combinations
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -39,7 +45,7 @@ def _products_of_outliers(columns: Array, basis: Combinations, block: Block) -> 
 
 @dataclass(frozen=True)
 class Refit:
-    """Stands for a learner that takes given columns, and selects nothing.
+    """The columns of the refits, and their penalty.
 
     Attributes
     ----------
@@ -127,11 +133,55 @@ class _RidgeLogit(Glm):
         return factor.solve_shortest((gradient - penalty @ self.coef) * scale) * scale
 
 
-def fit_ridge_logit(
+def _fit_logit(
     table: GramTable, response: int, columns: Array, refit: Refit
 ) -> LinearFit:
-    """Return the log odds of a 0/1 column."""
     model = _RidgeLogit(table, Binomial(), response, columns)
     model.penalty = np.pad(refit.penalty(table, model.columns), (1, 0))
     fit_glms(table, [model])
     return model.in_raw_units(table)
+
+
+@dataclass(frozen=True)
+class RidgeRefit(LassoLearner):
+    """Takes a lasso's place, with the guard's controls in place of its choice."""
+
+    settings: Refit
+    name = "ridge"
+
+    @property
+    def given_columns(self) -> Array:
+        """The guard's controls."""
+        return self.settings.columns
+
+    def _fit(
+        self,
+        table: GramTable,
+        problems: Sequence[Problem],
+        candidates: Array,
+        free: Array,
+    ) -> list[SelectedFit]:
+        refit = self.settings
+        supports = {k: np.intersect1d(s, candidates) for k, s in refit.supports.items()}
+        if self.is_binary:
+            fits = [
+                _fit_logit(table, response, np.append(free, supports[excluded]), refit)
+                for response, excluded in problems
+            ]
+        else:
+            ridges = {k: Ridge(table, own, refit) for k, own in supports.items()}
+            fits = [ridges[excluded].fit(response) for response, excluded in problems]
+        return list(map(SelectedFit, (supports[p.excluded] for p in problems), fits))
+
+    def unshrunk(
+        self, sample: Sample, rows: Array, fit: Predictions, residuals: Array
+    ) -> Array:
+        """In sample, go by the ridge's own hat matrix."""
+        if self.folds is not None:
+            return super().unshrunk(sample, rows, fit, residuals)
+        own, columns = sample.subset(rows), np.union1d(fit.selected, self.always)
+        ridge = Ridge(GramTable(own.rows, with_gram=False), columns, self.settings)
+        if sample.rows.dependence.uses_leverage:
+            way = own.by_clustering()[0]
+            return left_out_residuals(way, residuals, ridge.basis(), is_ridge=True)
+        return inflated(residuals, sample.copies[rows].sum(), ridge.n_coefficients)

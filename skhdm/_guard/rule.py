@@ -11,9 +11,9 @@ from scipy import special
 
 from skhdm._covariance.loadings import loadings_with_and_without_dependence
 from skhdm._guard.forward import Path, Search, select_forward
+from skhdm._inference.facts import GuardFacts
 from skhdm._lasso.fit import make_fits, residuals_of
 from skhdm._lasso.penalty import bonferroni_quantile, default_gamma
-from skhdm._messages import counted, span
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -149,14 +149,11 @@ class Guard:
             selected = np.union1d(selected, added[turns == turn])
         return selected
 
-    def describe(self, counts: Sequence[int]) -> str:
-        """Say how many controls the guard added to the hypotheses."""
+    def facts(self, n_added: Sequence[int]) -> GuardFacts:
+        """Return what a summary says, given how many controls each effect gained."""
         if self.takes_all:
-            controls = counted(self.n_controls, "control")
-            return f"added all {controls}; no selection was needed"
-        counts = counts or [0]
-        each = " to each hypothesis" * (len(counts) > 1)
-        return f"added {span(counts)} control{'s' * (max(counts) != 1)}{each}"
+            return GuardFacts("took all", [self.n_controls])
+        return GuardFacts("added", n_added)
 
     def _design_effects(self, responses: list[int], supports: Iterable[Array]) -> Array:
         """Return how dependence inflates each column's score, for each regression."""

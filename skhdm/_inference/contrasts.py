@@ -15,6 +15,7 @@ from skhdm._covariance.storage import (
 )
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns
+from skhdm._data.family import Family
 from skhdm._dependence.base import Covariance
 from skhdm._dependence.counts import Counts
 from skhdm._inference.record import Inference
@@ -125,22 +126,21 @@ def combine(
     if isinstance(df, np.ndarray):
         df = np.minimum.reduceat(df[terms], starts)
     outcomes, has_one_outcome = None, np.zeros(len(names), dtype=bool)
-    if record.outcomes is not None:
-        has_one_outcome = _has_one_outcome(record.outcomes, terms, starts)
-        outcomes = record.outcomes[terms[starts]] if has_one_outcome.all() else None
+    if (of_terms := record.family.outcomes) is not None:
+        has_one_outcome = _has_one_outcome(of_terms, terms, starts)
+        outcomes = of_terms[terms[starts]] if has_one_outcome.all() else None
 
     counts = record.counts and _combined_counts(
         record.counts, weights, record.std_errors
     )
     resampler = record.resampler and record.resampler.combine(weights, has_one_outcome)
     combinations = Inference(
-        names,
+        Family.named(names, outcomes),
         estimates,
         covariance,
         df,
         counts=counts,
         dependence=record.dependence,
-        outcomes=outcomes,
         one_way=formed.one_way,
         verbose=record.verbose,
     ).resampled_by(resampler)

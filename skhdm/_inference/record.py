@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from skhdm._covariance.storage import StoredCovariance, WholeCovariance
+from skhdm._covariance.storage import StoredCovariance
+from skhdm._data.family import Family
 from skhdm._dependence.base import Dependence
 from skhdm._dependence.counts import Counts
 from skhdm._linalg import ratio, submatrix
@@ -47,7 +48,8 @@ class Inference:
 
     Attributes
     ----------
-    names, estimates : ndarray of shape (K,)
+    family : Family
+    estimates : ndarray of shape (K,)
         NaN marks a hypothesis that could not be estimated. A variance of zero marks
         an exact zero, which is shown and never tested.
     covariance : WholeCovariance or FactoredCovariance
@@ -58,8 +60,6 @@ class Inference:
     alternative : str
         The tests' side. Intervals have two sides whatever it is.
     counts, dependence : Counts and Dependence, or None where they are unknown
-    outcomes : ndarray of shape (K,) or None
-        The name of each hypothesis's outcome.
     one_way : tuple of ndarray of shape (K, K)
         Under two-way clusters, the covariance by each way alone.
     details : mapping of ndarray of shape (K,), or None
@@ -75,7 +75,7 @@ class Inference:
         Whether draws show their progress.
     """
 
-    names: Array
+    family: Family
     estimates: Array
     covariance: StoredCovariance
     df: float | Array | None
@@ -83,7 +83,6 @@ class Inference:
     alternative: str = "two-sided"
     counts: Counts | None = None
     dependence: Dependence | None = None
-    outcomes: Array | None = None
     one_way: tuple[Array, ...] = ()
     details: Mapping[str, Array] | None = None
     resampler: Resampler | None = None
@@ -91,11 +90,6 @@ class Inference:
     first_stage_f: Array | None = None
     instrument_moments: Array | None = None
     verbose: bool = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if isinstance(matrix := state["covariance"], np.ndarray):  # Up to 0.2.0.
-            state = state | {"covariance": WholeCovariance(matrix)}
-        vars(self).update(state)
 
     def resampled_by(self, resampler: Resampler | None) -> "Inference":
         """Return the record with this reference distribution, and its p-values."""
@@ -133,14 +127,9 @@ class Inference:
         return record if is_same else record.resampled_by(self.resampler)
 
     @property
-    def terms(self) -> list[str]:
-        """The names, without the outcome that each starts with among several."""
-        if self.outcomes is not None:
-            pairs = zip(self.names, self.outcomes, strict=True)
-            return [name.removeprefix(f"{outcome}: ") for name, outcome in pairs]
-        if all(": " in name for name in self.names):
-            return [name.partition(": ")[2] for name in self.names]
-        return list(self.names)
+    def names(self) -> Array:
+        """The hypotheses' names."""
+        return self.family.names
 
     @property
     def n_tails(self) -> int:
@@ -189,10 +178,17 @@ class Inference:
         df = np.atleast_1d(self.df)
         return f"t({span(df[~np.isnan(df)])})"
 
+    @cached_property
+    def _resampled_critical_values(self) -> dict[float, float | Array]:
+        """Those found so far, by alpha: each may cost a pass of draws."""
+        return {}
+
     def critical_value(self, alpha: float) -> float | Array:
         """Return the absolute t-statistic whose p-value is alpha."""
         if self.resampler is not None:
-            return self.resampled_critical_values([alpha], is_joint=False)[0]
+            if alpha not in (known := self._resampled_critical_values):
+                (known[alpha],) = self.resampled_critical_values([alpha], False)
+            return known[alpha]
         if self.df is not None:
             return -special.stdtrit(self.df, alpha / 2)
         return -float(special.ndtri(alpha / 2))
@@ -203,16 +199,23 @@ class Inference:
         margin = np.where(errors == 0, 0, critical_value) * errors
         return {"lower": self.estimates - margin, "upper": self.estimates + margin}
 
+    def without(self, is_lost: Array) -> "Inference":
+        """Return the record with NaN for some hypotheses."""
+        if not is_lost.any():
+            return self
+        estimates = np.where(is_lost, np.nan, self.estimates)
+        return replace(
+            self, estimates=estimates, covariance=self.covariance.without(is_lost)
+        )
+
     def take(self, positions: Array) -> "Inference":
         """Return a copy of some hypotheses."""
         by_hypothesis = {
             name: values[positions]
             for name in (
-                "names",
                 "estimates",
                 "df",
                 "null",
-                "outcomes",
                 "resampled_pvalues",
                 "first_stage_f",
                 "instrument_moments",
@@ -221,6 +224,7 @@ class Inference:
         }
         return replace(
             self,
+            family=self.family.take(positions),
             covariance=self.covariance.take(positions),
             resampler=self.resampler and self.resampler.take(positions),
             details={k: v[positions] for k, v in (self.details or {}).items()},

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
+from skhdm._cautions import Caution
 from skhdm._covariance import gaussian
 from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
@@ -15,6 +16,7 @@ from skhdm._passes.summing import add_all
 from skhdm._progress import is_verbose, progress, verbosity
 from skhdm._resampling.step_down import bands, count_exceeding, step_down
 from skhdm._typing import Array
+from skhdm.exceptions import StandardErrorWarning
 
 _DRAWS_AT_ONCE = 1024
 
@@ -78,7 +80,7 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
 
 def describe_too_few_draws(
     inference: Inference, method: str, alpha: float
-) -> list[str]:
+) -> list[Caution]:
     """Return the warning that no result could be rejected, for lack of draws."""
     resampler, count = inference.resampler, len(_family(inference))
     if resampler is None or not count:
@@ -89,14 +91,16 @@ def describe_too_few_draws(
     if least <= alpha:
         return []
     n_draws = resampler.plan.n_draws
-    cause = f"{counted(n_draws, 'draw')} are too few. Raise the fit's n_resamples"
+    cause = f"{counted(n_draws, 'draw')} are too few"
+    advice = "Raise the fit's n_resamples."
     if resampler.is_enumerated:
         cause = f"there are only {counted(n_draws, 'assignment')} to draw"
-        cause += ". RomanoWolf needs the fewest" * (method != ROMANO_WOLF and count > 1)
-    return [
+        advice = "RomanoWolf needs the fewest." * (method != ROMANO_WOLF and count > 1)
+    finding = (
         f"This family cannot reject at alpha = {alpha:g}: no p-value can be below "
         f"{least:.2g}, since {cause}."
-    ]
+    )
+    return [Caution(StandardErrorWarning, finding, advice)]
 
 
 def joint_critical_values(

@@ -1,21 +1,25 @@
 """Finding the Inference record in whatever was fitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._compat.old_records import recover_counts
+from skhdm._cautions import Caution, not_estimated, warn_of
 from skhdm._composite import final_step, is_search
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.columns import Columns
+from skhdm._data.family import Family
 from skhdm._dependence.base import Clustered
 from skhdm._dependence.counts import Counts, Size
+from skhdm._inference.facts import Facts, Remark
 from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.record import Inference
-from skhdm._messages import describe_failures, listing, warn
+from skhdm._messages import listing
 from skhdm._params import check_flags
 from skhdm._typing import Array, ColumnSpec
 
@@ -35,10 +39,6 @@ class Source:
     default_family : ndarray
         The hypotheses that are tested unless the user names others. It is empty where
         the user must name them.
-    set_names, cluster_names : tuple of str
-        The sets of fixed effects, and the ways of clustering.
-    ratio : str or None
-        What the exponential of an effect is, unless it means nothing.
     """
 
     fitted: Any
@@ -46,30 +46,19 @@ class Source:
     columns: Columns
     indices: Array
     default_family: Array
-    facts: dict[str, str]
-    cautions: list[str]
-    set_names: tuple[str, ...] = ()
-    cluster_names: tuple[str, ...] = ()
-    ratio: str | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "cluster_names" not in state:
-            record, names = recover_counts(state["inference"], state["facts"])
-            state = state | {"inference": record, "cluster_names": names}
-        if "ratio" not in state and "Scale" in state["facts"]:
-            state = state | {"ratio": getattr(state["fitted"], "_ratio", ANY_RATIO)}
-        vars(self).update(state)
+    facts: Facts
+    cautions: Sequence[Caution]
 
     def named_ratio(self, exponentiate: bool) -> str | None:
         """Return what exponentiated effects are, if they are asked for."""
         check_flags(exponentiate=exponentiate)
-        if exponentiate and self.ratio is None:
+        if exponentiate and self.facts.ratio is None:
             raise ValueError(
                 "exponentiate=True gives the odds ratios of a logit and the rate "
                 f"ratios of a Poisson regression. The effects of "
-                f"{self.facts['Model']} are linear, not logarithms of ratios."
+                f"{self.facts.model} are linear, not logarithms of ratios."
             )
-        return self.ratio if exponentiate else None
+        return self.facts.ratio if exponentiate else None
 
     def family(self, hypotheses: ColumnSpec = None) -> Array:
         """Return the positions of the chosen hypotheses."""
@@ -77,35 +66,35 @@ class Source:
         if hypotheses is None:
             if not len(self.default_family):
                 raise ValueError(
-                    f"Cannot tell which parameters of this {self.facts['Model']} are "
+                    f"Cannot tell which parameters of this {self.facts.model} are "
                     "slopes. Name the targets, as in Estimates.from_estimator(result, "
                     f"hypotheses=[...]). Its parameters are {listing(names, 40)}."
                 )
             return self.default_family
-        known = Columns(len(names), names, "hypothesis", self.inference.terms)
+        family = self.inference.family
+        known = Columns(
+            len(names), names, "hypothesis", (family.terms, family.outcomes)
+        )
         return known.resolve("hypotheses", hypotheses)
 
+    @cached_property
     def tested(self) -> Inference:
         """Return the record of the default family."""
         return self.inference.take(self.family())
 
 
-def screen_record(
+def screened(
     record: Inference,
     cause: str = "its estimate or variance is missing, or the variance is not positive",
     allows_exact: bool = False,
-) -> list[str]:
-    """Make whole NaN of what cannot be tested, in place. Return the warning, if any."""
+) -> tuple[Inference, list[Caution]]:
+    """Return the record with whole NaN for what cannot be tested, and any caution."""
     variances = record.covariance.variances
     is_usable = (variances > 0) | (allows_exact & (variances == 0))
     is_lost = ~(np.isfinite(record.estimates) & np.isfinite(variances) & is_usable)
     if not is_lost.any():
-        return []
-    record.estimates[is_lost] = np.nan
-    record.covariance.blank(is_lost)
-    cautions = describe_failures(record.names, [cause if x else None for x in is_lost])
-    warn(*cautions)
-    return cautions
+        return record, []
+    return record.without(is_lost), [not_estimated(record.names[is_lost], cause)]
 
 
 def read_source(fitted: Any) -> Source:
@@ -131,29 +120,37 @@ def read_source(fitted: Any) -> Source:
 
 
 def _from_foreign(fitted: Any, result: Foreign) -> Source:
-    names = np.array(result.names, dtype=object)
-    stored = WholeCovariance(result.covariance)
-    record = Inference(names, result.estimates.copy(), stored, result.df)
-    known = {"Model": result.library, "Outcome": None, "Rows": None} | result.facts
+    count, stored = len(result.names), WholeCovariance(result.covariance)
+    record = Inference(
+        Family.named(result.names), result.estimates.copy(), stored, result.df
+    )
+    quoted = {}
     if (n := result.n_rows) is not None:
-        known["Rows"] = f"{n:,.0f}"
-        counts = Counts.of([Size(n, int(n), result.clusters)] * len(names))
+        counts = Counts.of([Size(n, int(n), result.clusters)] * count)
         dependence = Clustered() if result.clusters else None
         record = replace(record, counts=counts, dependence=dependence)
-
-    facts = {label: str(fact) for label, fact in known.items() if fact is not None}
-    covariance = facts.get("Covariance", "the model's own")
-    facts["Covariance"] = f"{covariance}, {record.reference} reference"
-    sets = (result.facts.get("Fixed effects") or "").split("+")
+        quoted["Rows"] = Remark.of(f"{n:,.0f}", is_in_cells=True)
+    outcome, covariance, sets = result.facts
+    if sets is not None:
+        quoted["Fixed effects"] = Remark.of(sets)
+    facts = Facts(
+        result.library,
+        "the model's own" if covariance is None else str(covariance),
+        record.reference,
+        outcomes=() if outcome is None else [str(outcome)],
+        set_names=[name.strip() for name in (sets or "").split("+") if name],
+        cluster_names=("first", "second"),
+        ratio=result.ratio,
+        quoted=quoted,
+    )
+    record, cautions = screened(record)
+    warn_of(cautions)
     return Source(
         fitted,
         record,
-        Columns(len(names), result.names if result.is_named else None),
-        np.arange(len(names)),
+        Columns(count, result.names if result.is_named else None),
+        np.arange(count),
         np.arange(0) if result.slopes is None else result.slopes,
         facts,
-        screen_record(record),
-        set_names=tuple(name.strip() for name in sets if name),
-        cluster_names=("first", "second"),
-        ratio=result.ratio,
+        cautions,
     )

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from skhdm._cautions import warn
 from skhdm._covariance.storage import StoredCovariance, WholeCovariance
 from skhdm._dependence.base import Wishart
 from skhdm._inference.record import Inference
-from skhdm._messages import counted, warn
+from skhdm._messages import counted
 from skhdm._typing import Array
+from skhdm.exceptions import NotEstimatedWarning, StandardErrorWarning
 
 _NEGLIGIBLE = 1e-12
 # Beyond this, a test at 0.05 rejected over a tenth of true nulls in simulations.
@@ -80,19 +82,21 @@ def wald_test(record: Inference) -> WaldTest:
     if record.dependence and record.counts and rank > 1:
         freedom, mean = record.dependence.wishart(record.counts)
     if rank > freedom or (rank == freedom and leaves_some_out):
-        is_timed = record.dependence and record.dependence.window > 1
+        is_timed = record.dependence and record.dependence.is_serial
         units = "the periods and lags" if is_timed else "clusters"
         warn(
+            NotEstimatedWarning,
             f"The Wald test is NaN: {units} give the covariance a rank of about "
             f"{freedom:,.0f}, too little for {len(departures):,} hypotheses. Test "
-            "fewer; RomanoWolf is not affected."
+            "fewer; RomanoWolf is not affected.",
         )
         return WaldTest(np.nan, rank, np.nan, None)
     if leaves_some_out:
         warn(
+            StandardErrorWarning,
             f"The covariance has rank {rank}, and the estimates depart from the null "
             "where it has no variance, as with more hypotheses than clusters. The Wald "
-            "test ignores that part, so it is unreliable; RomanoWolf is not affected."
+            "test ignores that part, so it is unreliable; RomanoWolf is not affected.",
         )
     else:
         _warn_of_few_units(record, rank)
@@ -118,9 +122,10 @@ def _warn_of_few_units(record: Inference, rank: int) -> None:
         return
     if counts.clusters.shape[1] == 2:  # Our own have the cells as a third way.
         warn(
+            StandardErrorWarning,
             "The Wald test may reject too often: a two-way covariance is noisy, and "
             "this result does not hold the one-way covariances that would correct for "
-            "that. Use RomanoWolf, or a new fit with skhdm."
+            "that. Use RomanoWolf, or a new fit with skhdm.",
         )
     noun, effective = "row", counts.effective_rows
     if counts.is_clustered:
@@ -130,7 +135,8 @@ def _warn_of_few_units(record: Inference, rank: int) -> None:
         typical = counted(1 / np.mean(1 / effective), noun)
         remedy = ", or fit with cov_type='HC3'" * dependence.could_use_leverage
         warn(
+            StandardErrorWarning,
             f"The Wald test may reject too often: it has {rank:,} restrictions, and "
             f"each estimate rests on the equivalent of only {typical}. "
-            f"Use RomanoWolf{remedy}."
+            f"Use RomanoWolf{remedy}.",
         )

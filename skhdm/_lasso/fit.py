@@ -117,3 +117,21 @@ def make_fits(
 def make_fit(table: GramTable, response: int, support: Array) -> StandardisedFit:
     """Return least squares of one response."""
     return make_fits(table, [response], [support])[0]
+
+
+def r_squared(table: GramTable, fits: Sequence[StandardisedFit]) -> tuple[Array, Array]:
+    """Return R² and its adjusted form; as in hdm, always around the outcome's mean."""
+    outcomes, n_intercepts = [fit.response for fit in fits], int(table.ones is None)
+    total = table.scale_before_absorbing[outcomes] ** 2
+    if not n_intercepts:
+        total -= table.rows.means[outcomes] ** 2
+    residuals = [fit.residual for fit in fits]
+    table.learn(np.concatenate([columns for columns, _ in residuals]))
+    squares = [max(coef @ table.gram(columns) @ coef, 0) for columns, coef in residuals]
+    unexplained = (
+        table.scale[outcomes] ** 2 * squares / np.where(total > 0, total, np.nan)
+    )
+    room = table.n - n_intercepts
+    df = room - table.absorbed_rank - np.array([len(fit.support) for fit in fits])
+    adjusted = unexplained * room / np.where(df > 0, df, np.nan)
+    return 1 - unexplained, 1 - adjusted

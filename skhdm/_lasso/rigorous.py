@@ -6,15 +6,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from skhdm._cautions import caution
 from skhdm._lasso import runaway
 from skhdm._lasso.fit import StandardisedFit
 from skhdm._lasso.iteration import Iteration, Lasso, Problem
 from skhdm._lasso.penalty import LassoSettings, Penalty
-from skhdm._messages import caution
 from skhdm._passes.rows import InMemory
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
+from skhdm.exceptions import ControlsWarning
 
 # Enough to fill a matrix product, and few enough that their loadings stay small.
 _RESPONSES_PER_GROUP = 256
@@ -97,11 +98,13 @@ class RigorousLassos:
         room = self.table.n - self.table.absorbed_rank
         if runaways and len(self.settings.schedules) == 1:
             caution(
-                "A lasso ran away: most of the columns that it selected may be noise. "
-                "Leave c0 unset, or raise it to c."
+                ControlsWarning,
+                "A lasso ran away: most of the columns that it selected may be noise.",
+                "Leave c0 unset, or raise it to c.",
             )
         elif any(runaway.is_saturated(len(r.fit.support), room) for r in runaways):
             caution(
-                "A lasso ran away: it selected a column for every other row, or more. "
-                "Raise its c or lambda0."
+                ControlsWarning,
+                "A lasso ran away: it selected a column for every other row, or more.",
+                "Raise its c or lambda0.",
             )

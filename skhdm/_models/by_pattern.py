@@ -22,7 +22,8 @@ _HANDFUL = 20
 _OUTCOMES_PER_FIT, _FEW_PATTERNS = 8192, 10
 
 
-def _side_by_side(functions: Sequence[Callable], order: Array, x: Matrix) -> Array:
+def side_by_side(functions: Sequence[Callable], order: Array, x: Matrix) -> Array:
+    """Return the predictions of several patterns, in the order of the outcomes."""
     return np.column_stack([function(x) for function in functions])[:, order]
 
 
@@ -104,8 +105,9 @@ def _without_estimates(
 ) -> ModelResult:
     rows, n_outcomes = sample.rows, len(pattern.names)
     failure = Failure(
-        f"the outcome is seen on too few rows or clusters, with "
-        f"{counted(pattern.n_rows, 'row')} ({shortage.rstrip('.')})"
+        "the outcome is seen on too few rows or clusters, with "
+        f"{counted(pattern.n_rows, 'row')}",
+        advice=shortage,
     )
     size = Size(pattern.n_rows, pattern.n_rows, (0,) * len(rows.size.clusters))
     if pattern.sample is not None:
@@ -122,25 +124,41 @@ def _join(
     patterns = sample.patterns
     by_outcome = np.concatenate([pattern.places for pattern in patterns]).argsort()
     order = (per_outcome * by_outcome[:, None] + np.arange(per_outcome)).ravel()
-    labels = [", ".join(pattern.names) for pattern in patterns]
     effects = [part.effects for part in parts]
-    joined = ModelResult(
-        join_effects(sample.rows.dependence, effects, labels, order),
-        _join_predictors([part.predictor for part in parts], by_outcome),
-    )
-
     lengths = [len(part.estimates) for part in effects]
-    for name in {name for part in parts for name in part.by_hypothesis}:
+
+    def of_hypotheses(name: str) -> Array:
         values = [part.by_hypothesis.get(name) for part in parts]
-        joined.by_hypothesis[name] = stack_filled(values, lengths)[order]
-    for name in {name for part in parts for name in part.by_outcome}:
+        return stack_filled(values, lengths)[order]
+
+    def of_outcomes(name: str) -> list:
         listed = [
             value
             for part, pattern in zip(parts, patterns, strict=True)
             for value in part.by_outcome.get(name, [None] * len(pattern.names))
         ]
-        joined.by_outcome[name] = [listed[place] for place in by_outcome]
-    return joined
+        return [listed[place] for place in by_outcome]
+
+    outcomes = [pattern.names for pattern in patterns]
+    return ModelResult(
+        join_effects(sample.rows.dependence, effects, outcomes, order),
+        _join_predictors([part.predictor for part in parts], by_outcome),
+        methods=[
+            replace(method, outcomes=pattern.places.tolist())
+            for part, pattern in zip(parts, patterns, strict=True)
+            for method in part.methods
+        ],
+        cautions=[caution for part in parts for caution in part.cautions],
+        balance=[comparison for part in parts for comparison in part.balance],
+        by_hypothesis={
+            name: of_hypotheses(name) for name in _names_in(parts, "by_hypothesis")
+        },
+        by_outcome={name: of_outcomes(name) for name in _names_in(parts, "by_outcome")},
+    )
+
+
+def _names_in(parts: Sequence[ModelResult], field: str) -> set[str]:
+    return {name for part in parts for name in getattr(part, field)}
 
 
 def _join_predictors(
@@ -150,4 +168,4 @@ def _join_predictors(
     if len(fits) == len(by_outcome):
         return [fits[place] for place in by_outcome]
     functions = [linear_function(p) if isinstance(p, list) else p for p in predictors]
-    return partial(_side_by_side, functions, by_outcome)
+    return partial(side_by_side, functions, by_outcome)

@@ -1,151 +1,126 @@
 """Double selection, after Belloni, Chernozhukov and Hansen (2014)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Batch, Coefficient, Effects, collect_batches
-from skhdm._effects.failures import NO_FREEDOM
+from skhdm._effects.effects import Batch, Coefficient, collect_batches
+from skhdm._effects.failures import NO_FREEDOM, Failure
+from skhdm._effects.hypotheses import Hypothesis, hypotheses
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
+from skhdm._guard.check import Checked, Estimation, check_against_guard
+from skhdm._guard.linear import extend_each
 from skhdm._guard.rule import Guard
-from skhdm._lasso.penalty import LassoSettings
-from skhdm._nuisance import learners
-from skhdm._nuisance.selection import Equation, TargetSelection
-from skhdm._resampling.shuffled_targets import shuffled_targets
+from skhdm._inference.facts import Method
+from skhdm._models.result import ModelResult
+from skhdm._nuisance.learner import Learner
+from skhdm._nuisance.selection import Controls, TargetSelection
 from skhdm._typing import Array
 
 
-@dataclass(frozen=True)
-class _Found:
-    """What one selection's fit gives, besides its equations' results."""
+class _Part(NamedTuple):
+    """The fit to some outcomes. ``n_added`` counts what the guard gave each effect."""
 
+    batch: Batch
+    selected: Array
     predictors: list[LinearFit]
-    n_added_by_guard: list[int]
+    n_added: list[int]
 
 
 def double_selection(
     sample: Sample,
-    selections: Sequence[TargetSelection],
-    pool_controls: bool,
+    targets: Array,
+    selector: Learner,
+    pools_controls: bool,
     is_guarded: bool,
-) -> tuple[Effects, list[LinearFit]]:
-    """Return the effects, and a predictor for each outcome.
+) -> ModelResult:
+    """Regress each outcome on each target, and on the controls selected for either."""
+    if not selector.is_lasso:
+        sample = sample.without_absent_rows()
+    selections = [
+        TargetSelection(one, targets, selector) for one in sample.by_outcomes()
+    ]
+    parts = [_fit(selection, pools_controls, is_guarded) for selection in selections]
+    batches = [part.batch for part in parts]
+    effects = replace(
+        collect_batches(sample, targets, batches),
+        selected=np.vstack([part.selected for part in parts]),
+    )
 
-    There is a selection for each part of :meth:`Sample.by_outcomes`.
-    """
-    found = [_fit(selection, pool_controls, is_guarded) for selection in selections]
-    batches = [Batch(selection.table, selection.results) for selection in selections]
-    effects = collect_batches(sample.rows, batches)
-    effects.shuffled = shuffled_targets(sample, selections[0].targets, batches, effects)
-    effects.selected = np.vstack([selection.mask() for selection in selections])
-
+    guard = []
     if is_guarded:
-        n_added = [count for one in found for count in one.n_added_by_guard]
-        effects.facts["Guard"] = Guard(selections[0].table).describe(n_added)
-        effects.use_residual_df(sample.rows.n - _largest_regressions(selections))
-    return effects, [fit for one in found for fit in one.predictors]
+        n_added = [count for part in parts for count in part.n_added]
+        guard = [Guard(selections[0].table).facts(n_added)]
+        n_coefficients = _largest_regressions(batches, len(targets))
+        effects = effects.with_residual_df(sample.rows.n - n_coefficients)
+    elif selector.is_lasso:
+        estimation: Estimation = "pooled" if pools_controls else "double selection"
+        checked = list(map(Checked.of, selections))
+        guard = check_against_guard(checked, effects, estimation)
+    method = Method(
+        selector=selector.facts(), pools_controls=pools_controls, guard=guard
+    )
+    predictors = [fit for part in parts for fit in part.predictors]
+    return ModelResult(effects, predictors, [method])
 
 
-def _largest_regressions(selections: Sequence[TargetSelection]) -> Array:
+def _largest_regressions(batches: Sequence[Batch], n_targets: int) -> Array:
     """Return for each hypothesis the most coefficients that its outcome has in any."""
     sizes = [
         result.score.losses.classical if isinstance(result, Coefficient) else 0
-        for selection in selections
-        for result in selection.results
+        for batch in batches
+        for result in batch.results
     ]
-    n_targets = len(selections[0].targets)
     return np.array(sizes).reshape(-1, n_targets).max(axis=1).repeat(n_targets)
 
 
-def _fit(selection: TargetSelection, pool_controls: bool, is_guarded: bool) -> _Found:
-    guard = Guard(selection.table) if is_guarded else None
-    if not (guard and guard.takes_all):
-        selection.set_controls(selection.unions(_select(selection)))
-    columns_of = selection.pooled_columns()
-    if pool_controls:
-        _use_pool(selection, columns_of)
+def _fit(selection: TargetSelection, pools_controls: bool, is_guarded: bool) -> _Part:
+    table, viable = selection.table, selection.viable
+    guard = Guard(table) if is_guarded else None
+    selected = {} if guard and guard.takes_all else selection.select()
+    pools = selection.pooled_columns(selection.mask(selected))
+    if pools_controls:
+        selected = _all_of_pool(selection, pools)
 
-    n_selected = [len(equation.controls) for equation in selection.viable]
-    alone = selection.viable
+    controls, alone = selected, viable
     if guard:
-        columns_of, alone = _add_missed_controls(selection, guard, columns_of)
-    if pool_controls:
-        _use_pool(selection, columns_of)
-        alone = []
+        controls, pools, alone = extend_each(guard, selection, selected, pools)
+    if pools_controls:
+        controls, alone = _all_of_pool(selection, pools), []
 
-    controls = (equation.controls for equation in selection.equations)
-    selection.table.learn(np.concatenate([selection.targets, [*columns_of], *controls]))
-    pooled = selection.pool(columns_of)
-    _regress_alone(selection, alone)
-    _regress_pooled(selection, pooled)
+    table.learn(np.concatenate([selection.targets, [*pools], *controls.values()]))
+    pooled = selection.pool(pools)
+    of_alone = regress_on_targets(table, alone, [controls[one] for one in alone])
+    results = dict(zip(alone, of_alone, strict=True))
+    lacking = dict.fromkeys(one.outcome for one in viable if one not in results)
+    results = _regress_pooled(selection.targets, pooled, lacking) | results
 
-    n_controls = [len(equation.controls) for equation in selection.viable]
-    n_added = np.subtract(n_controls, n_selected).tolist()
-    return _Found(selection.predictors(pooled), n_added)
-
-
-def _select(selection: TargetSelection) -> list[Array]:
-    """Return the support of each of the selection's problems."""
-    learner, problems = selection.learner, selection.problems
-    if isinstance(learner, LassoSettings):
-        return [fit.support for fit in selection.lassos(learner).fit(problems)]
-    return learners.select(
-        learner, selection.sample, selection.table, problems, selection.workers
+    return _Part(
+        Batch(table, selection.in_order(results)),
+        selection.mask(controls),
+        selection.predictors(pooled),
+        [len(controls[one]) - len(selected.get(one, ())) for one in viable],
     )
 
 
-def _use_pool(selection: TargetSelection, columns_of: dict[int, Array]) -> None:
-    """Give each equation all other columns of its outcome's regression."""
-    for outcome, equations in selection.by_outcome().items():
-        free = np.setdiff1d(columns_of[outcome], selection.always)
-        for equation in equations:
-            equation.controls = free[free != equation.target]
-
-
-def _add_missed_controls(
-    selection: TargetSelection, guard: Guard, columns_of: dict[int, Array]
-) -> tuple[dict[int, Array], list[Equation]]:
-    """Extend each equation's controls, and return each outcome's extended pool.
-
-    Also returns the equations that do not take every control.
-    """
-    viable = selection.viable
-    paths = guard.extend([e.hypothesis for e in viable], [e.controls for e in viable])
-    paths_of: dict[int, list] = {outcome: [] for outcome in columns_of}
-    for equation, path in zip(viable, paths, strict=True):
-        equation.controls = guard.controls(equation.target, equation.controls, path)
-        paths_of[equation.outcome].append(path)
-
-    pools = {}
-    for outcome, columns in columns_of.items():
-        pool = guard.pool(np.setdiff1d(columns, selection.always), paths_of[outcome])
-        pools[outcome] = np.union1d(selection.targets, pool)
-    return pools, [e for e, path in zip(viable, paths, strict=True) if path is not None]
-
-
-def _regress_alone(selection: TargetSelection, equations: Sequence[Equation]) -> None:
-    """Estimate each equation in a regression of its own."""
-    results = regress_on_targets(
-        selection.table,
-        [equation.hypothesis for equation in equations],
-        [equation.controls for equation in equations],
-    )
-    for equation, result in zip(equations, results, strict=True):
-        equation.result = result
+def _all_of_pool(selection: TargetSelection, pools: dict[int, Array]) -> Controls:
+    """Give each hypothesis all other columns of its outcome's regression."""
+    free = {y: np.setdiff1d(columns, selection.always) for y, columns in pools.items()}
+    return {Hypothesis(d, y): free[y][free[y] != d] for d, y in selection.family}
 
 
 def _regress_pooled(
-    selection: TargetSelection, pooled: dict[int, JointRegression]
-) -> None:
-    """Estimate the remaining equations in their outcome's one regression."""
-    for outcome, equations in selection.by_outcome().items():
-        if all(equation.result for equation in equations):
-            continue
-        results: Sequence = [NO_FREEDOM] * len(equations)
+    targets: Array, pooled: dict[int, JointRegression], outcomes: Iterable[int]
+) -> dict[Hypothesis, Coefficient | Failure]:
+    """Estimate all the effects on each of these outcomes in its one regression."""
+    results: dict[Hypothesis, Coefficient | Failure] = {}
+    for outcome in outcomes:
+        own: Sequence = [NO_FREEDOM] * len(targets)
         if regression := pooled.get(outcome):
-            results = regression.estimates(selection.targets, np.array([outcome]))
-        for equation, result in zip(equations, results, strict=True):
-            equation.result = equation.result or result
+            own = regression.estimates(targets, np.array([outcome]))
+        results.update(zip(hypotheses(targets, np.array([outcome])), own, strict=True))
+    return results

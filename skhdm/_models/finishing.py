@@ -1,7 +1,11 @@
 """From a whole family's effects to its record, with the warnings about it."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
+from skhdm._cautions import Caution
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.storage import (
     FactoredCovariance,
@@ -9,9 +13,9 @@ from skhdm._covariance.storage import (
     WholeCovariance,
     check_family_size,
 )
+from skhdm._data.family import Family
 from skhdm._data.sample import Sample
 from skhdm._dependence.base import Covariance
-from skhdm._dependence.strata import Stratified
 from skhdm._diagnostics.design import describe_design
 from skhdm._diagnostics.tail import describe_doubtful_tail
 from skhdm._diagnostics.thin_support import (
@@ -19,66 +23,91 @@ from skhdm._diagnostics.thin_support import (
     describe_thin_support,
 )
 from skhdm._effects.effects import Effects
-from skhdm._effects.failures import NO_VARIANCE
+from skhdm._effects.failures import NO_VARIANCE, describe_failures
 from skhdm._effects.learner_scores import describe_poor_learners
+from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
-from skhdm._messages import counted, describe_failures
+from skhdm._models.result import ModelResult
 from skhdm._progress import is_verbose
 from skhdm._resampling.bootstrap import Bootstrap
 from skhdm._resampling.permutation import Permutation
-from skhdm._resampling.pools import N_POOLS
 from skhdm._resampling.resampler import Plan, Resampler
 from skhdm._resampling.stratified_bootstrap import StratifiedBootstrap
 from skhdm._typing import Array
 
 
-def finish_record(
-    sample: Sample, names: Array, effects: Effects, plan: Plan | None, advice: str
-) -> tuple[Inference, list[str]]:
-    """Form the one covariance. Return the record, and all the fit's cautions.
+class Finished(NamedTuple):
+    """All that a fit reports."""
+
+    record: Inference
+    facts: Facts
+    cautions: list[Caution]
+
+
+def finish(
+    facts: Facts,
+    sample: Sample,
+    family: Family,
+    result: ModelResult,
+    plan: Plan | None,
+    advice: str,
+) -> Finished:
+    """Form the one covariance, and judge whether tests can rest on it.
 
     ``advice`` says how to resample, in case a fit without a ``plan`` should.
     """
-    influence = effects.influence
+    effects, influence = result.effects, result.effects.influence
     if effects.has_failed.any():  # What is left of their scores is only rounding.
         influence = influence.times(1.0 - effects.has_failed)
     covariance, formed = _covariance_of(influence)
-    if formed.note:
-        effects.facts["Note"] = formed.note
+    has_no_variance = ~(effects.has_failed | (covariance.variances > 0))
+    effects = effects.failing(has_no_variance, NO_VARIANCE)
 
-    for place in np.flatnonzero(~(covariance.variances > 0)):
-        effects.failures[place] = effects.failures[place] or NO_VARIANCE
     failed = effects.has_failed
-    effects.estimates[failed] = np.nan
-    covariance.blank(failed)
-
-    outcomes = np.array(sample.outcome_names, dtype=object)
     record = Inference(
-        names,
+        family,
         effects.estimates,
         covariance,
         _reference_df(effects.df, failed),
         counts=effects.counts,
         dependence=influence.dependence,
-        outcomes=outcomes.repeat(len(names) // len(outcomes)),
         one_way=formed.one_way,
         details=effects.details,
+        first_stage_f=result.by_hypothesis.get("first_stage_f_"),
+        instrument_moments=_instrument_moments(result),
         verbose=is_verbose(),
-    )
+    ).without(failed)
     if plan is not None and not failed.all():
         record = record.resampled_by(_resampler(influence, record, effects, plan))
 
+    facts = replace(
+        facts,
+        reference=record.reference,
+        methods=result.methods,
+        was_clipped=formed.was_clipped,
+    )
     thin = describe_thin_support(record)
     tail = [] if plan else describe_doubtful_tail(record, advice)
-    return record, [
-        *describe_failures(names, [f.cause if f else None for f in effects.failures]),
-        *effects.cautions,
+    checks = [check for method in result.methods for check in method.guard]
+    cautions = [
+        *describe_failures(family.names, effects.failures),
+        *result.cautions,
+        *(caution for check in checks for caution in check.cautions),
         *describe_poor_learners(effects.learner_scores),
-        *describe_design(sample, influence, names),
-        *describe_raised_variances(names[formed.raised]),
+        *describe_design(sample, influence, family.names),
+        *describe_raised_variances(family.names[formed.raised]),
+        *thin,
         # The two have one cause, so they make one warning.
-        *([*thin[:-1], " ".join([thin[-1], *tail])] if thin else tail),
+        *(replace(caution, continues=bool(thin)) for caution in tail),
     ]
+    return Finished(record, facts, cautions)
+
+
+def _instrument_moments(result: ModelResult) -> Array | None:
+    """Return what confidence sets need, where each outcome has one hypothesis."""
+    moments = result.by_outcome.get("_instrument_moments", [])
+    is_complete = len(moments) == len(result.effects.estimates)
+    return np.fromiter(moments, dtype=object) if is_complete else None
 
 
 def _covariance_of(influence: Influence) -> tuple[StoredCovariance, Covariance]:
@@ -94,29 +123,11 @@ def _covariance_of(influence: Influence) -> tuple[StoredCovariance, Covariance]:
 def _resampler(
     influence: Influence, record: Inference, effects: Effects, plan: Plan
 ) -> Resampler:
-    """Return the resampler that the rows were summed for, and name it in the facts."""
-    draws = counted(plan.n_draws, "draw")
-    if influence.dependence.resampling == "bootstrap":
-        noun = "cluster" if effects.counts.is_clustered else "row"
-        pools = f", in {N_POOLS:,} random pools" * influence.dependence.pools_units
-        is_stratified = isinstance(influence.dependence, Stratified)
-        where = " within strata" if is_stratified else pools
-        effects.facts["Resampling"] = (
-            f"studentised bootstrap, {draws} of {noun}s{where}"
-        )
-        kind = StratifiedBootstrap if is_stratified else Bootstrap
-        return kind.of(influence, record.std_errors, plan)
-
-    permutation = Permutation.of(effects.shuffled, influence.count, plan)
-    if permutation.is_enumerated:
-        draws = f"all {counted(permutation.plan.n_draws, 'assignment')}"
-    n_blocks = permutation.blocks.max() + 1
-    blocks = f" within {n_blocks:,} blocks" * bool(n_blocks > 1)
-    validity = "valid in large samples, as there are controls"
-    if permutation.is_exact:
-        validity = "exact if the target was assigned at random"
-    effects.facts["Resampling"] = f"permutation{blocks}, {draws}; {validity}"
-    return permutation
+    """Return the resampler that the rows were summed for."""
+    if influence.dependence.resampling == "permutation":
+        return Permutation.of(effects.shuffled, influence.count, plan)
+    kind = StratifiedBootstrap if influence.dependence.is_stratified else Bootstrap
+    return kind.of(influence, record.std_errors, plan)
 
 
 def _reference_df(df: Array, failed: Array) -> float | Array | None:

@@ -1,6 +1,6 @@
 """Double selection in generalised linear models, after Belloni, Chernozhukov, Wei."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from skhdm._glm.newton import NotConverged, fit_glms, iterate_glms
 from skhdm._glm.rows import working_sample
 from skhdm._guard.check import Checked, check_against_guard
 from skhdm._guard.rule import Guard
+from skhdm._inference.facts import GuardFacts, Method
 from skhdm._lasso.glm_lasso import (
     ROWS_PER_CONTROL,
     GlmLasso,
@@ -30,6 +31,7 @@ from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import TooFewRows
 from skhdm._models.panel_counts import among_all_rows, rows_of_positive_levels
+from skhdm._models.result import ModelResult
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 from skhdm._workers import Workers
@@ -45,7 +47,7 @@ class _Outcome:
         ``results`` starts with the targets that are ruled out.
     guard : Guard or None
         It stands on the outcome's working regression.
-    guard_report : str
+    guard_facts : GuardFacts or None
         What it added, for the summary.
     """
 
@@ -54,7 +56,7 @@ class _Outcome:
     predictor: LinearFit
     controls: dict[int, Array] = field(default_factory=dict)
     guard: Guard | None = None
-    guard_report: str = ""
+    guard_facts: GuardFacts | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class GlmSelection:
     workers: Workers
     pools_controls: bool = False
 
-    def fit(self, sample: Sample) -> tuple[Effects, list[LinearFit]]:
+    def fit(self, sample: Sample) -> ModelResult:
         """Return the effects on the index, and each outcome's predictor of it."""
         targets = self.targets.tolist()
         if sample.rows.fixed_effects is None:
@@ -79,14 +81,17 @@ class GlmSelection:
         results = [outcome.results[d] for outcome in outcomes for d in targets]
         effects = collect_row_scores(sample.without_fixed_effects(), results)
         if self.likelihood.has_dispersion:
-            effective = effects.counts.effective_rows
-            np.fmin(effective, _rows_behind(sample).repeat(len(targets)), out=effective)
+            behind = _rows_behind(sample).repeat(len(targets))
+            effective = np.fmin(effects.counts.effective_rows, behind)
+            counts = replace(effects.counts, effective_rows=effective)
+            effects = replace(effects, counts=counts)
         none = self.always[:0]
         controls = [one.controls.get(d, none) for one in outcomes for d in targets]
-        effects.selected = as_mask(controls, sample.rows.n_features, self.always)
+        selected = as_mask(controls, sample.rows.n_features, self.always)
+        effects = replace(effects, selected=selected)
 
-        self._report_guard(sample, outcomes, effects)
-        return effects, [outcome.predictor for outcome in outcomes]
+        method = Method(guard=self._guard_facts(sample, outcomes, effects))
+        return ModelResult(effects, [one.predictor for one in outcomes], [method])
 
     def _fit_outcomes(self, sample: Sample, columns: Array) -> list[_Outcome]:
         table = GramTable(sample.rows)
@@ -165,7 +170,7 @@ class GlmSelection:
         # With fixed effects the outcome's lasso costs much more than it saves.
         guard = Guard(table, self._worth(sample, outcome), ROWS_PER_CONTROL)
         if guard.takes_all:
-            outcome.guard_report = guard.describe([])
+            outcome.guard_facts = guard.facts([])
         return not guard.takes_all
 
     def _worth(self, sample: Sample, outcome: _Outcome) -> float:
@@ -217,7 +222,7 @@ class GlmSelection:
                 pooled = guard.pool(pooled, paths)
                 guarded = [pooled[pooled != d] for d in targets]
             n_added = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
-            outcome.guard_report, controls = guard.describe(n_added), guarded
+            outcome.guard_facts, controls = guard.facts(n_added), guarded
         outcome.controls = dict(zip(targets, controls, strict=True))
 
     def _regress(
@@ -247,25 +252,20 @@ class GlmSelection:
         if joint and joint.is_done and not joint.separates:
             outcome.predictor = joint.in_raw_units(table)
 
-    def _report_guard(
+    def _guard_facts(
         self, sample: Sample, outcomes: list[_Outcome], effects: Effects
-    ) -> None:
-        """Say what the guard added, or what it would change."""
-        if self.is_guarded:
-            reports = (one.guard_report for one in outcomes if one.guard_report)
-            if report := "; ".join(dict.fromkeys(reports)):
-                effects.facts["Guard"] = report
-            return
-        if not any(outcome.guard for outcome in outcomes):
-            return
+    ) -> list[GuardFacts]:
+        """Return what the guard added, or what it would change."""
+        if self.is_guarded or not any(outcome.guard for outcome in outcomes):
+            return [one.guard_facts for one in outcomes if one.guard_facts]
         # Each outcome's working table has it as its only y.
         family = hypotheses(self.targets, sample.outcomes[:1])
-        names = sample.name_hypotheses(self.targets).reshape(len(outcomes), -1)
+        names = sample.family(self.targets).names.reshape(len(outcomes), -1)
         parts = [
             Checked(outcome.guard, family, own)
             for outcome, own in zip(outcomes, names, strict=True)
         ]
-        check_against_guard(parts, effects, "Newton step")
+        return check_against_guard(parts, effects, "Newton step")
 
 
 def _rows_behind(sample: Sample) -> Array:

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Batch, Effects, collect_batches
+from skhdm._effects.effects import Batch, collect_batches
 from skhdm._effects.least_squares import JointRegression
+from skhdm._models.result import ModelResult
 from skhdm._passes.table import GramTable
-from skhdm._resampling.shuffled_targets import shuffled_targets
 from skhdm._typing import Array
 
 
-def least_squares(sample: Sample, targets: Array) -> tuple[Effects, list[LinearFit]]:
+def least_squares(sample: Sample, targets: Array) -> ModelResult:
     """Return the targets' coefficients, and each outcome's whole fit."""
     batches, fits = [], []
     for part in sample.by_outcomes():
@@ -21,7 +20,5 @@ def least_squares(sample: Sample, targets: Array) -> tuple[Effects, list[LinearF
         batches.append(Batch(table, regression.estimates(targets, part.outcomes)))
         fits += regression.fits(part.outcomes)
 
-    effects = collect_batches(sample.rows, batches)
-    effects.shuffled = shuffled_targets(sample, targets, batches, effects)
-    effects.use_residual_df(max(regression.df, 1))
-    return effects, fits
+    effects = collect_batches(sample, targets, batches)
+    return ModelResult(effects.with_residual_df(max(regression.df, 1)), fits)

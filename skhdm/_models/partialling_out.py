@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
+from skhdm._data.predict import LinearFit
+from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses
 from skhdm._effects.effects import Batch, Coefficient, Effects, collect_batches
 from skhdm._effects.failures import (
@@ -14,52 +18,101 @@ from skhdm._effects.failures import (
     NO_FREEDOM,
     Failure,
 )
-from skhdm._effects.hypotheses import as_mask
+from skhdm._effects.hypotheses import Hypothesis
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._effects.least_squares import regress_on_targets
 from skhdm._effects.row_scores import RowScore, collect_row_scores
-from skhdm._guard.ridge import Refit
-from skhdm._guard.rule import Guard
+from skhdm._guard.check import Checked, check_against_guard
+from skhdm._guard.linear import refit_by_target
+from skhdm._guard.ridge import RidgeRefit
+from skhdm._inference.facts import GuardFacts, Method
 from skhdm._lasso.fit import StandardisedFit
 from skhdm._linalg import RANK_TOLERANCE
+from skhdm._models.double_selection import double_selection
+from skhdm._models.result import ModelResult
+from skhdm._nuisance.functions import Function
+from skhdm._nuisance.lassos import LinearLasso
+from skhdm._nuisance.learner import Learner
 from skhdm._nuisance.learner_scores import Predicted, score_learner
-from skhdm._nuisance.predictions import Predictor
-from skhdm._nuisance.repeats import Repeat
-from skhdm._nuisance.selection import Equation, TargetSelection
+from skhdm._nuisance.repeats import median_effects, run_repeats
+from skhdm._nuisance.selection import TargetSelection, problems_of
 from skhdm._passes.blocks import Combination
-from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
-from skhdm._workers import Workers
 
 
-def partialling_out(rows: Rows, selections: Sequence[TargetSelection]) -> Effects:
-    """Take both residuals from rigorous lassos on all the rows.
+def partialling_out(
+    sample: Sample,
+    targets: Array,
+    repeats: Sequence[Sequence[Learner]],
+    is_guarded: bool,
+) -> ModelResult:
+    """Return the effects. Each repeat has one learner, for both residuals."""
+    (learner,) = repeats[0]
+    guard: list[GuardFacts] = []
+    method = Method(learner=learner.facts(len(repeats)))
+    if is_guarded and not learner.folds:
+        result = double_selection(sample, targets, learner, False, is_guarded)
+        return replace(result, methods=[replace(method, guard=result.methods[0].guard)])
 
-    There is a selection for each part of :meth:`Sample.by_outcomes`.
-    """
-    effects = collect_batches(rows, list(map(_fit_in_sample, selections)))
-    effects.selected = np.vstack([selection.mask() for selection in selections])
-    return effects
+    if learner.folds:
+        sample = sample.without_absent_rows()
+        selections = [selection := TargetSelection(sample, targets, learner)]
+        if is_guarded:
+            refit, *guard = refit_by_target(selection)
+            repeats = [[own.recast(RidgeRefit, refit)] for (own,) in repeats]
+        step = partial(_out_of_fold, selection)
+        parts = run_repeats(step, repeats, sample, len(selection.problems))
+        effects, cautions = median_effects(parts, sample.family(targets).names)
+    else:
+        selections = [
+            TargetSelection(s, targets, learner) for s in sample.by_outcomes()
+        ]
+        batches, masks = zip(*map(_in_sample, selections), strict=True)
+        effects, cautions = collect_batches(sample, targets, batches), []
+        effects = replace(effects, selected=np.vstack(masks))
+
+    predictor = _predictor(selections, effects.selected)
+    if learner.is_lasso and not is_guarded:
+        checked = list(map(Checked.of, selections))
+        guard = check_against_guard(checked, effects, "partialling out")
+    return ModelResult(effects, predictor, [replace(method, guard=guard)], cautions)
 
 
-def _fit_in_sample(selection: TargetSelection) -> Batch:
-    lassos, viable = selection.lassos(selection.learner), selection.viable
+def _predictor(
+    selections: Sequence[TargetSelection], selected: Array | None
+) -> list[LinearFit] | Function:
+    """Return least squares on all that was selected, or else the learner's own fit."""
+    if selected is None:
+        (selection,) = selections
+        sample, learner = selection.sample, selection.learner
+        return learner.mean_function(sample, selection.features, sample.held.y, [])
+    ends = np.cumsum([len(selection.family) for selection in selections])
+    fits = []
+    for selection, mask in zip(selections, np.split(selected, ends), strict=False):
+        fits += selection.predictors(selection.pool(selection.pooled_columns(mask)))
+    return fits
+
+
+def _in_sample(selection: TargetSelection) -> tuple[Batch, Array]:
+    """Take both residuals from lassos on all the rows. Also mark the controls."""
+    assert isinstance(selection.learner, LinearLasso)
+    lassos, viable = selection.learner.on(selection.table), selection.viable
     fits = lassos.fit(selection.problems)
     fit_of = dict(zip(selection.problems, fits, strict=True))
-    selection.set_controls(selection.unions([fit.support for fit in fits]))
+    controls = selection.unions([fit.support for fit in fits])
 
     # The plain regression finds what two separate lassos can hide: a target that the
     # controls span, or no degrees of freedom.
-    plain = regress_on_targets(
-        lassos.table, [e.hypothesis for e in viable], [e.controls for e in viable]
-    )
-    for equation, result in zip(viable, plain, strict=True):
+    plain = regress_on_targets(lassos.table, viable, list(controls.values()))
+    results = dict(zip(viable, plain, strict=True))
+    for hypothesis, result in results.items():
         if isinstance(result, Coefficient):
-            both = fit_of[equation.of_target], fit_of[equation.of_outcome]
-            result = _regress_residuals(lassos.table, *both, result)
-        equation.result = result
-    return Batch(lassos.table, selection.results)
+            of_target, of_outcome = (fit_of[p] for p in problems_of(hypothesis))
+            results[hypothesis] = _regress_residuals(
+                lassos.table, of_target, of_outcome, result
+            )
+    return Batch(lassos.table, selection.in_order(results)), selection.mask(controls)
 
 
 def _regress_residuals(
@@ -85,46 +138,10 @@ def _regress_residuals(
     return Coefficient(effect, plain.scale, score)
 
 
-def guarded_refit(selection: TargetSelection) -> tuple[Refit, str]:
-    """Return the refit on each target's guarded controls, and what the guard added.
-
-    The controls are found on all the rows, and only their coefficients out of fold.
-    """
-    guard, supports, n_added = Guard(selection.table), {}, []
-    if not guard.takes_all:
-        fits = selection.lassos(selection.learner).fit(selection.problems)
-        selection.set_controls(selection.unions([fit.support for fit in fits]))
-    for target in dict.fromkeys(equation.target for equation in selection.viable):
-        own = [equation for equation in selection.viable if equation.target == target]
-        selected = np.unique(np.concatenate([equation.controls for equation in own]))
-        controls = guard.extend_together([e.hypothesis for e in own], selected)
-        supports[target] = controls[controls != target]
-        n_added.append(len(supports[target]) - len(selected))
-    return Refit.on(selection.table, supports), guard.describe(n_added)
-
-
-def _score_learner(
-    selection: TargetSelection, predictor: Predictor, values: Array
-) -> list[LearnerScore]:
-    sample, problems = selection.sample, selection.problems
-    columns, names = [*sample.names, *sample.outcome_names], []
-    of_targets = [response == excluded for response, excluded in problems]
-    for (response, excluded), is_target in zip(problems, of_targets, strict=True):
-        is_plain = is_target or len(selection.targets) == 1
-        names.append(
-            columns[response] + f" without {columns[excluded]}" * (not is_plain)
-        )
-    predicted = Predicted(names, problems, values, of_targets)
-    return score_learner(predictor, sample, selection.features, predicted)
-
-
-def cross_fitted_partialling_out(
-    selection: TargetSelection, repeat: Repeat, workers: Workers
-) -> Effects:
+def _out_of_fold(selection: TargetSelection, learner: Learner) -> Effects:
     """Take both residuals out of fold, from any learner."""
     sample, problems = selection.sample, selection.problems
-    predictor = Predictor(repeat.learners[0], selection.always, repeat.folds, workers)
-    predicted = predictor.predict(sample, selection.features, problems)
+    predicted = learner.predict(sample, selection.features, problems)
     responses = np.array([problem.response for problem in problems], dtype=np.intp)
     residuals = sample.column_values(responses) - predicted.values
     residual_of = dict(zip(problems, residuals.T, strict=True))
@@ -133,24 +150,40 @@ def cross_fitted_partialling_out(
     total_squares = sample.rows.n * selection.table.scale**2
     losses = Losses(robust=rank, clustered=rank + 2, classical=rank + 2)
 
-    def regress(equation: Equation) -> RowScore | Failure:
-        if isinstance(equation.result, Failure):
-            return equation.result
-        v, r = residual_of[equation.of_target], residual_of[equation.of_outcome]
-        if weights @ v**2 < RANK_TOLERANCE * total_squares[equation.target]:
+    def regress(hypothesis: Hypothesis) -> RowScore | Failure:
+        v, r = (residual_of[problem] for problem in problems_of(hypothesis))
+        if weights @ v**2 < RANK_TOLERANCE * total_squares[hypothesis.target]:
             return ALIASED_TARGET
         effect = weights @ (v * r) / (weights @ v**2)
         error = r - effect * v
-        if weights @ error**2 < EXACT_SHARE * total_squares[equation.outcome]:
+        if weights @ error**2 < EXACT_SHARE * total_squares[hypothesis.outcome]:
             return EXACT_FIT
         if sample.rows.n - rank - 2 < 1:
             return NO_FREEDOM
         return RowScore(effect, v, error, [v], losses)
 
-    results = list(map(regress, selection.equations))
-    effects = collect_row_scores(sample, results, selection.always)
-    effects.learner_scores = _score_learner(selection, predictor, predicted.values)
-    if predicted.supports is not None:
-        controls = selection.unions(predicted.supports)
-        effects.selected = as_mask(controls, len(selection.features), selection.always)
-    return effects
+    results = selection.in_order({one: regress(one) for one in selection.viable})
+    supports = predicted.supports
+    return replace(
+        collect_row_scores(sample, results, selection.always),
+        selected=None
+        if supports is None
+        else selection.mask(selection.unions(supports)),
+        learner_scores=_score_learner(selection, learner, predicted.values),
+    )
+
+
+def _score_learner(
+    selection: TargetSelection, learner: Learner, values: Array
+) -> list[LearnerScore]:
+    sample, problems = selection.sample, selection.problems
+    columns = [*sample.names, *sample.outcome_names]
+
+    def name(response: int, excluded: int) -> tuple[str, ...]:
+        if response == excluded or len(selection.targets) == 1:
+            return (columns[response],)
+        return columns[response], " without ", columns[excluded]
+
+    of_targets = [response == excluded for response, excluded in problems]
+    predicted = Predicted(list(starmap(name, problems)), problems, values, of_targets)
+    return score_learner(learner, sample, selection.features, predicted)

@@ -1,15 +1,18 @@
 """What an estimator of effects computes, before any of it is stored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from skhdm._cautions import Caution
 from skhdm._data.predict import LinearFit
 from skhdm._effects.effects import Effects
+from skhdm._inference.facts import Method
+from skhdm._models.treatment.balance import Balance
 from skhdm._typing import Array, Matrix
 
 
-@dataclass
+@dataclass(frozen=True)
 class ModelResult:
     """The result of ``_estimate`` on one sample.
 
@@ -17,6 +20,10 @@ class ModelResult:
     ----------
     predictor : list of LinearFit, or callable
         A fit for each outcome, or any function of the rows.
+    methods : list of Method
+        One, until outcomes that were fitted apart are joined.
+    balance : list of Balance
+        That of each comparison of two arms.
     by_hypothesis : dict of ndarray
         Further attributes of the estimator, whose first axis is the hypotheses.
     by_outcome : dict of list
@@ -25,5 +32,8 @@ class ModelResult:
 
     effects: Effects
     predictor: list[LinearFit] | Callable[[Matrix], Array]
+    methods: Sequence[Method] = ()
+    cautions: Sequence[Caution] = ()
+    balance: Sequence[Balance] = ()
     by_hypothesis: dict[str, Array] = field(default_factory=dict)
     by_outcome: dict[str, list[Any]] = field(default_factory=dict)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import caution
 from skhdm._composite import seeded_splitter
 from skhdm._data.sample import Sample
-from skhdm._dependence.serial import Serial
-from skhdm._messages import TooFewRows, caution, counted
+from skhdm._messages import TooFewRows, counted
 from skhdm._params import check_count, draw_seed, further_seeds
 from skhdm._typing import Array
+from skhdm.exceptions import ControlsWarning
 
 Folds = list[tuple[Array, Array]]
 DEFAULT_FOLDS = 5
@@ -29,7 +30,7 @@ def make_folds(
     row once and keep clusters whole. ``arms`` holds each row's arm, to balance over
     the folds.
     """
-    if isinstance(sample.rows.dependence, Serial):
+    if sample.rows.dependence.is_serial:
         return _repeats_in_time(cv, sample, seeds)
     return _repeats(cv, sample, seeds, arms)
 
@@ -44,8 +45,10 @@ def _repeats_in_time(
         steps = (np.diff(np.unique(periods[test])) for _, test in repeats[0])
         if any(np.count_nonzero(step > 1) > 1 for step in steps):
             caution(
+                ControlsWarning,
                 "cv scatters each fold over time, so learners train on the neighbours "
-                "of the periods that they predict. Pass an int, for contiguous folds."
+                "of the periods that they predict.",
+                "Pass an int, for contiguous folds.",
             )
         return repeats
 

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from skhdm._composite import is_frozen
+from skhdm._cautions import collect_cautions
 from skhdm._data.sample import Sample
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
-from skhdm._messages import collect_cautions
 from skhdm._nuisance.features import LinearPart
-from skhdm._nuisance.predictions import Predictor
+from skhdm._nuisance.learner import Learner
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -25,30 +24,30 @@ class Predicted(NamedTuple):
     ``identifying`` marks the problems whose residuals must keep some variance.
     """
 
-    names: Sequence[str]
+    names: Sequence[tuple[str, ...]]
     problems: Sequence[Problem]
     values: Array
     identifying: Sequence[bool] = ()
 
 
 def score_learner(
-    predictor: Predictor,
+    learner: Learner,
     sample: Sample,
     candidates: Array,
     predicted: Predicted,
     training: Array | None = None,
 ) -> list[LearnerScore]:
     """Return a score for each problem, on the rows that ``training`` marks."""
-    if not (predictor.folds and predicted.problems):
+    if not (learner.folds and predicted.problems):
         return []
     values = predicted.values
     if training is not None:
         sample, values = sample.subset(np.flatnonzero(training)), values[training]
     observed = sample.column_values(np.array([p.response for p in predicted.problems]))
-    shares, always = sample.weights / sample.rows.n, predictor.always
+    shares, always = sample.weights / sample.rows.n, learner.always
     squared_errors = shares @ (observed - values) ** 2
     losses = squared_errors
-    if predictor.is_binary:
+    if learner.is_binary:
         chances = np.clip(values, 1e-12, 1 - 1e-12)
         losses = -shares @ (xlogy(observed, chances) + xlogy(1 - observed, 1 - chances))
 
@@ -65,8 +64,8 @@ def score_learner(
         slope_errors /= spreads
 
     lasso_errors = np.full(len(slopes), np.nan)
-    if not (predictor.is_lasso or is_frozen(predictor.learner)):
-        lasso_errors = _lasso_errors(predictor, sample, candidates, predicted.problems)
+    if learner.is_judged:
+        lasso_errors = _lasso_errors(learner, sample, candidates, predicted.problems)
     identifying = predicted.identifying or [False] * len(slopes)
     by_field = losses, slopes, slope_errors, squared_errors, variances, lasso_errors
     return list(map(LearnerScore, predicted.names, *by_field, identifying))
@@ -79,12 +78,12 @@ def _beyond_always(sample: Sample, always: Array, values: Array) -> Array:
 
 
 def _lasso_errors(
-    predictor: Predictor, sample: Sample, candidates: Array, problems: Sequence[Problem]
+    learner: Learner, sample: Sample, candidates: Array, problems: Sequence[Problem]
 ) -> Array:
     """Return the mean squared errors that the rigorous lasso would have out of fold."""
-    table = GramTable(sample.rows, predictor.always)
+    table = GramTable(sample.rows, learner.always)
     with collect_cautions(warns=False):  # This lasso is not the user's.
-        lassos = RigorousLassos(table, candidates, LassoSettings(), predictor.workers)
+        lassos = RigorousLassos(table, candidates, LassoSettings(), learner.workers)
         fits = lassos.fit(problems)
     sizes, n = np.array([len(fit.support) for fit in fits]), table.n
     in_sample = [(fit.sigma * table.scale[fit.response]) ** 2 for fit in fits]

@@ -3,77 +3,62 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from skhdm._cautions import NAMES, Caution, collect_cautions, report
 from skhdm._covariance.influence import Influence
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
 from skhdm._effects.learner_scores import median_scores
-from skhdm._linalg import ratio
-from skhdm._messages import caution, collect_cautions, listing
-from skhdm._nuisance.folds import Folds
-from skhdm._nuisance.learners import seconds_to_fit
+from skhdm._linalg import median_of, ratio
+from skhdm._nuisance.learner import Learner
 from skhdm._typing import Array
-from skhdm._workers import Workers
+from skhdm.exceptions import NotEstimatedWarning
 
 
-class Repeat(NamedTuple):
-    """One repeat, and the learners with its seed."""
-
-    folds: Folds | None
-    learners: list[Any]
-
-
-def _with_cautions(step: Callable, workers: Workers, repeat: Repeat) -> tuple:
+def _with_cautions(step: Callable, learners: Sequence[Learner]) -> tuple:
     # Warnings given in another process would be lost.
     with collect_cautions(warns=False) as cautions:
-        return step(repeat, workers), cautions
+        return step(*learners), cautions
 
 
 def run_repeats(
-    step: Callable[[Repeat, Workers], Any],
-    repeats: Sequence[Repeat],
+    step: Callable[..., Any],
+    repeats: Sequence[Sequence[Learner]],
     sample: Sample,
     n_problems: int,
-    workers: Workers,
 ) -> list[Any]:
-    """Return each ``step(repeat, workers)``, which predicts about so many columns."""
+    """Return ``step(*learners)`` of each repeat. It predicts about so many columns."""
     if len(repeats) == 1:
-        return [step(repeats[0], workers)]
-    folds, learners = repeats[0]
-    one_fit = np.mean([seconds_to_fit(learner, sample) for learner in learners])
-    work = float(one_fit) * n_problems * len(folds or []) * len(repeats)
-    outer, inner = workers.divide(len(repeats))
+        return [step(*repeats[0])]
+    first = repeats[0][0]
+    one_fit = np.mean([learner.seconds_to_fit(sample) for learner in repeats[0]])
+    work = float(one_fit) * n_problems * len(first.folds or []) * len(repeats)
+    outer, inner = first.workers.divide(len(repeats))
     results = outer.map(
-        partial(_with_cautions, step, inner),
-        [(repeat,) for repeat in repeats],
+        partial(_with_cautions, step),
+        [([replace(one, workers=inner) for one in own],) for own in repeats],
         "Partitions",
         work,
         prefer="processes",
     )
-    for _, cautions in results:
-        for message in cautions:
-            caution(message)
+    report(caution for _, cautions in results for caution in cautions)
     return [result for result, _ in results]
 
 
-def median_of(values: Sequence[Any] | Array) -> Array:
-    """Return the median over repeats that are not NaN, and NaN where all are."""
-    table = pd.DataFrame(np.reshape(values, (len(values), -1)))
-    return table.median().to_numpy(copy=True).reshape(np.shape(values)[1:])
-
-
-def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
+def median_effects(
+    parts: Sequence[Effects], names: Array
+) -> tuple[Effects, list[Caution]]:
     """Return the median estimates, with the spread of the repeats in their variance.
 
     Each variance is a median too, after Chernozhukov and others (2018). The
     correlations come from the mean, since medians of them need form no covariance.
+    Also returns the caution about hypotheses that only some repeats estimated.
     """
     if len(parts) == 1:
-        return parts[0]
+        return parts[0], []
     has_failed = np.array([part.has_failed for part in parts])
     values = np.where(has_failed, np.nan, [part.estimates for part in parts])
     estimates = median_of(values)
@@ -96,19 +81,17 @@ def median_effects(parts: Sequence[Effects], names: Array) -> Effects:
             f if lost else None for f, lost in zip(failures, is_lost, strict=True)
         ],
         selected=np.logical_or.reduce(masks) if masks else None,
-        facts={key: fact for part in parts for key, fact in part.facts.items()},
         learner_scores=median_scores([part.learner_scores for part in parts]),
-        # Repeats give the same cautions with their own counts, so one set will do.
-        cautions=list(max((p.cautions for p in parts), key=lambda c: len("".join(c)))),
     )
 
     is_partial = has_failed.any(axis=0) & ~is_lost
-    if is_partial.any() and (failure := failures[is_partial.argmax()]):
-        effects.cautions.append(
-            f"Some partitions gave no estimate for {listing(names[is_partial])} "
-            f"({failure.cause}). The median is that of the others."
-        )
-    return effects
+    if not (is_partial.any() and (failure := failures[is_partial.argmax()])):
+        return effects, []
+    finding = (
+        f"Some partitions gave no estimate for {NAMES} ({failure.cause}). The median "
+        "is that of the others."
+    )
+    return effects, [Caution(NotEstimatedWarning, finding, "", names[is_partial])]
 
 
 def _median_influence(parts: Sequence[Effects], gaps: Array) -> Influence:

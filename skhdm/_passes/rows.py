@@ -184,7 +184,7 @@ class Rows:
     @property
     def are_dependent(self) -> bool:
         """Whether one row's score may depend on another's."""
-        return bool(self.n_clusters) or self.dependence.window > 1
+        return bool(self.n_clusters) or self.dependence.links_units
 
     @cached_property
     def level_effects(self) -> LevelEffects | None:

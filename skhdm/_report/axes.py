@@ -2,17 +2,20 @@
 
 import textwrap
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skhdm._data.family import Family
 from skhdm._messages import import_extra
 from skhdm._typing import Array
 
 INK, ACCENT, FAINT = "#1b2a41", "#7fb2d9", "0.93"
 # Users' names are text, even with dollar signs in them.
 PLAIN = {"parse_math": False, "usetex": False}
+_VARIABLES = "skhdm.variables"
 _NAME_WIDTH = 60
 MOST_NAMES = 200
 _NAMES_AMONG_MANY, _SLOTS_FOR_THE_REST = 25, 15
@@ -71,15 +74,26 @@ def wrapped(names: Sequence[str]) -> list[str]:
     return [textwrap.fill(name, _NAME_WIDTH, break_on_hyphens=False) for name in names]
 
 
-def _stripes(names: Sequence[str]) -> Array:
-    """Count the rows; levels of one variable, as in "sex = female", count as one."""
-    variables = np.array([name.partition(" = ")[0] for name in names], dtype=object)
-    return np.append(0, np.cumsum(variables[1:] != variables[:-1]))[: len(names)]
+def with_variables(table: pd.DataFrame, family: Family) -> pd.DataFrame:
+    """Note in a display's table which of its rows are levels of one variable."""
+    if family.variables is not None:
+        keys = pd.DataFrame(vars(family))[
+            ["outcomes", "targets", "variables"]
+        ].to_numpy()
+        table.attrs[_VARIABLES] = dict(zip(family.names, keys.tolist(), strict=True))
+    return table
+
+
+def _stripes(table: pd.DataFrame) -> Array:
+    """Count the rows; the levels of one variable count as one."""
+    variable_of = table.attrs.get(_VARIABLES, {})
+    variables = [variable_of.get(name, name) for name in table.index]
+    return np.cumsum([0, *(a != b for a, b in pairwise(variables))])[: len(table)]
 
 
 def rows_axes(
     ax: Any,
-    names: Sequence[str],
+    table: pd.DataFrame,
     is_missing: Array,
     placing: Placing,
     width: float = 5.0,
@@ -88,7 +102,7 @@ def rows_axes(
     """Return axes with rows named from the top; mark those without a result."""
     pyplot = import_extra("matplotlib.pyplot", "plot")
     places, named = placing
-    labels = wrapped([names[row] for row in named])
+    labels = wrapped(list(map(str, table.index[named])))
     if ax is None:
         n_lines = 1 + max((label.count("\n") for label in labels), default=0)
         lines = max(placing.n_slots * (0.8 * n_lines + 0.2), 5)
@@ -104,7 +118,7 @@ def rows_axes(
     if placing.is_crowded:
         ax.set_ylabel(placing.describe())
     else:
-        for row in np.flatnonzero(_stripes(names) % 2 == 0):
+        for row in np.flatnonzero(_stripes(table) % 2 == 0):
             ax.axhspan(row - 0.5, row + 0.5, color=FAINT, linewidth=0, zorder=0)
     for row in places[named[is_missing[named]]]:
         ax.text(0.01, row, transform=ax.get_yaxis_transform(), va="center", **_MISSING)
@@ -118,12 +132,12 @@ def rising_numbers(names: Sequence[str]) -> Array | None:
 
 
 def columns_axes(
-    ax: Any, names: Sequence[str], is_missing: Array, placing: Placing
+    ax: Any, table: pd.DataFrame, is_missing: Array, placing: Placing
 ) -> Any:
     """Return axes with the hypotheses named along x."""
     places, named = placing
-    labels = wrapped([names[place] for place in named.tolist()])
-    width = float(np.clip(0.3 * len(names), 6, 10))
+    labels = wrapped(list(map(str, table.index[named])))
+    width = float(np.clip(0.3 * len(table), 6, 10))
     is_upright = placing.n_slots * (label_inches(labels) + 0.1) > width - 1
     ax = _axes_along(ax, places, (width, 3.8 + is_upright * label_inches(labels)))
     ax.set_xticks(
@@ -145,6 +159,7 @@ def numeric_axes(ax: Any, places: Array, is_missing: Array) -> Any:
         ax.xaxis.set_major_locator(
             ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10])
         )
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.12g}"))
     _mark_missing(ax, places[is_missing])
     return ax
 

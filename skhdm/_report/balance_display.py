@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skhdm._docs import document
-from skhdm._effects.balance import LARGE_GAP
 from skhdm._inference.sources import read_source
+from skhdm._models.treatment.balance import LARGE_GAP
 from skhdm._params import check_count
 from skhdm._report.axes import INK, Placing, legend_above, rows_axes
 
@@ -95,7 +95,7 @@ class BalanceDisplay:
         """
         table, placing = self.table, Placing.of(self.table["after"].abs().to_numpy())
         rows, none = placing.places, np.zeros(len(table), dtype=bool)
-        ax = rows_axes(ax, list(map(str, table.index)), none, placing)
+        ax = rows_axes(ax, table, none, placing)
         ax.axvline(0, color="0.45", linewidth=0.8)
         for limit in -LARGE_GAP, LARGE_GAP:
             ax.axvline(limit, color="0.45", linewidth=0.8, linestyle="--")

@@ -12,7 +12,7 @@ from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import adjust, joint_critical_values
 from skhdm._inference.sources import read_source
 from skhdm._params import check_between, check_count, draw_seed
-from skhdm._report.tables import by_hypothesis
+from skhdm._report.summarise import by_hypothesis
 from skhdm._typing import Seed
 
 _PAPER_METHODS = ("none", "benjamini-hochberg", "bonferroni", "holm", ROMANO_WOLF)
@@ -72,7 +72,7 @@ def compare_adjustments(
     levels = np.ravel(alphas).tolist()
     for alpha in levels or [None]:
         check_between("Each of alphas", alpha)
-    inference, seed = read_source(fitted).tested(), draw_seed(random_state)
+    inference, seed = read_source(fitted).tested, draw_seed(random_state)
     pvalues = adjusted_pvalues(inference, _PAPER_METHODS, n_resamples, seed)
     counts = {
         label: [int((column <= alpha).sum()) for alpha in levels]

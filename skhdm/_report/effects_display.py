@@ -23,9 +23,10 @@ from skhdm._report.axes import (
     rising_numbers,
     rows_axes,
     use_log_scale,
+    with_variables,
 )
 from skhdm._report.marks import Marks
-from skhdm._report.tables import by_hypothesis
+from skhdm._report.summarise import by_hypothesis
 from skhdm._typing import Array, Data, Seed
 
 
@@ -49,12 +50,12 @@ def _read_positions(x: Data, names: Array) -> Array:
 
 def _name_effects(source: Source, outcomes: Array | None, ratio: str | None) -> str:
     """Say what the axis of the effects shows."""
-    distinct = [source.facts.get("Outcome")] if outcomes is None else set(outcomes)
+    distinct = source.facts.outcomes if outcomes is None else set(outcomes)
     outcome = next(iter(distinct)) if len(distinct) == 1 else None
     outcome = None if outcome == "y" else outcome
     if ratio:
         return f"{ratio.capitalize()}{f' of {outcome}' * bool(outcome)} (log scale)"
-    if scale := source.facts.get("Scale"):
+    if scale := source.facts.scale:
         return f"Effect on {f'{outcome}: ' if outcome else 'the '}{scale}"
     return f"Effect on {outcome}" if outcome else "Effect"
 
@@ -171,7 +172,7 @@ class EffectsDisplay:
         check_between("level", level)
         check_count("n_resamples", n_resamples)
         source, seed = read_source(fitted), draw_seed(random_state)
-        record, ratio = source.tested(), source.named_ratio(exponentiate)
+        record, ratio = source.tested, source.named_ratio(exponentiate)
         positions = {} if x is None else {"x": _read_positions(x, record.names)}
 
         (critical,) = joint_critical_values(record, [1 - level], n_resamples, seed)
@@ -180,7 +181,7 @@ class EffectsDisplay:
             **record.interval(record.critical_value(1 - level)),
             **{f"joint_{end}": v for end, v in record.interval(critical).items()},
         }
-        table = by_hypothesis(record, columns)
+        table = with_variables(by_hypothesis(record, columns), record.family)
         with np.errstate(over="ignore"):
             table = (np.exp(table) if ratio else table).assign(**positions)
         display = cls(
@@ -191,7 +192,7 @@ class EffectsDisplay:
             reference=reference,
             is_ratio=bool(ratio),
             thin=list(record.names[rests_on_a_handful(record)]),
-            effect_label=_name_effects(source, record.outcomes, ratio),
+            effect_label=_name_effects(source, record.family.outcomes, ratio),
             x_label=str(getattr(x, "name", None) or ""),
         )
         return display.plot(ax=ax)
@@ -256,7 +257,7 @@ class EffectsDisplay:
         strengths = (linear["effect"].abs() / width).to_numpy()
         placing = Placing.of(strengths, MOST_NAMES // 5 if is_vertical else MOST_NAMES)
         make_axes = columns_axes if is_vertical else rows_axes
-        ax = make_axes(ax, names, table["effect"].isna().to_numpy(), placing)
+        ax = make_axes(ax, table, table["effect"].isna().to_numpy(), placing)
         return ax, table.assign(x=placing.places)
 
     def _with_reference(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -1,25 +1,27 @@
 """Estimates with their joint distribution, from any source."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import Caution, warn_of
+from skhdm._compat.state import from_plain, to_plain
 from skhdm._covariance.storage import WholeCovariance, check_family_size
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns, as_pandas, is_frame
+from skhdm._data.family import Family
 from skhdm._diagnostics.thin_support import describe_raised_variances
 from skhdm._docs import document
 from skhdm._inference import contrasts
+from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
-from skhdm._inference.sources import ANY_RATIO, Source, read_source, screen_record
+from skhdm._inference.sources import ANY_RATIO, Source, read_source, screened
 from skhdm._inference.wald import WaldTest, wald_test
 from skhdm._linalg import correlation_of
-from skhdm._messages import warn
 from skhdm._params import check_between
-from skhdm._report.renaming import map_names, with_new_names
 from skhdm._report.results import Results
 from skhdm._typing import Array, ColumnSpec, Data
 
@@ -148,29 +150,21 @@ class Estimates(Results):
         if names is None:
             names = _as_names(Columns(count).names if labels is None else labels, count)
         values = as_columns(effects, "effects")[:, 0].copy()
-        record = Inference(names, values, WholeCovariance(covariance), df)
-        cautions = screen_record(record)
-        facts = {
-            "Model": "Estimates",
-            "Covariance": f"as given, {record.reference} reference",
-        }
-        none = np.arange(0)
-        self._hold(
-            Source(
-                None, record, Columns(0), none, none, facts, cautions, ratio=ANY_RATIO
-            )
+        record, cautions = screened(
+            Inference(Family.named(names), values, WholeCovariance(covariance), df)
         )
+        warn_of(cautions)
+        facts = Facts("Estimates", "as given", record.reference, ratio=ANY_RATIO)
+        self._hold(record, facts, cautions)
 
-    def _hold(self, source: Source) -> None:
+    def _hold(
+        self, record: Inference, facts: Facts, cautions: Sequence[Caution]
+    ) -> None:
         """Keep a source whose family is its whole record, and that holds no model."""
-        record, places = source.inference, np.arange(len(source.inference.names))
-        vars(self)["_held"] = replace(
-            source,
-            fitted=None,
-            columns=Columns(len(places), list(record.names)),
-            indices=places,
-            default_family=places,
-        )
+        places = np.arange(len(record.names))
+        columns = Columns(len(places), list(record.names))
+        held = Source(None, record, columns, places, places, facts, cautions)
+        vars(self)["_held"] = held
         self._publish(record)
         self._freeze()
 
@@ -180,10 +174,9 @@ class Estimates(Results):
                 values.flags.writeable = False
 
     @classmethod
-    def _like(cls, source: Source, record: Inference, cautions: list[str]) -> Self:
+    def _of(cls, record: Inference, facts: Facts, cautions: Sequence[Caution]) -> Self:
         estimates = cls.__new__(cls)
-        cautions = [*source.cautions, *cautions]
-        estimates._hold(replace(source, inference=record, cautions=cautions))
+        estimates._hold(record, facts, cautions)
         return estimates
 
     def _source(self) -> Source:
@@ -195,8 +188,11 @@ class Estimates(Results):
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return to_plain(vars(self))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(from_plain(self, state))
         self._freeze()
 
     def __repr__(self) -> str:
@@ -223,7 +219,7 @@ class Estimates(Results):
         """
         source = read_source(fitted)
         record = source.inference.take(source.family(hypotheses))
-        return cls._like(source, record.against(0.0, "two-sided"), [])
+        return cls._of(record.against(0.0, "two-sided"), source.facts, source.cautions)
 
     def combine(self, weights: Any) -> Self:
         """Return linear combinations of the effects, as a family of their own.
@@ -246,13 +242,12 @@ class Estimates(Results):
         combined, raised = contrasts.combine(
             record, _as_names(names, len(names)), matrix
         )
-        cautions = screen_record(
+        combined, cautions = screened(
             combined, "it uses a NaN, or its terms cancel", allows_exact=True
         )
-        for message in describe_raised_variances(combined.names[raised]):
-            warn(message)
-            cautions.append(message)
-        return self._like(self._held, combined, cautions)
+        cautions += describe_raised_variances(combined.names[raised])
+        warn_of(cautions)
+        return self._of(combined, self._held.facts, [*self._held.cautions, *cautions])
 
     def rename(self, labels: Mapping[str, Any] | Callable[[str], Any]) -> Self:
         """Return the same estimates under other names, for every table and plot.
@@ -260,25 +255,32 @@ class Estimates(Results):
         Parameters
         ----------
         labels : mapping or callable
-            From old names to new ones. Names that a mapping lacks stay. With several
-            outcomes, a mapping may also name a target or an outcome alone.
+            From old names to new ones. Names that a mapping lacks stay. A mapping may
+            also name an outcome, a target or a subgroup alone.
 
         Returns
         -------
         Estimates
             With the new names.
         """
-        source, record = self._held, self._held.inference
-        outcomes = record.outcomes
+        source, family = self._held, self._held.inference.family
         if isinstance(labels, Mapping | pd.Series):
             new = {str(old): str(label) for old, label in labels.items()}
-            names, outcomes = map_names(source, new)
+            source.family(
+                sorted(new.keys() - family.parts) or None
+            )  # Or it is unknown.
+            renamed = family.renamed(new)
         elif callable(labels):
-            names = list(map(labels, record.names))
+            renamed = family.mapped(labels)
         else:
             raise TypeError(f"labels must be a mapping or a function; got {labels!r}.")
-        renamed = replace(record, names=_as_names(names, len(names)), outcomes=outcomes)
-        return self._like(with_new_names(source, renamed), renamed, [])
+        _as_names(renamed.names, len(family.names))
+        changes = family.changes_to(renamed)
+        return self._of(
+            replace(source.inference, family=renamed),
+            source.facts.renamed(changes),
+            [caution.renamed(changes) for caution in source.cautions],
+        )
 
     @document
     def wald_test(self, null: Data = 0.0) -> WaldTest:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import as_columns
-from skhdm._lasso.fit import StandardisedFit
-from skhdm._passes.table import GramTable
+from skhdm._report.header import Lines
+from skhdm._report.latex import HEADS
 from skhdm._report.text import format_number
 from skhdm._typing import Array, Data
 
@@ -27,31 +27,12 @@ def coefficient_table(
     index = pd.Index(
         ["(intercept)", *(names[column] for column in used)], name="column"
     )
-    columns = ["coef"] if len(outcomes) == 1 else [f"coef: {name}" for name in outcomes]
-    return pd.DataFrame(values, index=index, columns=columns)
-
-
-def describe_r_squared(
-    table: GramTable, fits: Sequence[StandardisedFit]
-) -> dict[str, str]:
-    """Return R² and its adjusted form; as in hdm, always around the outcome's mean."""
-    outcomes, n_intercepts = [fit.response for fit in fits], int(table.ones is None)
-    total = table.scale_before_absorbing[outcomes] ** 2
-    if not n_intercepts:
-        total -= table.rows.means[outcomes] ** 2
-    residuals = [fit.residual for fit in fits]
-    table.learn(np.concatenate([columns for columns, _ in residuals]))
-    squares = [max(coef @ table.gram(columns) @ coef, 0) for columns, coef in residuals]
-    unexplained = (
-        table.scale[outcomes] ** 2 * squares / np.where(total > 0, total, np.nan)
-    )
-    room = table.n - n_intercepts
-    df = room - table.absorbed_rank - np.array([len(fit.support) for fit in fits])
-    adjusted = unexplained * room / np.where(df > 0, df, np.nan)
-    return {
-        "R²": list_numbers(1 - unexplained),
-        "Adjusted R²": list_numbers(1 - adjusted),
-    }
+    heads = {f"coef: {name}": f"Coefficient: {name}" for name in outcomes}
+    if len(outcomes) == 1:
+        return pd.DataFrame(values, index=index, columns=["coef"])
+    table = pd.DataFrame(values, index=index, columns=list(heads))
+    table.attrs[HEADS] = heads
+    return table
 
 
 def describe_residuals(
@@ -75,3 +56,15 @@ def _quartiles(values: Array, sample_weight: Data) -> Array:
     order = order[weights[order] > 0]
     cumulative = np.cumsum(weights[order])
     return values[order[np.searchsorted(cumulative, shares * cumulative[-1])]]
+
+
+def describe_lasso(lasso: Any, loadings: str, plain: Array, adjusted: Array) -> Lines:
+    """Return the lines about a linear lasso's penalty and fit, given its two R²."""
+    counts = ", ".join(map(str, np.atleast_2d(lasso.support_).sum(axis=1)))
+    return {
+        "Penalty": f"{loadings}, level {list_numbers(lasso.lambda0_)}",
+        "Selected": f"{counts} of {lasso.n_features_in_:,} columns",
+        "Residual standard error": list_numbers(lasso.sigma_),
+        "R²": list_numbers(plain),
+        "Adjusted R²": list_numbers(adjusted),
+    }

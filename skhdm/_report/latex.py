@@ -31,10 +31,8 @@ _HEADS = {
     "pvalue_adjusted": "Adjusted $p$",
     "coef": "Coefficient",
 }
-_ABOUT_THE_PROGRAM = re.compile(
-    r"\w=\S|\w\(\)|\bsee \w+_\b|conf_set|n_resamples|Tune it"
-)
-_PROGRAM_IN_FACTS = re.compile(r"; left out of predict|; for survey weights, set \S+")
+# The key under which a table may give heads of its own for its columns.
+HEADS = "skhdm.heads"
 _MOST_DECIMALS = 7
 _LEAST_NOTE_WIDTH = 60
 
@@ -78,32 +76,14 @@ def _cells(table: pd.DataFrame, column: str) -> list[str]:
 def _head(column: str, ratio: str | None) -> str:
     if column == "effect" and ratio:
         return ratio.capitalize()
-    key, colon, outcome = column.partition(": ")
-    plain = _escape(key.replace("_", " ").capitalize())
-    return _HEADS.get(key, plain) + _escape(colon + outcome)
-
-
-def _for_readers(text: str) -> str:
-    """Leave out the sentences and clauses that tell how to call the package."""
-    # Users' names are quoted, and may hold anything.
-    masked = re.sub(r"(?<!\w)'.*?'(?!\w)", lambda name: "'" * len(name[0]), text)
-    kept = []
-    for clause in re.finditer(r".+?(?:[.;] |$)", masked):
-        if not _ABOUT_THE_PROGRAM.search(clause[0]):
-            kept.append(text[clause.start() : clause.end()])
-        elif kept and kept[-1].endswith("; "):
-            kept[-1] = kept[-1][:-2] + re.sub(r"^.*?([.;]? ?)$", r"\1", clause[0])
-    return "".join(kept).strip()
+    return _HEADS.get(column, _escape(column.replace("_", " ").capitalize()))
 
 
 def _paragraphs(
     title: str, facts: Mapping[str, str], notes: Sequence[str]
 ) -> list[str]:
-    said = {
-        k: _PROGRAM_IN_FACTS.sub("", v) for k, v in facts.items() if k != "conf_set"
-    }
-    header = [f"{title}.", *(f"{label}: {fact}." for label, fact in said.items())]
-    return [" ".join(header), *map(_for_readers, notes)]
+    header = [f"{title}.", *(f"{label}: {fact}." for label, fact in facts.items())]
+    return [" ".join(header), *notes]
 
 
 def _escape_bare(caption: str) -> str:
@@ -166,6 +146,8 @@ def long_table(
         index=[_escape(str(name)) for name in table.index],
     )
     heads = {_escape(column): _head(column, ratio) for column in table}
+    for column, head in table.attrs.get(HEADS, {}).items():
+        heads[_escape(column)] = _escape(head)
     return _typeset(cells, heads, _paragraphs(title, facts, notes), options)
 
 
@@ -196,27 +178,23 @@ def wide_table(
     is_adjusted = "pvalue_adjusted" in columns[0].table
     pvalue = "pvalue_adjusted" if is_adjusted else "pvalue"
     brackets = {"effect": "%s", "std_error": "(%s)", pvalue: "{[}%s]"}
+    if "null" in columns[0].table:
+        brackets["null"] = r"$H_0$: %s"
 
-    cells = {}
+    cells, empty = {}, [""] * len(brackets)
     for one in columns:
         stacked = (
             [form % c for c in _cells(one.table, k)] for k, form in brackets.items()
         )
         of_target = dict(zip(one.table.index, zip(*stacked, strict=True), strict=True))
-        above = [cell for name in targets for cell in of_target.get(name, [""] * 3)]
+        above = [cell for name in targets for cell in of_target.get(name, empty)]
         cells[_escape(one.outcome)] = [*above, *_under_estimates(one).values()]
     below = list(_under_estimates(columns[0]))
-    index = [label for name in targets for label in (_escape(name), "", "")] + below
+    index = [label for name in targets for label in (_escape(name), *empty[1:])] + below
 
-    # The table itself now says what these would.
-    shown = "Outcome", "Outcomes", "Rows", "Clusters", "First-stage F", "Weak-IV set"
-    facts = {label: fact for label, fact in facts.items() if label not in shown}
     kind = "adjusted" if is_adjusted else "unadjusted"
     key = f"Standard errors are in parentheses, and {kind} p-values in brackets."
-    notes = [
-        key,
-        *(note for note in notes if not note.startswith("Unadjusted p-values")),
-    ]
+    notes = [key, *notes]
     heads = {name: name for name in cells}
     latex = _typeset(
         pd.DataFrame(cells, index), heads, _paragraphs(title, facts, notes), options

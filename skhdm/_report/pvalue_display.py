@@ -10,7 +10,14 @@ import pandas as pd
 from skhdm._docs import document
 from skhdm._inference.sources import read_source
 from skhdm._params import check_between, draw_seed
-from skhdm._report.axes import ACCENT, INK, Placing, legend_above, rows_axes
+from skhdm._report.axes import (
+    ACCENT,
+    INK,
+    Placing,
+    legend_above,
+    rows_axes,
+    with_variables,
+)
 from skhdm._report.comparison import adjusted_pvalues
 from skhdm._typing import Seed
 
@@ -95,12 +102,12 @@ class PValueDisplay:
             The display, drawn.
         """
         check_between("alpha", alpha)
-        record = read_source(fitted).tested()
+        record = read_source(fitted).tested
         methods = [methods] if isinstance(methods, str) else methods
         table = adjusted_pvalues(record, methods, n_resamples, draw_seed(random_state))
         if sort:
             table = table.iloc[np.argsort(record.pvalues, kind="stable")]
-        return cls(table, alpha=alpha).plot(ax=ax)
+        return cls(with_variables(table, record.family), alpha=alpha).plot(ax=ax)
 
     @document
     def plot(self, ax: Any = None) -> Self:
@@ -119,7 +126,7 @@ class PValueDisplay:
         rows = placing.places
         ax = rows_axes(
             ax,
-            list(map(str, table.index)),
+            table,
             table.isna().all(axis=1).to_numpy(),
             placing,
             extra_height=0.2,

@@ -10,12 +10,8 @@ from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
 from skhdm._params import check_between, check_count, check_flags, draw_seed
-from skhdm._report.summarise import summarise
+from skhdm._report.summarise import by_hypothesis, summarise_effects
 from skhdm._report.summary import Summary
-from skhdm._report.tables import (
-    by_hypothesis,
-    effects_table,
-)
 from skhdm._report.wide import OutcomeColumn
 from skhdm._typing import Array, Seed
 
@@ -135,21 +131,6 @@ class Results(Tabulated):
         Summary
             Print it, show it in a notebook, or call ``to_frame()``.
         """
-        source, intervals = self._source(), self.conf_int(level)
-        table = effects_table(
-            source.inference, **{k: v.array for k, v in intervals.items()}
-        )
-        facts = {
-            label: fact for label, fact in source.facts.items() if label != "Model"
-        }
-        note = f"Unadjusted p-values and pointwise {100 * level:g}% intervals."
-        return summarise(
-            source.facts["Model"],
-            facts,
-            table,
-            [note, *source.cautions],
-            source=source,
-            record=source.inference,
-            ratio=source.named_ratio(exponentiate),
-            level=level,
-        )
+        source = self._source()
+        check_between("level", level)
+        return summarise_effects(source, level, exponentiate)

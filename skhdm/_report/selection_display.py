@@ -8,8 +8,16 @@ import pandas as pd
 from skhdm._docs import document
 from skhdm._inference.sources import read_source
 from skhdm._params import check_count
-from skhdm._report.axes import INK, PLAIN, Placing, label_inches, rows_axes, thinned
-from skhdm._report.tables import by_hypothesis
+from skhdm._report.axes import (
+    INK,
+    PLAIN,
+    Placing,
+    label_inches,
+    rows_axes,
+    thinned,
+    with_variables,
+)
+from skhdm._report.summarise import by_hypothesis
 
 _INCHES_PER_CONTROL = 0.15
 
@@ -86,7 +94,7 @@ class SelectionDisplay:
         if not hasattr(source.fitted, "selected_"):
             raise TypeError(f"This {type(source.fitted).__name__} selects no controls.")
         record, selected = (
-            source.tested(),
+            source.tested,
             source.fitted.selected_[source.default_family],
         )
         counts = selected.sum(axis=0)
@@ -96,7 +104,7 @@ class SelectionDisplay:
             for j in np.sort(used[:max_controls])
         }
         display = cls(
-            by_hypothesis(record, columns),
+            with_variables(by_hypothesis(record, columns), record.family),
             n_hidden=len(used) - len(columns),
             not_estimated=list(record.names[np.isnan(record.estimates)]),
             strengths=record.evidence,
@@ -124,11 +132,8 @@ class SelectionDisplay:
         )
         is_missing = table.index.isin(self.not_estimated)
         strengths = table.sum(axis=1) if self.strengths is None else self.strengths
-        names, placing = (
-            list(map(str, table.index)),
-            Placing.of(np.asarray(strengths, float)),
-        )
-        ax = rows_axes(ax, names, is_missing, placing, width, height - 0.4)
+        placing = Placing.of(np.asarray(strengths, float))
+        ax = rows_axes(ax, table, is_missing, placing, width, height - 0.4)
         rows, columns = np.nonzero(table.to_numpy(dtype=bool) & ~is_missing[:, None])
         size = 2 if placing.is_crowded else 5.5
         ax.plot(columns, placing.places[rows], "s", color=INK, ms=size)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from skhdm._inference.confidence_set import confidence_set
+from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
-from skhdm._inference.sources import Source
-from skhdm._report.tables import count_clusters, count_rows, name_some
+from skhdm._report.header import count_clusters, count_rows, name_some
 from skhdm._report.text import format_number
 from skhdm._typing import Array
 
@@ -49,7 +49,7 @@ def describe_sets(record: Inference, level: float) -> str | None:
     return named + f"; and {n_more:,} more" * bool(n_more)
 
 
-def describe_alternative(record: Inference, is_ratio: bool = False) -> str | None:
+def describe_alternative(record: Inference, ratio: str | None) -> str | None:
     """Say what the tests look for, unless that is any departure from zero."""
     null = np.unique(record.null)
     if not null.any() and record.n_tails == 2:
@@ -59,27 +59,28 @@ def describe_alternative(record: Inference, is_ratio: bool = False) -> str | Non
         "greater": "is greater than",
         "less": "is less than",
     }[record.alternative]
-    value = f"{np.exp(null[0]) if is_ratio else null[0]:g}"
-    subject = "ratio" if is_ratio else "effect"
+    value = f"{np.exp(null[0]) if ratio else null[0]:g}"
+    subject = "ratio" if ratio else "effect"
     return f"the {subject} {relation} {value if len(null) == 1 else 'its null'}"
 
 
-def describe_stars(record: Inference, method: str | None, is_ratio: bool) -> str | None:
+def describe_stars(
+    record: Inference, method: str | None, ratio: str | None
+) -> str | None:
     """Say which p-values the stars come from, unless they are the plain ones."""
-    alternative = describe_alternative(record, is_ratio)
+    alternative = describe_alternative(record, ratio)
     parts = [method, "one-sided" * (record.n_tails == 1), alternative]
     return ", ".join(filter(None, parts)) or None
 
 
-def statistics_of(
-    record: Inference, source: Source, stars: str | None
-) -> dict[str, Any]:
+def statistics_of(record: Inference, facts: Facts, stars: str | None) -> dict[str, Any]:
     """Return the statistics that these hypotheses have, by maketables' keys."""
     found: dict[str, Any] = {}
     if (counts := record.counts) is not None:
-        found["N"] = _one_number(counts.rows) or count_rows(record)
+        outcomes = record.family.outcomes
+        found["N"] = _one_number(counts.rows) or count_rows(counts, outcomes)
         if counts.is_clustered:
-            clusters = count_clusters(record, source.cluster_names)
+            clusters = count_clusters(counts, outcomes, facts.cluster_names)
             found["n_clusters"] = _one_number(counts.clusters) or clusters
     if (f := record.first_stage_f) is not None:
         distinct = [f"{value:,.1f}" for value in dict.fromkeys(f.tolist())]

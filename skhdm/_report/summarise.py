@@ -1,17 +1,40 @@
 """From tested hypotheses to their summary."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import Caution, paragraphs
+from skhdm._inference.classical import LABELS, ROMANO_WOLF
+from skhdm._inference.facts import Adjustment, Remark
 from skhdm._inference.record import Inference
 from skhdm._inference.sources import Source
-from skhdm._report.statistics import describe_sets, describe_stars
+from skhdm._messages import counted
+from skhdm._report.header import Lines, describe_fit
+from skhdm._report.statistics import describe_alternative, describe_sets, describe_stars
 from skhdm._report.summary import Summary
 from skhdm._report.wide import Layout
+from skhdm._typing import Array
 
 _ON_THE_EFFECTS_SCALE = ["effect", "null", "lower", "upper"]
+
+
+def by_hypothesis(inference: Inference, columns: dict[str, Any]) -> pd.DataFrame:
+    """Return columns with a row for each hypothesis."""
+    return pd.DataFrame(columns, index=pd.Index(list(inference.names), name="target"))
+
+
+def effects_table(inference: Inference, **further: Any) -> pd.DataFrame:
+    """Return estimates with their tests, followed by further columns."""
+    columns = {
+        "effect": inference.estimates,
+        "std_error": inference.std_errors,
+        "t": inference.tvalues,
+        "pvalue": inference.pvalues,
+    }
+    return by_hypothesis(inference, columns | further | dict(inference.details or {}))
 
 
 def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
@@ -21,35 +44,73 @@ def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**ratios, std_error=table["std_error"] * ratios["effect"])
 
 
-def _with_set(facts: dict[str, str], record: Inference, level: float) -> dict[str, str]:
+def _with_set(lines: Lines, record: Inference, level: float) -> Lines:
     """Put the weak-instrument set on the line that says how it is found."""
-    if "conf_set" not in facts or not (sets := describe_sets(record, level)):
-        return facts
-    line = "Weak-IV set", f"{sets} at {100 * level:g}%; {facts['conf_set']}"
-    return dict(line if fact[0] == "conf_set" else fact for fact in facts.items())
+    if "conf_set" not in lines:
+        return lines
+    how = Remark.of(lines["conf_set"]).text
+    line = "conf_set", Remark.of("", advice=how)
+    if sets := describe_sets(record, level):
+        text = f"{sets} at {100 * level:g}%; {how}"
+        line = "Weak-IV set", Remark.of(text, is_in_cells=True)
+    return dict(line if other[0] == "conf_set" else other for other in lines.items())
 
 
-def summarise(
+def as_notes(cautions: Sequence[Caution]) -> list[Remark]:
+    """Return a note for each warning."""
+    notes = []
+    for paragraph in paragraphs(cautions):
+        printed = paragraph.text(with_advice=False)
+        notes.append(Remark(paragraph.text(), printed, printed))
+    return notes
+
+
+def _summarise(
     title: str,
-    facts: dict[str, str],
+    lines: Lines,
     table: pd.DataFrame,
-    notes: Sequence[str],
-    *,
-    source: Source,
-    record: Inference,
-    ratio: str | None,
-    method: str | None = None,
-    level: float = 0.95,
+    notes: Sequence[Remark],
+    layout: Layout,
 ) -> Summary:
-    """Return the summary of ``record``, as ratios if one is named.
+    """Return the summary of effects, as ratios if the layout names one."""
+    if ratio := layout.ratio:
+        table, scale = _exponentiated(table), layout.facts.scale
+        origin = f", exponentiated from the {scale}" if scale else ""
+        lines = lines | {"Scale": f"{ratio}s{origin}; errors by the delta method"}
+    return Summary._of_effects(layout, title, lines, table, notes)
 
-    ``method`` names any adjusted p-values in the table.
-    """
-    facts = _with_set(facts, record, level)
-    if ratio:
-        table = _exponentiated(table)
-        scale = f", exponentiated from the {facts['Scale']}" if "Scale" in facts else ""
-        facts = facts | {"Scale": f"{ratio}s{scale}; errors by the delta method"}
-    stars = describe_stars(record, method, bool(ratio))
-    layout = Layout.of(record, source, stars, ratio)
-    return Summary._of_effects(layout, title, facts, table, notes)
+
+def summarise_effects(source: Source, level: float, exponentiate: bool) -> Summary:
+    """Return the effects with their unadjusted tests and pointwise intervals."""
+    record, facts = source.inference, source.facts
+    ratio = source.named_ratio(exponentiate)
+    table = effects_table(record, **record.interval(record.critical_value(1 - level)))
+    lines = _with_set(describe_fit(facts, record), record, level)
+    key = f"Unadjusted p-values and pointwise {100 * level:g}% intervals."
+    notes = [Remark.of(key, is_in_cells=True), *as_notes(source.cautions)]
+    layout = Layout.of(record, facts, describe_stars(record, None, ratio), ratio)
+    return _summarise(facts.model, lines, table, notes, layout)
+
+
+def summarise_adjusted(
+    source: Source, adjustment: Adjustment, pvalues: Array, exponentiate: bool
+) -> Summary:
+    """Return the tested effects with their adjusted p-values."""
+    record, facts = source.tested, source.facts
+    ratio, is_rejected = source.named_ratio(exponentiate), pvalues <= adjustment.alpha
+    table = effects_table(record, pvalue_adjusted=pvalues, rejected=is_rejected)
+    if len(np.unique(record.null)) > 1:
+        table.insert(2, "null", record.null)
+
+    lines = _with_set(describe_fit(facts, record), record, 0.95)
+    if alternative := describe_alternative(record, ratio):
+        lines["Alternative"] = alternative
+    size = np.count_nonzero(~np.isnan(pvalues))
+    verdict = f"{is_rejected.sum():,} of {size:,} at alpha = {adjustment.alpha:g}"
+    lines = {"Model": facts.model, **lines, "Rejected": verdict}
+
+    title = name = f"{LABELS[adjustment.method]} p-values"
+    if adjustment.method == ROMANO_WOLF:
+        title += f", {counted(adjustment.n_draws, 'draw')}"
+    layout = Layout.of(record, facts, describe_stars(record, name, ratio), ratio)
+    return _summarise(title, lines, table, as_notes(source.cautions), layout)

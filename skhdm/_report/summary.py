@@ -8,6 +8,8 @@ from typing import Any, Self
 
 import pandas as pd
 
+from skhdm._compat.state import from_plain, to_plain
+from skhdm._inference.facts import Remark
 from skhdm._params import check_flags
 from skhdm._report import latex
 from skhdm._report.text import (
@@ -52,12 +54,19 @@ class Summary:
     def __init__(
         self,
         title: str,
-        facts: Mapping[str, str],
+        facts: Mapping[str, str | Remark],
         table: pd.DataFrame,
-        notes: Sequence[str] = (),
+        notes: Sequence[str | Remark] = (),
     ) -> None:
-        self._title, self._facts = title, dict(facts)
-        self._table, self._notes = table, list(notes)
+        self._title, self._table = title, table
+        self._facts = {label: Remark.of(fact) for label, fact in facts.items()}
+        self._notes = list(map(Remark.of, notes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_plain(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(from_plain(self, state))
 
     @classmethod
     def _of_effects(cls, layout: Layout, *parts: Any) -> Self:
@@ -103,8 +112,8 @@ class Summary:
     def to_latex(self, *, wide: bool = False, **options: Any) -> str:
         """Return the table in LaTeX, with the header's facts and the notes under it.
 
-        Names are escaped, and each column has one number of decimals. Notes on how to
-        call the package are left out. It needs jinja2, through pandas, and the document
+        Names are escaped, and each column has one number of decimals. Advice on how to
+        call the package is left out. It needs jinja2, through pandas, and the document
         needs the ``booktabs`` package.
 
         Parameters
@@ -121,7 +130,7 @@ class Summary:
             A ``tabular``.
         """
         check_flags(wide=wide)
-        about = self._title, shorten_facts(self._facts), shorten_notes(self._notes)
+        about = self._title, *self._remarks("under_wide" if wide else "under_long")
         if wide:
             text = latex.wide_table(self._by_outcome(), *about, options)
         else:
@@ -136,10 +145,17 @@ class Summary:
             write(text)
         return text
 
+    def _remarks(self, form: str) -> tuple[dict[str, str], list[str]]:
+        """Return the facts and the notes in one of a Remark's forms, cut to a page."""
+        facts = {label: getattr(fact, form) for label, fact in self._facts.items()}
+        notes = [getattr(note, form) for note in self._notes]
+        kept = {label: fact for label, fact in facts.items() if fact or form == "text"}
+        return shorten_facts(kept), shorten_notes(list(filter(None, notes)))
+
     def _shown(self) -> tuple[dict[str, str], pd.DataFrame, list[str]]:
         """Return the facts, the rows and the notes that a screen has room for."""
-        table, cut = shorten_table(self._table)
-        return shorten_facts(self._facts), table, cut + shorten_notes(self._notes)
+        (facts, notes), (table, cut) = self._remarks("text"), shorten_table(self._table)
+        return facts, table, cut + notes
 
     def __repr__(self) -> str:
         return to_text(self._title, *self._shown())

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from skhdm._covariance.storage import FactoredCovariance
+from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
-from skhdm._inference.sources import Source
+from skhdm._report.header import describe_covariance, name_some
 from skhdm._report.statistics import LABELS, statistics_of
 
 _MOST_FOR_FURTHER_DRAWS = 200
@@ -19,13 +20,13 @@ _NAMES_IN_MAKETABLES = {"effect": "b", "std_error": "se", "t": "t", "pvalue": "p
 class OutcomeColumn:
     """One column of a table, with the plug-in protocol of maketables.
 
-    ``table`` is a summary's, by target. ``record`` and ``source`` say what it rests on.
+    ``table`` is a summary's, by target. ``record`` and ``facts`` say what it rests on.
     """
 
     outcome: str
     table: pd.DataFrame
     record: Inference
-    source: Source
+    facts: Facts
     stars: str | None
 
     @property
@@ -34,14 +35,14 @@ class OutcomeColumn:
         if (counts := self.record.counts) is None:
             return {}
         clusters = counts.clusters.max(axis=0)[:2].tolist()
-        ways = self.source.cluster_names if len(clusters) > 1 else [""]
+        ways = self.facts.cluster_names if len(clusters) > 1 else [""]
         by_way = {("Clusters", way): n for way, n in zip(ways, clusters, strict=False)}
         return {("Rows", ""): int(counts.rows.max())} | by_way
 
     @property
     def statistics(self) -> dict[str, Any]:
         """What goes under the estimates."""
-        return statistics_of(self.record, self.source, self.stars)
+        return statistics_of(self.record, self.facts, self.stars)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -58,7 +59,7 @@ class OutcomeColumn:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self.source.set_names) or None
+        return "+".join(self.facts.set_names) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -74,7 +75,7 @@ class OutcomeColumn:
 
     def __maketables_stat__(self, key: str) -> Any:
         if key == "se_type":
-            return self.source.facts.get("Covariance")
+            return describe_covariance(self.facts)
         return self.statistics.get(key)
 
 
@@ -87,16 +88,16 @@ class Layout:
     """
 
     record: Inference
-    source: Source
+    facts: Facts
     intervals: pd.DataFrame
     stars: str | None
     ratio: str | None
 
     @classmethod
     def of(
-        cls, record: Inference, source: Source, stars: str | None, ratio: str | None
+        cls, record: Inference, facts: Facts, stars: str | None, ratio: str | None
     ) -> "Layout":
-        """Keep no model, draws or covariance, since a summary may be stored."""
+        """Keep no draws or covariance, since a summary may be stored."""
         bounds = np.full((len(record.names), 2), np.nan)
         if record.resampler is None or len(bounds) <= _MOST_FOR_FURTHER_DRAWS:
             bounds.T[:] = [*record.interval(record.critical_value(0.05)).values()]
@@ -104,26 +105,24 @@ class Layout:
             intervals = np.exp(bounds) if ratio else bounds
         nothing = FactoredCovariance(np.empty((len(record.names), 0)))
         record = replace(record, covariance=nothing, one_way=(), resampler=None)
-        source = replace(source, fitted=None, inference=record)
-        columns = ["ci95l", "ci95u"]
-        return cls(
-            record, source, pd.DataFrame(intervals, columns=columns), stars, ratio
-        )
+        table = pd.DataFrame(intervals, columns=["ci95l", "ci95u"])
+        return cls(record, facts, table, stars, ratio)
 
     def whole(self, table: pd.DataFrame) -> OutcomeColumn:
         """Return all the hypotheses as one column."""
-        facts = self.source.facts
-        outcome = facts.get("Outcome") or facts.get("Outcomes", "")
+        outcome = name_some(self.facts.outcomes)
         table = table.assign(**self.intervals.set_axis(table.index))
-        return OutcomeColumn(outcome, table, self.record, self.source, self.stars)
+        return OutcomeColumn(outcome, table, self.record, self.facts, self.stars)
 
     def split(self, table: pd.DataFrame) -> list[OutcomeColumn]:
         """Return a column for each outcome, with rows named by the target alone."""
         whole, record = self.whole(table), self.record
-        if record.outcomes is None:
+        if (outcomes := record.family.outcomes) is None:
             return [whole]
-        by_term = whole.table.set_axis(pd.Index(record.terms, name="target"))
-        places = pd.Series(record.outcomes).groupby(record.outcomes).indices
+        by_term = whole.table.set_axis(
+            pd.Index(list(record.family.terms), name="target")
+        )
+        places = pd.Series(outcomes).groupby(outcomes).indices
         return [
             replace(
                 whole,
@@ -131,7 +130,7 @@ class Layout:
                 table=by_term.iloc[places[y]],
                 record=record.take(places[y]),
             )
-            for y in dict.fromkeys(record.outcomes)
+            for y in dict.fromkeys(outcomes)
         ]
 
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from skhdm._data.convert import require_memory
 from skhdm._dependence.base import Dependence
-from skhdm._estimators.base import require_memory
 from skhdm._params import check_choice, check_count, draw_seed, further_seeds
 from skhdm._passes.rows import Rows
 from skhdm._resampling.pools import N_POOLS
@@ -49,11 +49,11 @@ def plan_draws(estimator: Any) -> Plan:
 def advise_resampling(estimator: Any, dependence: Dependence) -> str:
     """Return what to pass where the usual reference cannot be trusted."""
     advice = "Pass resampling='bootstrap'"
-    if dependence.window > 1:
+    if dependence.links_units:
         return (
             "No resampling allows for time, so read results near the level with care."
         )
-    if estimator._can_permute and not dependence.centres_scores:
+    if estimator._can_permute and not dependence.is_stratified:
         advice += ", or resampling='permutation' for an experiment"
     if reason := dependence.refuses_resampling("bootstrap"):
         return f"{advice}; but note that {reason}"

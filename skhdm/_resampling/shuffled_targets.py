@@ -1,6 +1,6 @@
 """Preparing least-squares regressions for a permutation test. Rows are in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import sparse, special
 
 from skhdm._covariance.scores import Score
 from skhdm._data.sample import Sample
-from skhdm._effects.effects import Batch, Coefficient, Effects
 from skhdm._passes.blocks import Combinations
 from skhdm._passes.table import GramTable
 from skhdm._resampling.permutation import ShuffledTarget, Units
@@ -41,34 +40,26 @@ class _Layout(NamedTuple):
 
 
 def shuffled_targets(
-    sample: Sample, targets: Array, batches: Sequence[Batch], effects: Effects
+    sample: Sample,
+    targets: Array,
+    by_table: Iterable[tuple[GramTable, Sequence[Score | None]]],
 ) -> list[ShuffledTarget]:
-    """Return the estimated hypotheses, grouped by regression and then by target.
+    """Return the hypotheses that have scores, by regression and then by target."""
+    layout, found, start = _lay_out(sample), [], 0
+    for table, scores in by_table:
+        regressions: dict[bytes, dict[int, dict[int, Score]]] = {}
+        for place, score in enumerate(scores, start):
+            if score is not None:
+                own = regressions.setdefault(np.sort(score.regressors).tobytes(), {})
+                own.setdefault(targets[place % len(targets)], {})[place] = score
+        start += len(scores)
 
-    There are none unless the sample is to be permuted.
-    """
-    if sample.rows.dependence.resampling != "permutation" or effects.has_failed.all():
-        return []
-    layout, has_failed, found, start = _lay_out(sample), effects.has_failed, [], 0
-    for batch in batches:
-        groups: dict[bytes, dict[int, dict[int, Score]]] = {}
-        for place, result in enumerate(batch.results, start):
-            if isinstance(result, Coefficient) and not has_failed[place]:
-                design = groups.setdefault(
-                    np.sort(result.score.regressors).tobytes(), {}
-                )
-                target = targets[place % len(targets)]
-                design.setdefault(target, {})[place] = result.score
-        start += len(batch.results)
-
-        for by_target in groups.values():
+        for by_target in regressions.values():
             basis = None
-            for target, scores in by_target.items():
+            for target, by_place in by_target.items():
                 if basis is None:
-                    basis = _basis(batch.table, layout, next(iter(scores.values())))
-                found.append(
-                    _prepare(sample, batch.table, layout, basis, target, scores)
-                )
+                    basis = _basis(table, layout, next(iter(by_place.values())))
+                found.append(_prepare(sample, table, layout, basis, target, by_place))
     return found
 
 

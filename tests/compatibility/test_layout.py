@@ -8,8 +8,8 @@ import pytest
 import skhdm
 
 LAYERS = (
-    "_estimators _report _models _nuisance _effects _inference _lasso _glm "
-    "_covariance _formula _data _passes"
+    "_estimators _report _compat _models _guard _nuisance _diagnostics _effects "
+    "_inference _resampling _lasso _glm _covariance _formula _data _passes _dependence"
 )
 
 

@@ -26,6 +26,7 @@ from skhdm import (
     compare_adjustments,
 )
 from skhdm._covariance.storage import WholeCovariance
+from skhdm._data.family import Family
 from skhdm._inference.classical import LABELS
 from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import adjust, joint_critical_values
@@ -53,7 +54,10 @@ def record(tvalues, correlation=0.0, df=None):
     count = len(tvalues)
     covariance = correlation + (1 - correlation) * np.eye(count)
     return Inference(
-        np.arange(count), np.array(tvalues, float), WholeCovariance(covariance), df
+        Family.named(map(str, range(count))),
+        np.array(tvalues, float),
+        WholeCovariance(covariance),
+        df,
     )
 
 

@@ -16,12 +16,7 @@ from skhdm import (
     PoissonDoubleSelection,
     RLassoIV,
 )
-from tests.helpers import (
-    PLAIN_2SLS,
-    grid,
-    simulate,
-    watched,
-)
+from tests.helpers import PLAIN_2SLS, grid, simulate, watched
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

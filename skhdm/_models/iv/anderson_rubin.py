@@ -15,6 +15,7 @@ from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._inference.confidence_set import InstrumentMoments
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._models.iv.residuals import InstrumentModel, Residuals
+from skhdm._nuisance.lassos import LinearLasso
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -105,14 +106,14 @@ def _errors(sample: Sample, model: InstrumentModel, residuals: Residuals) -> _Er
 
     selected, controls = model.targets[:0], model.controls
     if model.select_controls:
-        if not model.predictor.folds:
+        if not model.learner.folds:
             supports = (fit.supports or [])[: len(sample.outcomes) + 1]
             selected = np.unique(np.concatenate([selected, *supports]))
         controls = selected
     return _Errors(
         d / (length or 1),
         [centred(y) if length else None for y in residuals.outcomes.T],
-        np.union1d(model.predictor.always, controls),
+        np.union1d(model.learner.always, controls),
         1 + fit.n_unpenalised + len(selected),
     )
 
@@ -123,11 +124,9 @@ def _instruments(
     """Yield what the controls leave of the instruments, a few at a time."""
     batches: Iterable[Array] = [residuals.instruments]
     if model.select_instruments and len(model.instruments):
-        predictor, count = model.predictor, len(model.instruments)
-        if count > _MOST_FOR_LEARNER and not predictor.is_lasso:
-            model = replace(
-                model, predictor=replace(predictor, learner=LassoSettings())
-            )
+        learner, count = model.learner, len(model.instruments)
+        if count > _MOST_FOR_LEARNER and not learner.is_lasso:
+            model = replace(model, learner=learner.recast(LinearLasso, LassoSettings()))
         size = max(_INSTRUMENTS_PER_COVARIANCE, _CELLS_PER_BATCH // len(sample.held.y))
         batches = model.residualise_instruments(sample, table, size)
     for batch in batches:

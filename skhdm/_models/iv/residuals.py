@@ -12,13 +12,9 @@ from skhdm._effects.learner_scores import LearnerScore
 from skhdm._effects.least_squares import JointRegression
 from skhdm._lasso.iteration import Problem
 from skhdm._nuisance.folds import Folds
+from skhdm._nuisance.learner import Learner
 from skhdm._nuisance.learner_scores import Predicted, score_learner
-from skhdm._nuisance.predictions import (
-    Predictions,
-    Predictor,
-    fitted_values,
-    join_folds,
-)
+from skhdm._nuisance.predictions import Predictions, fitted_values, join_folds
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -47,14 +43,23 @@ class Residuals:
 
 @dataclass(frozen=True)
 class InstrumentModel:
-    """Roles and choices. ``controls`` leaves out the predictor's ``always``."""
+    """Roles and choices. ``controls`` leaves out the learner's ``always``."""
 
     targets: Array
     instruments: Array
     controls: Array
     select_controls: bool
     select_instruments: bool
-    predictor: Predictor
+    learner: Learner
+
+    @property
+    def selects(self) -> list[str]:
+        """What the learner chooses among."""
+        roles = {
+            "controls": self.select_controls,
+            "instruments": self.select_instruments,
+        }
+        return [role for role, is_selected in roles.items() if is_selected]
 
     def residualise(self, sample: Sample, table: GramTable) -> Residuals:
         """Reduce any of the four variants to 2SLS without controls."""
@@ -86,29 +91,31 @@ class InstrumentModel:
     def _score_first_stage(
         self, sample: Sample, first: Predictions
     ) -> list[LearnerScore]:
-        names = [f"{sample.names[d]}, first stage" for d in self.targets]
+        names = [(sample.names[d], ", first stage") for d in self.targets]
         predicted = Predicted(names, Problem.each(self.targets), first.values)
         candidates = np.union1d(self.instruments, self.controls)
-        return score_learner(self.predictor, sample, candidates, predicted)
+        return score_learner(self.learner, sample, candidates, predicted)
 
     def _score_controls(
         self, sample: Sample, z: Array, values: Array
     ) -> list[LearnerScore]:
         """Score what the controls predict of outcomes, targets and instruments."""
-        if not self.predictor.folds:
+        if not self.learner.folds:
             return []
-        targets = [sample.names[d] for d in self.targets]
-        instruments = [sample.names[column] for column in self.instruments]
+        targets = [(sample.names[d],) for d in self.targets]
+        instruments: list[tuple[str, ...]] = [
+            (sample.names[z],) for z in self.instruments
+        ]
         if self.select_instruments:
-            instruments = [f"{name}, fitted" for name in targets]
-        names = [*sample.outcome_names, *targets, *instruments]
+            instruments = [(*name, ", fitted") for name in targets]
+        names = [*((y,) for y in sample.outcome_names), *targets, *instruments]
         d = sample.column_values(self.targets)
         wider = sample.with_outcomes(np.hstack([sample.held.y, d, z]))
         identifying = [False] * len(sample.outcomes) + [True] * (
             d.shape[1] + z.shape[1]
         )
         predicted = Predicted(names, Problem.each(wider.outcomes), values, identifying)
-        return score_learner(self.predictor, wider, self.controls, predicted)
+        return score_learner(self.learner, wider, self.controls, predicted)
 
     def _select_instruments(
         self, sample: Sample, table: GramTable
@@ -116,7 +123,7 @@ class InstrumentModel:
         """Return the targets' first stages, and what the controls predict."""
         if self.select_controls:
             return self._select_both(sample, table)
-        first = self._first_stage(sample, self.predictor, table)
+        first = self._first_stage(sample, self.learner, table)
         wider = sample.with_outcomes(np.hstack([sample.held.y, first.values]))
         of_y, of_fits = np.split(wider.outcomes, [len(sample.outcomes)])
         responses = np.concatenate([of_y, self.targets, of_fits])
@@ -126,12 +133,12 @@ class InstrumentModel:
         self, sample: Sample, table: GramTable, size: int
     ) -> Iterator[Array]:
         """Yield every instrument less what the controls predict, so many at a time."""
-        x, always = sample.held.x, self.predictor.always
+        x, always = sample.held.x, self.learner.always
         kept = np.unique(np.concatenate([self.targets, self.controls, always]))
         narrow = replace(
             self,
             controls=kept.searchsorted(self.controls),
-            predictor=replace(self.predictor, always=kept.searchsorted(always)),
+            learner=replace(self.learner, always=kept.searchsorted(always)),
         )
         for start in range(0, len(self.instruments), size):
             some = self.instruments[start : start + size]
@@ -145,10 +152,10 @@ class InstrumentModel:
             yield _centred_remainder(sample, z, fit.values)
 
     def _first_stage(
-        self, sample: Sample, predictor: Predictor, table: GramTable
+        self, sample: Sample, learner: Learner, table: GramTable
     ) -> Predictions:
         candidates = np.union1d(self.instruments, self.controls)
-        return predictor.predict(
+        return learner.predict(
             sample, candidates, Problem.each(self.targets), table=table
         )
 
@@ -156,10 +163,10 @@ class InstrumentModel:
         self, sample: Sample, responses: Array, table: GramTable | None = None
     ) -> Predictions:
         if self.select_controls:
-            return self.predictor.predict(
+            return self.learner.predict(
                 sample, self.controls, Problem.each(responses), table=table
             )
-        table = table or GramTable(sample.rows, self.predictor.always)
+        table = table or GramTable(sample.rows, self.learner.always)
         regression = JointRegression(table, self.controls)
         regression.warn_if_imprecise(sample.names)
         coef, intercept = map(
@@ -174,14 +181,14 @@ class InstrumentModel:
         """Fit the targets, then predict outcomes and those fits from the controls."""
 
         def stages(folds: Folds | None) -> tuple[Predictions, Predictions]:
-            predictor = replace(self.predictor, folds=folds)
-            first = self._first_stage(sample, predictor, table)
+            learner = replace(self.learner, folds=folds)
+            first = self._first_stage(sample, learner, table)
             wider = sample.with_outcomes(np.hstack([sample.held.y, first.values]))
-            return first, predictor.predict(
+            return first, learner.predict(
                 wider, self.controls, Problem.each(wider.outcomes)
             )
 
-        if (folds := self.predictor.folds) is None:
+        if (folds := self.learner.folds) is None:
             return stages(None)
         # Both stages learn from a fold's training rows, so neither sees its test rows.
         everything = np.arange(len(sample.held.y))

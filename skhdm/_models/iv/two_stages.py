@@ -1,6 +1,6 @@
 """Instrumental variables: two-stage least squares on what the controls leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -132,8 +132,9 @@ def two_stage_least_squares(
     effects = _second_stage(sample, table, model, stages, predictions, ruled_out)
     if model.select_controls and predictions.supports is not None:
         selected = [predictions.selected] * len(ruled_out)
-        effects.selected = as_mask(selected, sample.rows.n_features, table.absorbed)
-    effects.learner_scores = residuals.scores
+        mask = as_mask(selected, sample.rows.n_features, table.absorbed)
+        effects = replace(effects, selected=mask)
+    effects = replace(effects, learner_scores=residuals.scores)
     strength = stages.strength(predictions.n_unpenalised).only_for(~aliased[targets])
 
     moments: list[InstrumentMoments | None] = [None] * len(sample.outcomes)
@@ -156,7 +157,7 @@ def _second_stage(
 ) -> Effects:
     """Hand over the scores: each own fit times each structural residual."""
     # Selected controls cost degrees of freedom and carry leverage only in sample.
-    in_sample = not (model.select_controls and model.predictor.folds)
+    in_sample = not (model.select_controls and model.learner.folds)
     fitted = predictions.selected if model.select_controls else model.controls
     controls = np.union1d(table.absorbed, fitted) if in_sample else table.absorbed
     scores = _score_table(sample, stages, controls)
@@ -173,8 +174,8 @@ def _second_stage(
         v, e = scores.of_targets[target], scores.of_outcomes[outcome]
         spreads = scores.table.scale
         if stages.has_no_instrument[target]:
-            remedy = ", which conf_set does not need" * (len(model.targets) == 1)
-            return Failure(f"no instrument was selected{remedy}")
+            remedy = "conf_set does not need one." * (len(model.targets) == 1)
+            return Failure("no instrument was selected", remedy)
         if table.n <= max(n_coefficients, n_first_stage):
             return NO_FREEDOM
         if not stages.is_identified[target]:

@@ -9,21 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._covariance.leverage import left_out_residuals
-from skhdm._data.predict import linear_function
+from skhdm._cautions import with_commas
 from skhdm._data.sample import Sample
 from skhdm._effects.learner_scores import LearnerScore
-from skhdm._guard.ridge import Refit, Ridge
+from skhdm._guard.ridge import Refit, RidgeRefit
 from skhdm._lasso.iteration import Problem
 from skhdm._messages import counted, listing
+from skhdm._nuisance.learner import Learner
 from skhdm._nuisance.learner_scores import Predicted, score_learner
-from skhdm._nuisance.predictions import Predictions, Predictor
-from skhdm._nuisance.repeats import Repeat
-from skhdm._passes.table import GramTable
+from skhdm._nuisance.predictions import Predictions
 from skhdm._typing import Array
-from skhdm._workers import Workers
 
 _LEAST_ROWS_FOR_CONTROLS = 10
+_ESTIMANDS = {
+    (False, False): "average effect (ATE)",
+    (True, False): "average effect on the treated (ATT)",
+    (False, True): "average effect on compliers (LATE)",
+    (True, True): "average effect on treated compliers (LATET)",
+}
 
 
 def read_binary(sample: Sample, columns: Array, role: str) -> Array:
@@ -66,9 +69,19 @@ class TreatmentDesign:
         return bool(self.assignments[0] != self.treatments[0])
 
     @property
+    def estimand(self) -> str:
+        """Its name in a summary."""
+        return _ESTIMANDS[self.on_treated, self.is_instrumented]
+
+    @property
     def n_arms(self) -> int:
         """The number of arms, the control arm among them."""
         return 1 + len(self.assignments)
+
+    def with_controls(self, added: Array) -> "TreatmentDesign":
+        """Return the design with columns that were added to X."""
+        controls = np.append(self.controls, added)
+        return replace(self, controls=controls, added_controls=added)
 
     def treated(self, sample: Sample) -> Array:
         """Return each row's treatment, where there is an instrument."""
@@ -90,10 +103,18 @@ class TreatmentDesign:
             )
         return (marks @ np.arange(1, self.n_arms)).astype(np.intp)
 
+    def _marks_of(self, sample: Sample, arm: int) -> list[str]:
+        columns = self.assignments[[arm - 1]] if arm else self.assignments
+        return [sample.names[column] for column in columns]
+
     def name_arm(self, sample: Sample, arm: int) -> str:
         """Return what the rows of an arm have, such as 'quit' = 1."""
-        columns = self.assignments[[arm - 1]] if arm else self.assignments
-        return f"{listing(sample.names[c] for c in columns)} = {min(arm, 1)}"
+        return f"{listing(self._marks_of(sample, arm))} = {min(arm, 1)}"
+
+    def where_arm(self, sample: Sample, arm: int) -> tuple[str, ...]:
+        """Return the same as the pieces that end the name of an arm's model."""
+        marks = with_commas(self._marks_of(sample, arm))
+        return " where ", *marks, f" = {min(arm, 1)}"
 
     def clipped(self, chances: Array) -> Array:
         """Keep each arm's chances, of shape (n_rows, n_arms), away from zero and one.
@@ -108,24 +129,14 @@ class TreatmentDesign:
 class ArmLearners(NamedTuple):
     """The learners of the outcomes, of the arm and of the treatment taken."""
 
-    regression: Predictor
-    propensity: Predictor
-    uptake: Predictor
-
-    @classmethod
-    def on(
-        cls, repeat: Repeat, always: Array, workers: Workers, has_binary_outcomes: bool
-    ) -> "ArmLearners":
-        """Return them for one repeat, whose learners come in this order."""
-        kinds = zip(repeat.learners, (has_binary_outcomes, True, True), strict=True)
-        return cls(
-            *(Predictor(one, always, repeat.folds, workers, b) for one, b in kinds)
-        )
+    regression: Learner
+    propensity: Learner
+    uptake: Learner
 
     def refitting(self, refit: Refit) -> "ArmLearners":
         """Return them with the guard's controls in place of each lasso's choice."""
         return ArmLearners(
-            *(replace(p, learner=refit) if p.is_lasso else p for p in self)
+            *(one.recast(RidgeRefit, refit) if one.is_lasso else one for one in self)
         )
 
 
@@ -173,27 +184,27 @@ def arm_dummies(arms: Array, n_arms: int) -> Array:
 
 
 def _learn(
-    predictor: Predictor,
+    learner: Learner,
     sample: Sample,
     controls: Array,
-    names: Sequence[str],
+    names: Sequence[tuple[str, ...]],
     training: Array | None = None,
 ) -> tuple[Predictions, list[LearnerScore]]:
     """Predict all of a sample's outcomes, and score the predictions."""
     problems = Problem.each(sample.outcomes)
-    fit = predictor.predict(sample, controls, problems, training)
+    fit = learner.predict(sample, controls, problems, training)
     predicted = Predicted(names, problems, fit.values)
-    return fit, score_learner(predictor, sample, controls, predicted, training)
+    return fit, score_learner(learner, sample, controls, predicted, training)
 
 
 def fit_propensity(
-    sample: Sample, design: TreatmentDesign, predictor: Predictor
+    sample: Sample, design: TreatmentDesign, learner: Learner
 ) -> tuple[Predictions, list[LearnerScore]]:
     """Predict each row's chance of each arm against all the others."""
-    names = ["control arm", *(sample.names[c] for c in design.assignments)]
+    names = [("control arm",), *((sample.names[c],) for c in design.assignments)]
     dummies = sample.with_outcomes(arm_dummies(design.arms(sample), design.n_arms))
-    controls = predictor.offered(design.controls, design.added_controls)
-    return _learn(predictor, dummies, controls, names[design.n_arms == 2 :])
+    controls = learner.offered(design.controls, design.added_controls)
+    return _learn(learner, dummies, controls, names[design.n_arms == 2 :])
 
 
 def fit_nuisances(
@@ -204,11 +215,11 @@ def fit_nuisances(
     nuisances = Nuisances(propensity, [], [], np.empty(sample.held.y.shape), scores)
     arms = design.arms(sample)
     for arm in range(design.n_arms):
-        in_arm, where = arms == arm, design.name_arm(sample, arm).replace("'", "")
+        in_arm, where = arms == arm, design.where_arm(sample, arm)
         # A lasso would fit a tiny arm exactly, so that arm's model is its mean.
         is_tiny = sample.copies[in_arm].sum() < _LEAST_ROWS_FOR_CONTROLS
         controls = design.controls[:0] if is_tiny else design.controls
-        names = [f"{y} where {where}" for y in sample.outcome_names]
+        names = [(y, *where) for y in sample.outcome_names]
         fit, own = _learn(learners.regression, sample, controls, names, in_arm)
         nuisances.outcomes.append(fit)
         scores += own
@@ -216,11 +227,12 @@ def fit_nuisances(
         # The treated arm's model cancels from the effect on the treated.
         residuals = (sample.held.y - fit.values)[in_arm]
         if not (arm and design.on_treated):
-            residuals = _unshrunk(sample, in_arm, learners.regression, fit, residuals)
+            rows = np.flatnonzero(in_arm)
+            residuals = learners.regression.unshrunk(sample, rows, fit, residuals)
         nuisances.noise[in_arm] = residuals
 
         if design.is_instrumented:
-            name = f"{sample.names[design.treatments[0]]} where {where}"
+            name = sample.names[design.treatments[0]], *where
             uptake, own = _fit_uptake(sample, design, learners.uptake, in_arm, name)
             nuisances.uptake.append(uptake)
             scores += own
@@ -230,51 +242,12 @@ def fit_nuisances(
 def _fit_uptake(
     sample: Sample,
     design: TreatmentDesign,
-    predictor: Predictor,
+    learner: Learner,
     in_arm: Array,
-    name: str,
+    name: tuple[str, ...],
 ) -> tuple[Predictions, list[LearnerScore]]:
     treated = design.treated(sample)
     if not np.ptp(treated[in_arm]):
         return Predictions(np.full((len(treated), 1), treated[in_arm][0]), []), []
     taking = sample.with_outcomes(treated[:, None])
-    return _learn(predictor, taking, design.controls, [name], in_arm)
-
-
-def _unshrunk(
-    sample: Sample,
-    in_arm: Array,
-    predictor: Predictor,
-    fit: Predictions,
-    residuals: Array,
-) -> Array:
-    """Undo the shrinking of an arm's residuals by what was fitted in sample."""
-    n = sample.copies[in_arm].sum()
-    n_fitted = np.full(residuals.shape[1], 1.0 + fit.n_unpenalised)
-    if predictor.folds is None and isinstance(refit := predictor.learner, Refit):
-        arm = sample.subset(np.flatnonzero(in_arm))
-        columns = np.union1d(fit.selected, predictor.always)
-        ridge = Ridge(GramTable(arm.rows, with_gram=False), columns, refit)
-        if sample.rows.dependence.uses_leverage:
-            return left_out_residuals(
-                arm.by_clustering()[0], residuals, ridge.basis(), is_ridge=True
-            )
-        n_fitted[:] = ridge.n_coefficients
-    elif predictor.folds is None:
-        n_fitted += [len(support) for support in fit.supports or []]
-    return residuals * np.sqrt((n - 1) / np.where(n > n_fitted, n - n_fitted, np.nan))
-
-
-def refit_residuals(
-    sample: Sample, arms: Array, residuals: Array, refit: Refit
-) -> list[Predictions]:
-    """Return what each arm's ridge on the guard's controls predicts of residuals."""
-    columns, by_arm = refit.columns, []
-    narrow = sample.with_columns(sample.held.x[:, columns], residuals)
-    refit = replace(refit, columns=np.arange(len(columns)))
-    for arm in range(arms.max() + 1):
-        table = GramTable(narrow.subset(np.flatnonzero(arms == arm)).rows)
-        ridge = Ridge(table, np.arange(len(columns)), refit)
-        function = linear_function(list(map(ridge.fit, narrow.outcomes.tolist())))
-        by_arm.append(Predictions(function(narrow.held.x)))
-    return by_arm
+    return _learn(learner, taking, design.controls, [name], in_arm)

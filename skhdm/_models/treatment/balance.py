@@ -1,5 +1,6 @@
 """How alike the arms are in each control, before and after weighting."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -7,16 +8,33 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skhdm._cautions import Caution
 from skhdm._data.sample import Sample
-from skhdm._effects.balance import Balance
+from skhdm._inference.facts import BalanceFacts
+from skhdm._messages import listing
 from skhdm._models.treatment.arms import TreatmentDesign
 from skhdm._passes.blocks import Block
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
+from skhdm.exceptions import ControlsWarning
 
-_LEVEL = 0.05
+# The usual limit, after Rubin (2001).
+LARGE_GAP = 0.25
+_LEVEL, _NAMED = 0.05, 5
 # A standardised column with less variance in an arm is constant there.
 _NO_VARIANCE = 1e-10
+
+
+class Balance(NamedTuple):
+    """Each control's standardised difference between two arms.
+
+    ``is_clear`` marks the differences after weighting that chance would not leave.
+    """
+
+    names: list[str]
+    before: Array
+    after: Array
+    is_clear: Array
 
 
 class _Side(NamedTuple):
@@ -94,3 +112,51 @@ def _compare(
     return Balance(
         names, (treated.mean - control.mean) / spread, gap / spread, is_clear
     )
+
+
+def median_balance(by_repeat: Sequence[Balance]) -> Balance:
+    """Return the median over the repeats."""
+    names, before, after, is_clear = zip(*by_repeat, strict=True)
+    is_mostly_clear = np.mean(is_clear, axis=0) >= 0.5
+    return Balance(names[0], before[0], np.median(after, axis=0), is_mostly_clear)
+
+
+def tabulate_balance(comparisons: Sequence[Balance]) -> pd.DataFrame:
+    """Return a row for each control, with its largest differences in any comparison."""
+    if not (comparisons and comparisons[0].names):
+        columns = {"before": np.empty(0), "after": np.empty(0), "is_clear": False}
+        return pd.DataFrame(columns)
+    fields = [one._asdict() for one in comparisons]
+    table = pd.concat(map(pd.DataFrame, fields), ignore_index=True)
+    sizes = table[["before", "after"]].abs().groupby(table["names"], sort=False)
+    worst = sizes.idxmax()
+    largest = table.loc[worst["after"]].set_index("names").rename_axis("control")
+    return largest.assign(before=table["before"][worst["before"]].to_numpy())
+
+
+def largest_gaps(table: pd.DataFrame) -> BalanceFacts | None:
+    """Return what a summary says of the table."""
+    if table.empty:
+        return None
+    before, after = table["before"].abs(), table["after"].abs()
+    return BalanceFacts(float(before.max()), float(after.max()), after.idxmax())
+
+
+def describe_imbalance(table: pd.DataFrame, can_guard: bool) -> list[Caution]:
+    """Return the warning that large gaps remain, if any do."""
+    gaps = table["after"].abs()
+    large = gaps[(gaps > LARGE_GAP) & table["is_clear"]]
+    if large.empty:
+        return []
+    large = large.sort_values(ascending=False, kind="stable")
+    shown = listing(
+        large.index[:_NAMED], figures=[f"by {gap:.2f}" for gap in large[:_NAMED]]
+    )
+    more = f", and in {len(large) - _NAMED:,} more" * (len(large) > _NAMED)
+    finding = (
+        f"After weighting, the arms still differ in {shown} standard deviations{more}. "
+        "The estimate then leans on the outcome model."
+    )
+    remedy = ", or pass guard=True" * can_guard
+    advice = f"See balance_. Keep only rows where the arms overlap{remedy}."
+    return [Caution(ControlsWarning, finding, advice)]

@@ -1,114 +1,167 @@
-"""The steps of a TreatmentEffect's fit that follow its repeats."""
+"""The effects of a treatment from start to end: the guard, the repeats, the report."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from skhdm._data.predict import linear_values
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
-from skhdm._estimators.base import per_outcome
-from skhdm._guard.arms import extended_refit, guard_of_arms
-from skhdm._guard.check import Changes, is_worth_checking, report_changes
-from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, arm_dummies
-from skhdm._models.treatment.scores import TreatmentFit, moves_by_refit
-from skhdm._models.treatment.subgroup_controls import with_mean_dummies
-from skhdm._nuisance.learners import fit_outcomes
-from skhdm._nuisance.predictions import mean_fit
-from skhdm._nuisance.propensity import chance_function
+from skhdm._effects.first_stage import Strength, describe_strength
+from skhdm._effects.hypotheses import hypotheses
+from skhdm._guard.arms import GuardOfArms
+from skhdm._inference.facts import GuardFacts, Method
+from skhdm._linalg import median_of
+from skhdm._models.result import ModelResult
+from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, fit_nuisances
+from skhdm._models.treatment.balance import median_balance
+from skhdm._models.treatment.overlap import screen_design
+from skhdm._models.treatment.predictors import ArmModels
+from skhdm._models.treatment.scores import (
+    TreatmentFit,
+    doubly_robust_effects,
+    moves_by_refit,
+)
+from skhdm._models.treatment.subgroup_controls import with_subgroup_dummies
+from skhdm._nuisance.learner import Learner
+from skhdm._nuisance.repeats import median_effects, run_repeats
 from skhdm._passes.table import GramTable
-from skhdm._typing import Array, Matrix
-
-Function = Callable[[Matrix], Array]
+from skhdm._typing import Array
 
 
-def _by_arm(models: Sequence[Function], assignments: Array | int, x: Matrix) -> Array:
-    """Predict each row with the model of its own arm."""
-    columns = np.atleast_1d(assignments)
-    marks = linear_values(1.0 * (columns[:, None] == np.arange(x.shape[1])), 0.0, x)
-    if not (np.isin(marks, (0, 1)).all() and (marks.sum(axis=1) <= 1).all()):
-        raise ValueError(
-            f"Column {', '.join(map(str, columns))} picks the arm, so it must be 0 or "
-            "1, and a row can be in only one arm."
-        )
-    arms = (marks @ np.arange(1, len(models))).astype(np.intp)
-    return np.array([model(x) for model in models])[arms, np.arange(len(arms))]
+def treatment_effects(
+    sample: Sample,
+    design: TreatmentDesign,
+    repeats: Sequence[Sequence[Learner]],
+    is_guarded: bool,
+) -> ModelResult:
+    """Return the effects. Each repeat has the learners of :class:`ArmLearners`."""
+    n_given, lassos = sample.rows.n_features, ArmLearners(*repeats[0])
+    controls = np.union1d(design.controls, design.always)
+    sample = with_subgroup_dummies(sample.without_absent_rows(), controls)
+    design = design.with_controls(np.arange(n_given, sample.rows.n_features))
+    table = GramTable(sample.rows, design.always)
+
+    guard = _guard(sample, table, design)
+    of_guard: list[GuardFacts] = []
+    if is_guarded:
+        selected = design.controls[:0]
+        if not guard.guard.takes_all:
+            selected = _selected_in_sample(sample, table, design, lassos)
+        refit, *of_guard = guard.refit(selected)
+        repeats = [ArmLearners(*learners).refitting(refit) for learners in repeats]
+
+    step = partial(_fit_repeat, sample, table, design)
+    fits = run_repeats(step, repeats, sample, 3 * len(sample.outcomes))
+    names = sample.family(design.treatments, by_subgroup=True).names
+    effects, cautions = median_effects([fit.effects for fit in fits], names)
+    cautions += max(fit.clipping for fit in fits).describe(design)
+    if effects.selected is not None:
+        if not is_guarded:
+            of_guard = _check_against_guard(sample, design, guard, fits[0], effects)
+        effects = replace(effects, selected=effects.selected[:, :n_given])
+    if sample.groups:
+        effects = replace(effects, details=_count_rows(sample, design))
+
+    method = Method(
+        estimand=design.estimand,
+        outcome_model=lassos.regression.facts(len(repeats)),
+        propensity=lassos.propensity.facts(len(repeats)),
+        guard=of_guard,
+    )
+    models = ArmModels(sample, design, ArmLearners(*repeats[0]), fits)
+    by_comparison = zip(*(fit.balance for fit in fits if fit.balance), strict=True)
+    result = ModelResult(
+        effects,
+        models.of_outcomes(),
+        [method],
+        cautions,
+        balance=list(map(median_balance, by_comparison)),
+        by_outcome={"_propensities": [models.of_propensity()] * len(sample.outcomes)},
+    )
+    if design.is_instrumented:
+        return _with_first_stage(result, sample, design, fits)
+    return result
 
 
-@dataclass(frozen=True)
-class FittedRepeats:
-    """The fits on all repeats of one sample, with the first's learners."""
+def _fit_repeat(
+    sample: Sample, table: GramTable, design: TreatmentDesign, *learners: Learner
+) -> TreatmentFit:
+    # Each repeat learns its own products, and leaves the others' table alone.
+    return doubly_robust_effects(
+        sample, copy.copy(table), design, ArmLearners(*learners)
+    )
 
-    sample: Sample
-    design: TreatmentDesign
-    learners: ArmLearners
-    fits: Sequence[TreatmentFit]
 
-    def predictor(self) -> Function:
-        """Return the function that ``predict`` applies."""
-        models = [self._outcome_model(arm) for arm in range(self.design.n_arms)]
-        return self._on_given_columns(partial(_by_arm, models, self.design.assignments))
+def _guard(sample: Sample, table: GramTable, design: TreatmentDesign) -> GuardOfArms:
+    responses = sample.outcomes
+    if design.is_instrumented:
+        responses = np.append(responses, design.treatments)
+    arm_weights = np.bincount(design.arms(sample), sample.weights, design.n_arms)
+    pairs = hypotheses(design.assignments, responses)
+    return GuardOfArms.of(table, arm_weights, design.controls, pairs)
 
-    def propensity(self) -> Function:
-        """Return the function that ``predict_propensity`` applies."""
-        design, predictor = self.design, self.learners.propensity
-        dummies = arm_dummies(design.arms(self.sample), design.n_arms)
-        controls = predictor.offered(design.controls, design.added_controls)
-        by_repeat = [fit.propensity for fit in self.fits]
-        return self._on_given_columns(
-            chance_function(self.sample, predictor, controls, dummies, by_repeat)
-        )
 
-    def _on_given_columns(self, function: Function) -> Function:
-        if not len(added := self.design.added_controls):
-            return function
-        return partial(with_mean_dummies, function, self.sample.rows.means[added])
+def _selected_in_sample(
+    sample: Sample, table: GramTable, design: TreatmentDesign, lassos: ArmLearners
+) -> Array:
+    """Return what any lasso selects on all the rows, for the guard to go on from."""
+    n_hypotheses = len(design.treatments) * len(sample.outcomes)
+    if len(screen_design(sample, table, design)) == n_hypotheses:
+        return design.controls[:0]
+    in_sample = ArmLearners(*(replace(one, folds=None) for one in lassos))
+    nuisances = fit_nuisances(sample, design, in_sample)
+    return np.unique(np.concatenate(nuisances.controls_of_outcomes()))
 
-    def _outcome_model(self, arm: int) -> Function:
-        """Return an arm's predictor; the mean, if nothing could be estimated."""
-        sample, design, regression = self.sample, self.design, self.learners.regression
-        y, controls = sample.held.y, design.controls
-        by_repeat = [fit.nuisances.outcomes[arm] for fit in self.fits if fit.nuisances]
-        if not by_repeat:
-            return fit_outcomes(None, sample, controls[:0], controls[:0], y)
-        rows = np.flatnonzero(design.arms(sample) == arm)
-        if regression.is_binary:
-            in_arm = sample.subset(rows)
-            return chance_function(in_arm, regression, controls, y[rows], by_repeat)
-        if regression.is_lasso:
-            return partial(linear_values, *map(per_outcome, mean_fit(by_repeat)))
-        return fit_outcomes(
-            regression.learner, sample, controls, design.always, y, rows
-        )
 
-    def count_rows(self) -> dict[str, Array]:
-        """Return each hypothesis's rows, and how many are in its treated arm."""
-        sample, members = self.sample, self.sample.subgroups.members
-        treated = sample.column_values(self.design.treatments)
-        by_term = {
-            "rows": np.tile(members.sum(axis=1), treated.shape[1]),
-            "treated": (members @ treated).T.ravel(),
-        }
-        n_outcomes = len(sample.outcomes)
-        return {k: np.tile(v, n_outcomes).astype(np.intp) for k, v in by_term.items()}
+def _check_against_guard(
+    sample: Sample,
+    design: TreatmentDesign,
+    guard: GuardOfArms,
+    fit: TreatmentFit,
+    effects: Effects,
+) -> list[GuardFacts]:
+    """Judge the effects on everyone, if there are any."""
+    errors = effects.std_errors[:: len(sample.subgroups.groups)]
+    if effects.selected is None or not errors.any():
+        return []
+    selected = np.flatnonzero(effects.selected.any(axis=0))
+    moves_by = partial(moves_by_refit, sample, design, fit)
+    return [
+        guard.check(selected, sample.family(design.treatments).names, errors, moves_by)
+    ]
 
-    def check_against_guard(self, table: GramTable, effects: Effects) -> None:
-        """Caution where the guard's controls would move an effect on everyone."""
-        sample, design = self.sample, self.design
-        everyone = slice(None, None, len(sample.subgroups.names))
-        errors = effects.std_errors[everyone]
-        guard = guard_of_arms(sample, table, design)
-        if effects.selected is None or not errors.any():
-            return
-        selected = np.intersect1d(
-            np.flatnonzero(effects.selected.any(axis=0)), guard.candidates
-        )
-        if not is_worth_checking(guard, [len(selected)] * len(errors), effects):
-            return
-        refit = extended_refit(guard, sample, design, selected)
-        moves = moves_by_refit(sample, design, self.fits[0], refit).ravel()
-        names, is_known = sample.name_hypotheses(design.treatments), errors > 0
-        moves = moves[is_known] / errors[is_known]
-        report_changes(effects, Changes(names[is_known], moves, np.ones(len(moves))))
+
+def _count_rows(sample: Sample, design: TreatmentDesign) -> dict[str, Array]:
+    """Return each hypothesis's rows, and how many are in its treated arm."""
+    members, treated = sample.subgroups.members, sample.column_values(design.treatments)
+    by_term = {
+        "rows": np.tile(members.sum(axis=1), treated.shape[1]),
+        "treated": (members @ treated).T.ravel(),
+    }
+    n_outcomes = len(sample.outcomes)
+    return {k: np.tile(v, n_outcomes).astype(np.intp) for k, v in by_term.items()}
+
+
+def _with_first_stage(
+    result: ModelResult,
+    sample: Sample,
+    design: TreatmentDesign,
+    fits: Sequence[TreatmentFit],
+) -> ModelResult:
+    f = median_of([fit.strengths for fit in fits])
+    names = [g.name for g in sample.groups] or [sample.names[design.treatments[0]]]
+    method = replace(
+        result.methods[0],
+        instrument=sample.names[design.assignments[0]],
+        first_stage_f=dict(zip(names, f, strict=True)),
+    )
+    weak = describe_strength(names, Strength(f, np.zeros(len(f), dtype=bool)))
+    return replace(
+        result,
+        methods=[method],
+        cautions=[*result.cautions, *weak],
+        by_hypothesis={"first_stage_f_": np.tile(f, len(sample.outcomes))},
+    )

@@ -1,9 +1,12 @@
 """Whether the arms of a treatment can be compared at all."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
+from skhdm._cautions import NAMES, Caution
 from skhdm._data.sample import Sample
-from skhdm._data.subgroups import Subgroups
 from skhdm._effects.failures import Failure
 from skhdm._effects.hypotheses import Hypothesis, hypotheses, screen
 from skhdm._effects.identification import find_aliased
@@ -12,6 +15,7 @@ from skhdm._models.treatment.arms import TreatmentDesign
 from skhdm._nuisance.folds import Folds
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
+from skhdm.exceptions import IdentificationWarning
 
 _LEAST_ARM = 3
 _MANY_CLIPPED = 0.05
@@ -23,18 +27,14 @@ def screen_design(
     """Return what rules out a treatment's effect on an outcome, before any fit."""
     family = hypotheses(design.treatments, sample.outcomes)
 
-    def failures_of(tested: Array) -> list[Failure | None]:
+    def failures_of(tested: Array, role: str) -> list[Failure | None]:
         aliased = find_aliased(table, np.append(design.controls, tested), tested)
-        return screen(table, hypotheses(tested, sample.outcomes), aliased)
+        return screen(table, hypotheses(tested, sample.outcomes), aliased, role)
 
-    failures = failures_of(design.treatments)
+    failures = failures_of(design.treatments, "target")
     if design.is_instrumented:
-        failures = [
-            own or (other and Failure(other.cause.replace("target", "instrument")))
-            for own, other in zip(
-                failures, failures_of(design.assignments), strict=True
-            )
-        ]
+        of_instrument = failures_of(design.assignments, "instrument")
+        failures = [a or b for a, b in zip(failures, of_instrument, strict=True)]
     return {h: failure for h, failure in zip(family, failures, strict=True) if failure}
 
 
@@ -81,34 +81,47 @@ def _find_gap(
     lost = [sample.names[c] for c in always[table.varies[always] & ~in_arm.varies]]
     return Failure(
         "the arms do not overlap, as always_include marks a stratum with no row of "
-        f"{design.name_arm(sample, arm)}{f' ({listing(lost)})' if lost else ''}. Drop "
-        "such strata" + (', or use estimand="att"' if arm else "")
+        f"{design.name_arm(sample, arm)}{f' ({listing(lost)})' if lost else ''}",
+        advice="Drop such strata" + (', or use estimand="att".' if arm else "."),
     )
 
 
-def describe_clipping(
-    sample: Sample, design: TreatmentDesign, chances: Array, groups: Subgroups
-) -> list[str]:
-    """Return the warning about propensities that were clipped, if any were."""
-    is_clipped = (np.abs(design.clipped(chances) - chances) > 1e-12).any(axis=1)
-    if not is_clipped.any():
-        return []
-    share, *of_groups = groups.means(is_clipped, sample.weights)
-    message = (
-        f"The propensities of {counted(sample.copies[is_clipped].sum(), 'row')} were "
-        f"clipped to lie {design.clip:g} from 0 and 1. Such rows have few matches in "
-        "the other arm, so the estimate leans on the outcome model there."
-    )
-    if share > _MANY_CLIPPED:
-        message += (
-            f" They are {share:.0%} of the sample, so the standard error cannot be "
-            "trusted: it may be several times too small. Keep only rows where the arms "
-            "overlap"
+class Clipping(NamedTuple):
+    """The rows whose propensities were clipped, and the subgroups that have many."""
+
+    n_rows: float = 0
+    share: float = 0
+    poor_groups: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, sample: Sample, design: TreatmentDesign, chances: Array) -> "Clipping":
+        """Take the chances as they were predicted."""
+        is_clipped = (np.abs(design.clipped(chances) - chances) > 1e-12).any(axis=1)
+        share, *of_groups = sample.subgroups.means(is_clipped, sample.weights)
+        groups = zip(sample.subgroups.names[1:], of_groups, strict=True)
+        poor = [name for name, own in groups if own > _MANY_CLIPPED]
+        return cls(sample.copies[is_clipped].sum(), share, poor)
+
+    def describe(self, design: TreatmentDesign) -> list[Caution]:
+        """Return the warning, if any row was clipped."""
+        if not self.n_rows:
+            return []
+        advice = ""
+        finding = (
+            f"The propensities of {counted(self.n_rows, 'row')} were clipped to lie "
+            f"{design.clip:g} from 0 and 1. Such rows have few matches in the other "
+            "arm, so the estimate leans on the outcome model there."
         )
-        message += "." if design.on_treated else ', or try estimand="att".'
-    if len(poor := np.compress(np.array(of_groups) > _MANY_CLIPPED, groups.names[1:])):
-        message += (
-            f" Overlap is poor in {listing(poor)}, where they are over "
-            f"{_MANY_CLIPPED:.0%} of the rows, so those errors cannot be trusted."
-        )
-    return [message]
+        if self.share > _MANY_CLIPPED:
+            finding += (
+                f" They are {self.share:.0%} of the sample, so the standard error "
+                "cannot be trusted: it may be several times too small."
+            )
+            advice = "Keep only rows where the arms overlap"
+            advice += "." if design.on_treated else ', or try estimand="att".'
+        if self.poor_groups:
+            finding += (
+                f" Overlap is poor in {NAMES}, where they are over {_MANY_CLIPPED:.0%} "
+                "of the rows, so those errors cannot be trusted."
+            )
+        return [Caution(IdentificationWarning, finding, advice, self.poor_groups)]

@@ -5,7 +5,7 @@ on the treatment. Without an instrument the latter only counts the rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ import pandas as pd
 
 from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses, Size
-from skhdm._effects.balance import Balance
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import (
     EXACT_FIT,
@@ -24,6 +23,7 @@ from skhdm._effects.failures import (
 )
 from skhdm._effects.hypotheses import Hypothesis, as_mask, hypotheses
 from skhdm._effects.row_scores import RowScore, collect_row_scores
+from skhdm._guard.arms import refit_residuals
 from skhdm._guard.ridge import Refit
 from skhdm._models.treatment.arms import (
     ArmLearners,
@@ -32,10 +32,9 @@ from skhdm._models.treatment.arms import (
     fit_nuisances,
     fit_propensity,
     own_arm,
-    refit_residuals,
 )
-from skhdm._models.treatment.balance import measure_balance
-from skhdm._models.treatment.overlap import check_arms, describe_clipping, screen_design
+from skhdm._models.treatment.balance import Balance, measure_balance
+from skhdm._models.treatment.overlap import Clipping, check_arms, screen_design
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
@@ -95,6 +94,7 @@ class TreatmentFit:
     comparisons: Sequence[Comparison] = ()
     uptakes: Sequence[Array] = ()
     balance: Sequence[Balance] = ()
+    clipping: Clipping = field(default_factory=Clipping)
     strengths: Array = field(default_factory=lambda: np.full(1, np.nan))
 
 
@@ -147,16 +147,14 @@ def _is_enough(sample: Sample, rows: Array) -> bool:
     return size.n >= _LEAST_IN_SUBGROUP and min(size.clusters, default=2) >= 2
 
 
-def treatment_effects(
+def doubly_robust_effects(
     sample: Sample, table: GramTable, design: TreatmentDesign, learners: ArmLearners
 ) -> TreatmentFit:
     """Return all the effects. ``table`` has the always-included columns absorbed."""
     family = hypotheses(design.treatments, sample.outcomes)
     ruled_out, groups = screen_design(sample, table, design), sample.subgroups
-    if isinstance(refit := learners.regression.learner, Refit):
-        exact = _fitted_exactly(
-            table, np.union1d(refit.columns, design.treatments), sample
-        )
+    if (given := learners.regression.given_columns) is not None:
+        exact = _fitted_exactly(table, np.union1d(given, design.treatments), sample)
         ruled_out = {h: EXACT_FIT for h in family if h.outcome in exact} | ruled_out
     if len(ruled_out) < len(family):
         gaps = check_arms(sample, table, design, learners.regression.folds)
@@ -190,13 +188,13 @@ def treatment_effects(
     effects = collect_row_scores(
         sample, [ruled_out.get(h) or one for h in family for one in results[h]]
     )
-    effects.cautions += describe_clipping(sample, design, chances, groups)
-    effects.learner_scores = nuisances.scores
+    effects = replace(effects, learner_scores=nuisances.scores)
     if learners.regression.is_lasso and learners.propensity.is_lasso:
         mask = as_mask(
             nuisances.controls_of_outcomes(), sample.rows.n_features, design.always
         )
-        effects.selected = mask.repeat(len(effects.estimates) // len(mask), axis=0)
+        per_outcome = len(effects.estimates) // len(mask)
+        effects = replace(effects, selected=mask.repeat(per_outcome, axis=0))
 
     plain = GramTable(sample.rows, with_gram=False) if len(design.always) else table
     weights = np.column_stack([one.signed_weights for one in comparisons])
@@ -211,6 +209,7 @@ def treatment_effects(
         comparisons,
         uptakes,
         balance,
+        Clipping.of(sample, design, chances),
         strengths,
     )
 
@@ -295,10 +294,7 @@ def _first_stage_f(sample: Sample, uptake: Array, means: Sequence[_GroupMean]) -
 def moves_by_refit(
     sample: Sample, design: TreatmentDesign, fit: TreatmentFit, refit: Refit
 ) -> Array:
-    """Return how more controls in the arms' models would move effects on everyone.
-
-    The result has the shape (n_outcomes, n_arms - 1).
-    """
+    """Return how more controls in the arms' models would move effects on everyone."""
     assert fit.nuisances is not None
     arms, n_outcomes = design.arms(sample), len(sample.outcomes)
     residuals = sample.held.y - own_arm(arms, fit.nuisances.outcomes)
@@ -316,4 +312,4 @@ def moves_by_refit(
             / (sample.weights @ uptake)
             for one, uptake in zip(fit.comparisons, fit.uptakes, strict=True)
         ]
-    return np.transpose(moves)
+    return np.transpose(moves).ravel()

@@ -1,0 +1,146 @@
+"""Who the hypotheses of a family are."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skhdm._data.subgroups import Group
+from skhdm._typing import Array
+
+
+def _as_array(names: Iterable[str]) -> Array:
+    return np.array(list(names), dtype=object)
+
+
+def _within(whole: str, part: str) -> str:
+    return f"{whole}: {part}"
+
+
+@dataclass(frozen=True)
+class Family:
+    """Each field has an entry for each hypothesis, or is None where it is not known.
+
+    Attributes
+    ----------
+    names : ndarray
+        As tables show them: "wage: trained: sex = f", without what all of them share.
+    terms : ndarray
+        The names without their outcomes. They name the rows of a wide table.
+    outcomes, targets, subgroups : ndarray or None
+    variables : ndarray or None
+        The variable of which each subgroup is a level.
+    """
+
+    names: Array
+    terms: Array
+    outcomes: Array | None = None
+    targets: Array | None = None
+    subgroups: Array | None = None
+    variables: Array | None = None
+
+    @classmethod
+    def crossing(
+        cls,
+        outcomes: Sequence[str],
+        targets: Sequence[str],
+        groups: Sequence[Group] = (),
+        names_outcomes: bool = True,
+    ) -> "Family":
+        """Return each outcome's hypotheses in turn: by target, and then by subgroup."""
+        terms = list(targets)
+        if groups:
+            terms = [
+                _within(target, group.name) if len(targets) > 1 else group.name
+                for target in targets
+                for group in groups
+            ]
+        names = terms
+        if names_outcomes:
+            names = [_within(outcome, term) for outcome in outcomes for term in terms]
+
+        def in_turn(values: Iterable[str], n_in_a_row: int = 1) -> Array | None:
+            once = _as_array(values).repeat(n_in_a_row)
+            return np.tile(once, len(names) // len(once)) if len(once) else None
+
+        return cls(
+            _as_array(names),
+            np.tile(_as_array(terms), len(outcomes)),
+            outcomes=in_turn(outcomes, len(terms)),
+            targets=in_turn(targets, len(groups) or 1),
+            subgroups=in_turn(group.name for group in groups),
+            variables=in_turn(group.variable for group in groups),
+        )
+
+    @classmethod
+    def named(cls, names: Iterable[str], outcomes: Array | None = None) -> "Family":
+        """Take names that the user wrote, each of which may start with its outcome."""
+        terms = names = _as_array(names)
+        if outcomes is not None:
+            starts = (_within(outcome, "") for outcome in outcomes)
+            terms = _as_array(map(str.removeprefix, names, starts))
+        elif all(": " in name for name in names):
+            terms = _as_array(name.partition(": ")[2] for name in names)
+        return cls(names, terms, outcomes)
+
+    def take(self, positions: Array) -> "Family":
+        """Return some hypotheses."""
+        known = {k: v for k, v in vars(self).items() if v is not None}
+        return Family(**{name: values[positions] for name, values in known.items()})
+
+    @property
+    def parts(self) -> set[str]:
+        """Everything that the names are made of."""
+        columns = self.terms, self.outcomes, self.targets, self.subgroups
+        return set().union(*(values for values in columns if values is not None))
+
+    def renamed(self, new: Mapping[str, str]) -> "Family":
+        """Return the family, given new names for hypotheses or for their parts."""
+
+        def each(values: Array | None) -> Any:
+            return None if values is None else _as_array(map(new.get, values, values))
+
+        def rebuilt(old: Array, first: Array | None, second: Array | None) -> Array:
+            if first is None or second is None:
+                return each(old)
+            is_made_of_both = old == _as_array(map(_within, first, second))
+            has_no_own_name = [name not in new for name in old]
+            of_parts = _as_array(map(_within, each(first), each(second)))
+            return np.where(is_made_of_both & has_no_own_name, of_parts, each(old))
+
+        terms = rebuilt(self.terms, self.targets, self.subgroups)
+        new = dict(zip(self.terms, terms, strict=True)) | dict(new)
+        names = rebuilt(self.names, self.outcomes, self.terms)
+        return replace(
+            self.named(names, each(self.outcomes)),
+            targets=each(self.targets),
+            subgroups=each(self.subgroups),
+            variables=self.variables,
+        )
+
+    def mapped(self, function: Callable[[str], Any]) -> "Family":
+        """Return the family with a function of each name.
+
+        Outcomes take the function too, if the new names all start with what it makes
+        of them.
+        """
+        names = [str(function(name)) for name in self.names]
+        outcomes = self.outcomes
+        if outcomes is not None and (self.names != self.terms).any():
+            with suppress(Exception):  # The function need know only whole names.
+                changed = _as_array(str(function(outcome)) for outcome in outcomes)
+                if all(map(str.startswith, names, changed + ": ")):
+                    outcomes = changed
+        terms = self.named(names, outcomes).terms
+        return replace(self, names=_as_array(names), terms=terms, outcomes=outcomes)
+
+    def changes_to(self, renamed: "Family") -> dict[str, str]:
+        """Return the new name of every hypothesis and part that has just one."""
+        changes: dict[str, str] = {}
+        for column in "targets", "subgroups", "outcomes", "terms", "names":
+            if (old := getattr(self, column)) is not None:
+                pairs = set(zip(old, getattr(renamed, column), strict=True))
+                changes |= dict(pairs) if len(pairs) == len(set(old)) else {}
+        return changes

@@ -1,0 +1,244 @@
+"""A fit's facts, in words."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skhdm._dependence.counts import Counts
+from skhdm._inference.facts import (
+    Facts,
+    GuardFacts,
+    InstrumentFacts,
+    LearnerFacts,
+    LevelCount,
+    Method,
+    Remark,
+    SampleFacts,
+)
+from skhdm._inference.record import Inference
+from skhdm._messages import counted, listing, span
+from skhdm._resampling.pools import N_POOLS
+from skhdm._typing import Array
+
+_MOST_NAMED, _MOST_COUNTED = 30, 12
+Lines = dict[str, str | Remark]
+_CHECKS = {
+    "not needed": "not needed, as every control is used",
+    "skipped": "off; its check was skipped, as too slow beside this fit",
+    "passed": "off; its check moves no estimate by a standard error",
+    "failed": "off; its check fails: see below",
+}
+
+
+def name_some(names: Sequence[str]) -> str:
+    """List the names, or the first few of many."""
+    if len(names) <= _MOST_NAMED:
+        return ", ".join(names)
+    return f"{', '.join(names[:5])} and {len(names) - 5:,} more"
+
+
+def describe_data(facts: Facts) -> Lines:
+    """Return the lines about the outcomes and the rows, which lassos have too."""
+    lines: Lines = {}
+    if outcomes := facts.outcomes:
+        label = "Outcome" if len(outcomes) == 1 else "Outcomes"
+        lines[label] = Remark.of(name_some(outcomes), is_in_cells=True)
+    if facts.sample is not None:
+        lines |= _describe_sizes(facts, facts.sample)
+        lines |= _describe_design(facts, facts.sample)
+    return lines | dict(facts.quoted)
+
+
+def describe_fit(facts: Facts, record: Inference) -> Lines:
+    """Return all the lines about a fit of effects."""
+    lines = describe_data(facts) | _describe_methods(facts)
+    if facts.scale:
+        lines.setdefault("Scale", facts.scale)
+    if gaps := facts.balance:
+        lines["Balance"] = (
+            f"largest standardised difference {gaps.after:.2f} ({gaps.control}); "
+            f"{gaps.before:.2f} before weighting"
+        )
+    if facts.was_clipped:
+        lines["Note"] = "the covariance's negative eigenvalues were set to zero"
+    if record.resampler is not None:
+        lines.setdefault("Resampling", _describe_draws(record))
+    return lines | {"Covariance": describe_covariance(facts)}
+
+
+def describe_covariance(facts: Facts) -> str:
+    """Name the covariance and the reference distribution."""
+    if "Covariance" in facts.quoted:
+        return facts.quoted["Covariance"].text
+    return f"{facts.covariance}, {facts.reference} reference"
+
+
+def _describe_sizes(facts: Facts, sample: SampleFacts) -> Lines:
+    """Say how many rows and clusters there are, and how many of them the fit used."""
+    size, outcomes, ways = sample.size, np.array(facts.outcomes), facts.cluster_names
+    rows, clusters = f"{size.rows:,}", name_clusters(np.array([size.clusters]), ways)
+    offered = np.full(len(outcomes), size.rows)
+    if sample.rows_by_outcome is not None:
+        offered = sample.rows_by_outcome
+        each = (f"{y} {count:,}" for y, count in zip(outcomes, offered, strict=True))
+        is_long = len(outcomes) > _MOST_COUNTED
+        rows += f"; with the outcome: {span(offered) if is_long else ', '.join(each)}"
+
+    if (used := sample.used) is not None:
+        per_outcome = len(used.rows) // len(outcomes)
+        outcomes = outcomes.repeat(per_outcome)
+        if is_separated := (used.rows < offered.repeat(per_outcome)).any():
+            rows += f"; not separated: {count_rows(used, outcomes)}"
+        if (used.clusters < size.clusters).any():
+            label = "not separated" if is_separated else "with the outcome"
+            clusters += f"; {label}: {count_clusters(used, outcomes, ways)}"
+    return {
+        "Rows": Remark.of(rows, is_in_cells=True),
+        "Clusters": Remark.of(clusters, is_in_cells=True),
+    }
+
+
+def _describe_design(facts: Facts, sample: SampleFacts) -> Lines:
+    lines: Lines = {}
+    if (sizes := sample.units_by_stratum) is not None:
+        lines["Strata"] = (
+            f"{len(sizes):,}, with {counted(sizes.sum(), 'unit')} and "
+            f"{counted(sizes.sum() - len(sizes), 'degree')} of freedom"
+        )
+    if sample.levels:
+        sets = ", ".join(map(_describe_levels, facts.set_names, sample.levels))
+        lines["Fixed effects"] = Remark.of(sets, "; left out of predict")
+    weights, advice = sample.weight_type or "none", ""
+    if sample.weight_type == "frequency":
+        weights += f", adding up to {sample.total_weight:,.0f}"
+        if sample.is_weight_type_guessed:
+            advice = "; for survey weights, set weight_type='sampling'"
+    return lines | {"Weights": Remark.of(weights, advice)}
+
+
+def _describe_levels(name: str, levels: LevelCount) -> str:
+    singletons = f", {counted(levels.n_singletons, 'singleton')}"
+    counts = counted(levels.n_levels, "level") + singletons * bool(levels.n_singletons)
+    return f"{name} ({counts})"
+
+
+def name_clusters(clusters: Array, ways: Sequence[str]) -> str:
+    """Write counts of shape (hypotheses, ways) as '40' or 'firm (40) and year (25)'."""
+    if clusters.shape[1] < 2:
+        return span(clusters) if clusters.size else "none"
+    by_way = zip(ways, clusters.T, strict=False)
+    return " and ".join(f"{name} ({span(counts)})" for name, counts in by_way)
+
+
+def _by_outcome(outcomes: Array | None, values: Array, write: Callable) -> str:
+    """Write a count once, or for each outcome where they differ."""
+    if outcomes is None or (values == values[0]).all():
+        return write(values)
+    distinct = pd.unique(outcomes)
+    if not 1 < len(distinct) <= _MOST_COUNTED:
+        return write(values)
+    return ", ".join(f"{name} {write(values[outcomes == name])}" for name in distinct)
+
+
+def count_rows(counts: Counts, outcomes: Array | None) -> str:
+    """Say how many rows the hypotheses rest on."""
+    return _by_outcome(outcomes, counts.rows, span)
+
+
+def count_clusters(counts: Counts, outcomes: Array | None, ways: Sequence[str]) -> str:
+    """Say how many clusters the hypotheses rest on."""
+    return _by_outcome(outcomes, counts.clusters, partial(name_clusters, ways=ways))
+
+
+def _describe_methods(facts: Facts) -> Lines:
+    """State a fact once if all outcomes agree on it, and otherwise for each."""
+    by_label: dict[str, dict[str, str]] = {}
+    for method in facts.methods:
+        outcomes = ", ".join(facts.outcomes[place] for place in method.outcomes)
+        for label, text in _describe_method(method).items():
+            if text:
+                by_label.setdefault(label, {})[outcomes] = text
+
+    lines: Lines = {}
+    for label, own in by_label.items():
+        text = "; ".join(f"{outcomes}: {text}" for outcomes, text in own.items())
+        if len(distinct := set(own.values())) == 1:
+            text = distinct.pop()
+        lines[label] = Remark.of(text, is_in_cells=label == "First-stage F")
+    return lines
+
+
+def _describe_method(method: Method) -> Mapping[str, str | None]:
+    selection = _describe_learner(method.selector)
+    selection += ", controls pooled" * method.pools_controls
+    of_instruments = {}
+    if instruments := method.instruments:
+        of_instruments = _describe_instruments(instruments)
+        selection = f"{' and '.join(instruments.selects)}, by {selection}"
+        if not instruments.selects:
+            selection = "none (two-stage least squares)"
+    strengths = (f"{f:,.1f} ({name})" for name, f in method.first_stage_f.items())
+    return {
+        "Estimand": method.estimand,
+        "Selection": selection,
+        "Learner": _describe_learner(method.learner),
+        "Outcome model": _describe_learner(method.outcome_model),
+        "Propensity": _describe_learner(method.propensity),
+        "Instrument": method.instrument,
+        **of_instruments,
+        "First-stage F": ", ".join(strengths),
+        "Guard": "; ".join(dict.fromkeys(map(_describe_guard, method.guard))),
+        "Exposure": method.exposure,
+    }
+
+
+def _describe_learner(learner: LearnerFacts | None) -> str:
+    if learner is None:
+        return ""
+    folds = f", cross-fitted on {learner.n_folds} folds" * bool(learner.n_folds)
+    repeats = f"; median of {learner.n_repeats} partitions" * (learner.n_repeats > 1)
+    return learner.name + folds + repeats
+
+
+def _describe_instruments(instruments: InstrumentFacts) -> dict[str, str | None]:
+    used = f"{instruments.n_offered:,}"
+    if instruments.n_selected is not None:
+        used = f"{instruments.n_selected} selected of {used}"
+    if instruments.spanned:
+        used += f"; not {listing(instruments.spanned)}, which the controls span"
+    test = instruments.test and f"inverts the {instruments.test} test"
+    return {"Instruments": used, "conf_set": test}
+
+
+def _describe_guard(guard: GuardFacts) -> str:
+    counts = guard.counts or [0]
+    if guard.verdict == "took all":
+        return f"added all {counted(counts[0], 'control')}; no selection was needed"
+    if guard.verdict == "added":
+        each = " to each hypothesis" * (len(counts) > 1)
+        return f"added {span(counts)} control{'s' * (max(counts) != 1)}{each}"
+    return _CHECKS[guard.verdict]
+
+
+def _describe_draws(record: Inference) -> str:
+    resampler, dependence, counts = record.resampler, record.dependence, record.counts
+    assert resampler and dependence and counts
+    draws = counted(resampler.plan.n_draws, "draw")
+    if dependence.resampling == "bootstrap":
+        units = "clusters" if counts.is_clustered else "rows"
+        units += " within strata" * dependence.is_stratified
+        units += f", in {N_POOLS:,} random pools" * dependence.pools_units
+        return f"studentised bootstrap, {draws} of {units}"
+
+    permutation: Any = getattr(resampler, "terms", resampler)
+    if permutation.is_enumerated:
+        draws = f"all {counted(permutation.plan.n_draws, 'assignment')}"
+    n_blocks = permutation.blocks.max() + 1
+    blocks = f" within {n_blocks:,} blocks" * bool(n_blocks > 1)
+    validity = "valid in large samples, as there are controls"
+    if permutation.is_exact:
+        validity = "exact if the target was assigned at random"
+    return f"permutation{blocks}, {draws}; {validity}"

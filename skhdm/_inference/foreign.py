@@ -12,11 +12,16 @@ from skhdm._inference.statsmodels_slopes import find_slopes
 from skhdm._linalg import correlation_of
 from skhdm._typing import Array
 
+_NO_RATIO = "exponentiated coefficient"
+# By the name of a model, of its distribution or of its family and link.
 _RATIOS = {
-    "logit": "odds ratio",
-    "pois|negativebinomial|^log$": "rate ratio",
+    "logit$|^logistic$|^doublemllplr$": "odds ratio",
+    "^binomial log$": "risk ratio",
+    r"^\w*(pois|poisson|negativebinomialp?)( log)?$|hurdle": "rate ratio",
+    " log$": "mean ratio",
     "phreg": "hazard ratio",
 }
+_LINEAR_MODULES = ("statsmodels.regression.", "statsmodels.robust.", "statsmodels.tsa.")
 
 
 class Foreign(NamedTuple):
@@ -33,7 +38,7 @@ class Foreign(NamedTuple):
     facts : dict
         Lines for the summary, or None where unknown.
     ratio : str or None
-        What the exponential of an effect is.
+        What the exponential of an effect is; None for a linear model.
     """
 
     library: str
@@ -49,12 +54,28 @@ class Foreign(NamedTuple):
     ratio: str | None = None
 
 
-def _ratio_of(name: str) -> str | None:
+def _ratio_of(name: str, is_linear: bool) -> str | None:
     """Name the exponential of an effect, from the name of a model or of its link."""
     for pattern, ratio in _RATIOS.items():
         if re.search(pattern, name, re.IGNORECASE):
             return ratio
-    return None
+    return None if is_linear else _NO_RATIO
+
+
+def _found(find: Callable[..., Any], *arguments: Any, otherwise: Any = None) -> Any:
+    """Look up something descriptive, which a slimmed or unusual result may lack."""
+    try:
+        return find(*arguments)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return otherwise
+
+
+def _facts(outcome: Any, covariance: Any, fixed_effects: Any = None) -> dict[str, Any]:
+    return {
+        "Outcome": outcome,
+        "Fixed effects": fixed_effects,
+        "Covariance": covariance,
+    }
 
 
 def _has(candidate: Any, *members: str) -> bool:
@@ -84,20 +105,43 @@ def _count_labels(labels: Any) -> tuple[int, ...]:
 
 
 def _statsmodels_clusters(result: Any) -> tuple[int, ...]:
-    cov_type = getattr(result, "cov_type", None)
-    if cov_type == "cluster":
-        return tuple(np.atleast_1d(result.n_groups).tolist())
+    cov_type = result.cov_type.lower()
+    if cov_type.startswith("cluster"):
+        # Its n_groups may be absent, or be left over from another covariance.
+        return _count_labels(result.cov_kwds["groups"])
     is_gee = hasattr(result.model, "cov_struct") and cov_type != "naive"
     return (result.model.num_group,) if is_gee else ()
+
+
+def _statsmodels_rows(result: Any) -> int:
+    if hasattr(result.model, "endog_orig"):  # A GEE with a row for each threshold.
+        return len(result.model.endog_orig)
+    return result.nobs
+
+
+def _statsmodels_ratio(model: Any) -> str | None:
+    name = type(model).__name__
+    if hasattr(model, "family"):
+        name = f"{type(model.family).__name__} {type(model.family.link).__name__}"
+    elif hasattr(model, "link_precision"):  # A beta regression.
+        name = f"Beta {type(model.link).__name__}"
+    elif hasattr(model, "distr"):  # An ordered model.
+        name = model.distr.name
+    modules = (kind.__module__ for kind in type(model).__mro__)
+    is_linear = any(module.startswith(_LINEAR_MODULES) for module in modules)
+    return _ratio_of(name, is_linear or name.lower().endswith((" identity", "iv2sls")))
 
 
 def _read_statsmodels(result: Any) -> Foreign:
     estimates = np.array(result.params, dtype=float)
     if estimates.ndim != 1:
         raise TypeError("A statsmodels result must have one vector of parameters.")
-    count, model = len(estimates), getattr(result, "model", None)
+    count = len(estimates)
+    model: Any = getattr(result, "model", None)
     labels = list(result.params.index) if hasattr(result.params, "iloc") else None
-    names = labels or getattr(model, "exog_names", None) or []
+    names = labels or _found(getattr, model, "exog_names") or []
+    # Multiple imputation pools several fits of one model.
+    analysis = _found(lambda: model.results_list[0].model, otherwise=model)
     df = None
     if getattr(result, "use_t", False):
         df = float(getattr(result, "df_resid_inference", None) or result.df_resid)
@@ -107,18 +151,32 @@ def _read_statsmodels(result: Any) -> Foreign:
         estimates,
         np.array(result.cov_params(), dtype=float),
         df,
-        find_slopes(model, count),
-        getattr(result, "nobs", None),
-        () if model is None else _statsmodels_clusters(result),
-        facts={
-            "Outcome": getattr(model, "endog_names", None),
-            "Covariance": getattr(result, "cov_type", None),
-        },
-        is_named=labels is not None,
-        ratio=_ratio_of(
-            type(getattr(getattr(model, "family", None), "link", model)).__name__
+        _found(find_slopes, analysis, count),
+        _found(_statsmodels_rows, result),
+        _found(_statsmodels_clusters, result, otherwise=()),
+        _facts(
+            _found(getattr, model, "endog_names"), getattr(result, "cov_type", None)
         ),
+        is_named=labels is not None,
+        ratio=_found(_statsmodels_ratio, analysis, otherwise=_NO_RATIO),
     )
+
+
+def _pyfixest_clusters(result: Any) -> tuple[int, ...]:
+    if not result._vcov_type_detail.startswith("CRV"):
+        return ()
+    if np.ndim(result._G) == 0:  # did2s.
+        return (result._G,)
+    ways = result._clustervar
+    if len(ways) == 2 and result._ssc_dict["G_df"] == "min":
+        # _G then repeats the smaller count.
+        return _count_labels(result._cluster_df[ways])
+    return tuple(result._G[: len(ways)])
+
+
+def _pyfixest_covariance(result: Any) -> str:
+    ways = " and ".join(getattr(result, "_clustervar", None) or [])
+    return result._vcov_type_detail + f" by {ways}" * bool(ways)
 
 
 def _read_pyfixest(result: Any) -> Foreign:
@@ -130,7 +188,7 @@ def _read_pyfixest(result: Any) -> Foreign:
         for values in (result.coef(), result._vcov)
     )
     is_likelihood = result._method.startswith(("fepois", "feglm"))
-    ways = getattr(result, "_clustervar", None) or []
+    is_linear = not is_likelihood or result._method.endswith("gaussian")
     return Foreign(
         f"pyfixest {type(result).__name__}",
         names,
@@ -138,15 +196,15 @@ def _read_pyfixest(result: Any) -> Foreign:
         covariance,
         None if is_likelihood else float(result._df_t),
         np.flatnonzero(np.array(names) != "Intercept"),
-        result._N,
-        tuple(result._G[: len(ways)]),
-        facts={
-            "Outcome": result._depvar,
-            "Fixed effects": getattr(result, "_fixef", None),
-            "Covariance": result._vcov_type_detail
-            + f" by {' and '.join(ways)}" * bool(ways),
-        },
-        ratio=_ratio_of(result._method),
+        # _N counts frequency weights, and _N_rows may count separated rows.
+        _found(lambda: min(result._N, result._N_rows)),
+        _found(_pyfixest_clusters, result, otherwise=()),
+        _facts(
+            getattr(result, "_depvar", None),
+            _found(_pyfixest_covariance, result),
+            getattr(result, "_fixef", None),
+        ),
+        ratio=_ratio_of(result._method, is_linear),
     )
 
 
@@ -182,7 +240,7 @@ def _read_linearmodels(result: Any) -> Foreign:
     if np.ndim(result.params) != 1:
         raise TypeError("A linearmodels result must have one vector of parameters.")
     model, names = result.model, list(map(str, result.params.index))
-    constants = _linearmodels_constants(model)
+    constants = _found(_linearmodels_constants, model)
     dependent = getattr(model, "dependent", None)
     outcomes = getattr(dependent, "vars", getattr(dependent, "cols", []))
     return Foreign(
@@ -193,13 +251,11 @@ def _read_linearmodels(result: Any) -> Foreign:
         float(result.df_resid) if result._debiased else None,
         None if constants is None else np.flatnonzero(~np.isin(names, constants)),
         result.nobs,
-        _linearmodels_clusters(result),
-        facts={
-            "Outcome": next(iter(outcomes), None),
-            "Covariance": getattr(
-                result, "cov_type", getattr(result, "_cov_type", None)
-            ),
-        },
+        _found(_linearmodels_clusters, result, otherwise=()),
+        _facts(
+            next(iter(outcomes), None),
+            getattr(result, "cov_type", getattr(result, "_cov_type", None)),
+        ),
     )
 
 
@@ -223,10 +279,12 @@ def _read_doubleml(result: Any) -> Foreign:
         np.arange(core.n_thetas),
         core.n_obs,
         _count_labels(labels),
-        facts={
-            "Outcome": getattr(getattr(result, "_dml_data", None), "y_col", None),
-            "Covariance": "robust" if labels is None else "cluster-robust",
-        },
+        _facts(
+            _found(lambda: result._dml_data.y_col),
+            "robust" if labels is None else "cluster-robust",
+        ),
+        # A bare framework does not say which model it came from.
+        ratio=_ratio_of(type(result).__name__, is_linear=core is not result),
     )
 
 
@@ -243,6 +301,6 @@ def _read_doubleml_groups(result: Any) -> Foreign:
         None,
         np.arange(len(errors)),
         first.nobs,
-        _statsmodels_clusters(first),
-        facts={"Covariance": first.cov_type},
+        _found(_statsmodels_clusters, first, otherwise=()),
+        _facts(None, first.cov_type),
     )

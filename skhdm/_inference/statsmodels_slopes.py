@@ -12,6 +12,8 @@ import numpy as np
 
 from skhdm._typing import Array
 
+_INTERCEPTS = ["const", "Intercept"]
+
 
 def _varying(model: Any, start: int, n_trends: int = 0) -> Array:
     """Return the slopes' places, where ``exog``'s coefficients begin at ``start``."""
@@ -21,7 +23,14 @@ def _varying(model: Any, start: int, n_trends: int = 0) -> Array:
 
 
 def _first(model: Any, count: int) -> Array:
-    return _varying(model, 0)
+    if model.exog is not None:
+        return _varying(model, 0)
+    # After remove_data, only the names and the place of the constant are left.
+    width = getattr(model, "k_fe", count - getattr(model, "k_extra", 0))
+    constant = model.data.const_idx
+    if constant is None:  # With hasconst given, statsmodels may not look for it.
+        return np.flatnonzero(~np.isin(model.exog_names[:width], _INTERCEPTS))
+    return np.delete(np.arange(width), constant)
 
 
 def _last(model: Any, count: int) -> Array:
@@ -41,8 +50,10 @@ def _after_thresholds(model: Any, count: int) -> Array:
 
 
 def _autoregression(model: Any, count: int) -> Array:
-    if model.exog is None:
-        return np.arange(count - len(model.ar_lags or ()), count)
+    lags = model.ar_lags or ()
+    # Told by name, since exog is None after remove_data as well.
+    if lags and model.exog_names[-1] == f"{model.endog_names}.L{lags[-1]}":
+        return np.arange(count - len(lags), count)
     return _last(model, count)
 
 
@@ -88,6 +99,8 @@ _LAYOUTS: dict[str, Callable[[Any, int], Array | None]] = {
     "OrderedModel": _first,
     "BetaModel": _first,
     "MixedLM": _first,
+    "TLinearModel": _first,
+    "_BayesMixedGLM": _first,
     "UECM": _unknown,
     "ARDL": _distributed_lags,
     "AutoReg": _autoregression,
@@ -98,10 +111,12 @@ _LAYOUTS: dict[str, Callable[[Any, int], Array | None]] = {
 
 
 def find_slopes(model: Any, count: int) -> Array | None:
-    """Return the slopes' places among so many parameters, or None if unknown."""
+    """Return the slopes' places among so many parameters, or None if unknown.
+
+    It raises where a layout needs data that the model no longer holds.
+    """
     for kind in type(model).__mro__:
         if kind.__module__.startswith("statsmodels.") and kind.__name__ in _LAYOUTS:
             return _LAYOUTS[kind.__name__](model, count)
-    if np.shape(getattr(model, "exog", ()))[1:] == (count,):
-        return _first(model, count)
-    return None
+    width = len(model.data.xnames) if model.exog is None else model.exog.shape[1]
+    return _first(model, count) if width == count else None

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn import get_config
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -37,7 +38,7 @@ class Formula(TransformerMixin, Estimator):
         computes, ``.`` is every column, and backticks quote a name. The columns of an
         array are ``x0``, ``x1`` and so on.
     sparse : bool, default=False
-        Return a DataFrame of sparse columns.
+        Return a DataFrame of sparse columns, which rules out polars output.
 
     Attributes
     ----------
@@ -188,10 +189,20 @@ class Formula(TransformerMixin, Estimator):
             frame = pd.DataFrame(X if has_text else as_matrix(X)).infer_objects()
         return frame.set_axis(self._columns.names, axis=1)
 
+    def _output_library(self) -> str:
+        # scikit-learn has no public way to read what set_output chose.
+        chosen = getattr(self, "_sklearn_output_config", {})
+        return chosen.get("transform", get_config()["transform_output"])
+
     def _as_result(self, values: Matrix, index: pd.Index) -> pd.DataFrame:
         values, names = values[:, self._kept], list(self._names)
         if not sparse.issparse(values):
             return pd.DataFrame(values, index=index, columns=names, copy=False)
+        if self._output_library() == "polars":
+            raise ValueError(
+                "sparse=True cannot give polars output, as polars has no sparse "
+                "columns. Use sparse=False, or set_output(transform='pandas')."
+            )
         # DataFrame.sparse.from_spmatrix would fill with NaN in pandas 3.
         by_column = sparse.csc_matrix(values)
         columns = {

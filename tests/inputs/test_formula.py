@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.compose import make_column_selector
 from sklearn.pipeline import make_pipeline
 
@@ -210,3 +211,17 @@ def test_errors_name_their_cause():
         Formula("a").fit(pd.DataFrame({"a": []}))
     with pytest.raises(ValueError, match=r"I\(a & b\).*truth values"):
         Formula("I(a & b)").fit(pd.DataFrame({"a": [1, 2], "b": [0, 1]}))
+
+
+def test_sparse_columns_cannot_be_polars(people):
+    formula, cause = Formula("female * year", sparse=True), "sparse=True.*polars"
+    expected = formula.fit_transform(people)
+    with config_context(transform_output="polars"):
+        with pytest.raises(ValueError, match=cause):
+            formula.transform(people)
+        assert formula.set_output(transform="pandas").transform(people).equals(expected)
+    with pytest.raises(ValueError, match=cause):
+        formula.set_output(transform="polars").fit_transform(people)
+    dense = formula.set_params(sparse=False).fit_transform(people)
+    assert isinstance(dense, pl.DataFrame)
+    assert_array_equal(dense, expected)

@@ -16,7 +16,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import check_out
-from tests.release import program, readings
+from tests.release import other_libraries, program, readings
 from tests.release.fits import fit_all
 from tests.release.signatures import signatures
 from tests.release.study import is_since
@@ -35,6 +35,13 @@ CORRECTED = {
     ("0.2.0", f"{model}, with gaps", number)
     for model in ("repeated", "repeated instruments", "repeated effect")
     for number in ("covariance_", "joint", "Romano-Wolf", "Wald", *COMBINED)
+}
+# The clusters of another library's result were not counted, so its Wald test lacked
+# Hotelling's correction.
+CORRECTED |= {
+    ("0.2.0", result, number)
+    for result in other_libraries.CLUSTERED
+    for number in ("clusters", "Wald")
 }
 
 
@@ -92,6 +99,30 @@ def assert_same(actual, expected, label):
             assert_array_equal(actual[name], value, err_msg=message)
 
 
+def check_each(check, cases):
+    """Report every case that fails, so that one does not hide the others."""
+    assert cases
+    failures = {}
+    for name, case in cases.items():
+        try:
+            check(name, case)
+        except Exception as error:
+            error.add_note(f"In {name!r}")
+            failures[name] = error
+    if failures:
+        raise ExceptionGroup(f"Failed: {list(failures)}", list(failures.values()))
+
+
+def stored_models(released):
+    """Return the pickled fits, and what was made of other libraries' results."""
+    return released["models"] | {
+        f"{name}, {kind}": stored
+        for name, made in released["other libraries"].items()
+        for kind, stored in made.items()
+        if "pickle" in stored
+    }
+
+
 def test_names_and_signatures_remain(released):
     today = signatures()
     assert set(released["signatures"]) <= set(today)
@@ -103,18 +134,33 @@ def test_names_and_signatures_remain(released):
             assert default or kind.startswith("VAR"), f"{name} requires more"
 
 
-def test_the_program_gives_its_numbers(released, subtests):
+def test_the_program_gives_its_numbers(released):
     release = released["release"]
+
+    def check(name, stored):
+        expected = without_corrected(stored["numbers"], release, name)
+        assert_same(program.read_model(fitted[name], release), expected, name)
+
     with running_the_program():
         fitted = fit_all(release)
-        for name, stored in released["models"].items():
-            with subtests.test(name):
-                expected = without_corrected(stored["numbers"], release, name)
-                assert_same(program.read_model(fitted[name], release), expected, name)
+        check_each(check, released["models"])
         for name, display in readings.displays_of(fitted, release).items():
             expected = released["displays"][name]["numbers"]
             assert_same(readings.numbers_of_display(display), expected, name)
         assert_same(readings.numbers_of_functions(), released["functions"], "functions")
+
+
+def test_results_of_other_libraries_are_read_the_same(released):
+    release = released["release"]
+    results = other_libraries.results_read_by(release)
+
+    def check(name, stored):
+        for kind, made in other_libraries.read_result(results[name], release).items():
+            expected = without_corrected(stored[kind]["numbers"], release, name)
+            assert_same(program.read_model(made, release), expected, f"{name}, {kind}")
+
+    with running_the_program():
+        check_each(check, released["other libraries"])
 
 
 def test_a_pickle_loads_before_skhdm_is_imported():
@@ -123,45 +169,46 @@ def test_a_pickle_loads_before_skhdm_is_imported():
     subprocess.run([sys.executable, "-c", check], check=True)
 
 
-def read_today(model, release):
-    """Return what the release read of a model, and all that it is good for today."""
+def uses_today(model):
+    """Use a model in every way there is today, whichever release made it."""
     with running_the_program():
-        seen = readings.numbers_of(model, release) | readings.uses_of(model, LATEST)
-    if hasattr(model, "summary"):
-        summary = model.summary()
-        seen |= readings.tables_of(summary, readings.has_effects(model))
-        seen["text"] = str(summary)
-    return seen
+        return readings.uses_of(model, LATEST)
 
 
-def test_pickles_load_whole_and_go_on_working(released, subtests):
-    release = released["release"]
-    for name, stored in released["models"].items():
-        with subtests.test(name):
-            model = pickle.loads(stored["pickle"])
-            seen = read_today(model, release)
-            assert_same(seen, stored["numbers"], name)
-            if "texts" in stored:
-                texts = readings.texts_of(model.summary(), readings.has_effects(model))
-                assert_same(texts, stored["texts"], name)
-            again = pickle.loads(pickle.dumps(model))
-            assert_same(read_today(again, release), seen, f"{name}, stored again")
-            if hasattr(model, "get_params"):
-                assert clone(model).get_params().keys() == model.get_params().keys()
+def test_pickles_load_whole_and_go_on_working(released):
+    def check(name, stored):
+        model = pickle.loads(stored["pickle"])
+        uses, is_of_effects = uses_today(model), readings.has_effects(model)
+        with running_the_program():
+            seen = readings.numbers_of(model, released["release"]) | uses
+        again = pickle.loads(pickle.dumps(model))
+        if "summary" in stored:
+            summary = model.summary()
+            seen |= readings.tables_of(summary, is_of_effects)
+            texts = readings.texts_of(summary, is_of_effects)
+            assert_same(texts, stored["texts"], name)
+            assert str(again.summary()) == texts["text"]
+        assert_same(seen, stored["numbers"], name)
+        assert_same(uses_today(again), uses, f"{name}, stored again")
+        if hasattr(model, "get_params"):
+            assert clone(model).get_params().keys() == model.get_params().keys()
+
+    check_each(check, stored_models(released))
 
 
-def test_stored_summaries_give_their_tables(released, subtests):
+def test_stored_summaries_give_their_tables(released):
     has_layout = is_since(released["release"], "0.3.0")
-    for name, stored in released["models"].items():
-        if "summary" not in stored:
-            continue
-        with subtests.test(name):
-            numbers, loaded = stored["numbers"], pickle.loads(stored["summary"])
-            is_wide = has_layout and "target_names_" in numbers
-            expected = {k: v for k, v in numbers.items() if k.startswith(TABLES)}
-            assert_same(readings.tables_of(loaded, is_wide), expected, name)
-            assert_same(readings.texts_of(loaded, is_wide), stored["texts"], name)
-            assert str(pickle.loads(pickle.dumps(loaded))) == stored["texts"]["text"]
+
+    def check(name, stored):
+        numbers, loaded = stored["numbers"], pickle.loads(stored["summary"])
+        is_wide = has_layout and "target_names_" in numbers
+        expected = {k: v for k, v in numbers.items() if k.startswith(TABLES)}
+        assert_same(readings.tables_of(loaded, is_wide), expected, name)
+        assert_same(readings.texts_of(loaded, is_wide), stored["texts"], name)
+        assert str(pickle.loads(pickle.dumps(loaded))) == stored["texts"]["text"]
+
+    models = stored_models(released)
+    check_each(check, {k: v for k, v in models.items() if "summary" in v})
 
 
 def test_stored_displays_draw_again(released):

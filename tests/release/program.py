@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 import skhdm
-from tests.release import readings
+from tests.release import other_libraries, readings
 from tests.release.fits import fit_all
 from tests.release.signatures import signatures
 from tests.release.study import is_since, study
@@ -41,6 +41,18 @@ def _store_model(model, release):
     return stored
 
 
+def _store_readings(name, result, release):
+    """Store what is made of another library's result."""
+    stored = {}
+    for kind, made in other_libraries.read_result(result, release).items():
+        # An adjuster holds its result, and those of pyfixest cannot be pickled.
+        if name.startswith("pyfixest") and kind != "Estimates":
+            stored[kind] = {"numbers": read_model(made, release)}
+        else:
+            stored[kind] = _store_model(made, release)
+    return stored
+
+
 def _store_display(display):
     stored = pickle.dumps(display)
     return {"pickle": stored, "numbers": readings.numbers_of_display(display)}
@@ -64,6 +76,10 @@ def main(file, release):
         "release": release,
         "signatures": signatures(),
         "models": {name: _store_model(one, release) for name, one in fitted.items()},
+        "other libraries": {
+            name: _store_readings(name, result, release)
+            for name, result in other_libraries.results_read_by(release).items()
+        },
         "displays": {name: _store_display(one) for name, one in displays.items()},
         "functions": readings.numbers_of_functions(),
         "tests": [

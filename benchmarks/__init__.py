@@ -1,1 +1,1 @@
-"""Benchmarks and simulations; run each as ``python -m benchmarks.NAME``."""
+"""Benchmarks of speed and of validity; ``python -m benchmarks`` lists them."""

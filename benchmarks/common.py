@@ -1,10 +1,9 @@
-"""Repeating a simulation, and printing its tables."""
+"""Repeating a simulation, checking out a release and writing a figure."""
 
-import argparse
 import subprocess
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,8 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-RESULTS = Path(__file__).parents[1] / "doc" / "results"
+# Each table with its name in doc/results.
+Tables = Iterator[tuple[str, pd.DataFrame]]
 
 
 def _quietly(trial: Callable, seeds: Any) -> list[dict]:
@@ -39,25 +39,3 @@ def check_out(repository: Path, commit: str, folder: Path) -> None:
 
 def digits(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def publish(name: str, table: pd.DataFrame, save: bool) -> None:
-    """Print a table, and with ``save`` replace the one in the manual."""
-    print(f"\n{name}\n{table.to_string(index=False)}", flush=True)
-    if save:
-        RESULTS.mkdir(exist_ok=True)
-        table.to_csv(RESULTS / f"{name}.csv", index=False)
-
-
-def parse_options(
-    description: str | None, parts: Iterable[str], repetitions: int
-) -> Any:
-    """Read the command line of a simulation that has several parts."""
-    parser, parts = argparse.ArgumentParser(description=description), list(parts)
-    parser.add_argument("--repetitions", type=int, default=repetitions)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument(
-        "--save", action="store_true", help="update the manual's tables"
-    )
-    return parser.parse_args()

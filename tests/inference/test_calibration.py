@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import paper_simulation
-from benchmarks.calibration import family_trial, model_trial, weak_trial
 from benchmarks.common import repeat
-from benchmarks.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS
+from benchmarks.validity import paper_simulation
+from benchmarks.validity.calibration import family_trial, model_trial, weak_trial
+from benchmarks.validity.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS
 
 
 def margin(rate, count):

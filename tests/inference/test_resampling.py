@@ -11,9 +11,9 @@ from scipy import sparse, stats
 from sklearn.base import clone
 
 import skhdm
-from benchmarks import placebo
 from benchmarks.common import repeat
-from benchmarks.experiments import PLACEBOS
+from benchmarks.validity import placebo
+from benchmarks.validity.experiments import PLACEBOS
 from skhdm import OLS, DoubleSelection, Estimates, Holm, RomanoWolf
 from tests.helpers import EVERY_MODEL, draw_inputs, fit_to, simulate, simulate_study
 

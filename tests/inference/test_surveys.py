@@ -21,7 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skhdm
-from benchmarks.surveys_and_series import survey_trial
+from benchmarks.validity.surveys_and_series import survey_trial
 from skhdm import OLS, DoubleSelection, Estimates, RLassoIV, RomanoWolf, TreatmentEffect
 from tests.helpers import (
     EVERY_MODEL,

@@ -16,7 +16,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 
 import skhdm
-from benchmarks.surveys_and_series import autoregressive, band_trial
+from benchmarks.validity.surveys_and_series import autoregressive, band_trial
 from skhdm import OLS, DoubleSelection, Estimates, PartiallingOut, RLassoIV
 from tests.helpers import (
     PLAIN_2SLS,

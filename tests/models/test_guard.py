@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 from sklearn.linear_model import Lasso
 
-from benchmarks import populations, real_data
 from benchmarks.common import repeat
-from benchmarks.designs import cluster_trial
+from benchmarks.validity import populations, real_data
+from benchmarks.validity.designs import cluster_trial
 from skhdm import OLS, DoubleSelection, LogisticDoubleSelection, PartiallingOut
 from skhdm.datasets import make_toeplitz_regression
 from tests.helpers import assert_same_fit, draw_inputs, simulate

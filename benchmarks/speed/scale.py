@@ -1,4 +1,4 @@
-"""How time and memory grow. Each function returns rows of (measurement, result)."""
+"""How time and memory grow."""
 
 import tempfile
 import time
@@ -12,12 +12,19 @@ from sklearn.linear_model import LassoCV
 from threadpoolctl import ThreadpoolController
 
 import skhdm
-from benchmarks import workloads
-from benchmarks.common import digits
-from benchmarks.measure import allocated_mb, in_turns, peak_mb, timed
+from benchmarks.common import Tables, digits
+from benchmarks.speed import workloads
+from benchmarks.speed.measure import (
+    allocated_mb,
+    in_new_process,
+    in_turns,
+    peak_mb,
+    timed,
+)
 from skhdm import DoubleSelection, RLasso, RomanoWolf
 from skhdm.datasets import make_wage_gap
 
+# Each is a measurement and its result.
 Rows = list[tuple[str, str]]
 
 
@@ -133,7 +140,8 @@ def _on_one_core(pools: ThreadpoolController, fit: Callable) -> None:
         fit()
 
 
-def jobs(timeout: float) -> pd.DataFrame:
+def jobs() -> Tables:
+    """Time one core, the default and two jobs."""
     small = workloads.toeplitz(200, 60, 60)
     cases = [
         ("Every column of 500 x 2,000", workloads.toeplitz(500, 2000, 2000), {}, 5),
@@ -150,22 +158,16 @@ def jobs(timeout: float) -> pd.DataFrame:
             times = in_turns([alone, default, parallel], rounds)
         table.append([name, *map(digits, times)])
     columns = ["Workload", "One core, s", "Default, s", "``n_jobs=2``, s"]
-    return pd.DataFrame(table, columns=columns)
+    yield "speed_jobs", pd.DataFrame(table, columns=columns)
 
 
 def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
     """Fit from Parquet, on two workers that may hold 2 GB each."""
+    import dask
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    from skhdm._passes.dask_partitions import OnDask
-
-    passes = []
-    for name in "gather", "sum":
-        original = getattr(OnDask, name)
-        setattr(
-            OnDask, name, lambda *args, run=original: passes.append(1) or run(*args)
-        )
+    block_rows, passes = workloads.sized(block_rows), []
     cluster = LocalCluster(
         2,
         threads_per_worker=1,
@@ -179,11 +181,16 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
             table = pd.concat(make_wage_gap(block_rows, random_state=number), axis=1)
             table.to_parquet(f"{folder}/{number:04}.parquet")
 
+        def compute_and_count(*graph: object, **options: object) -> object:
+            passes.append(1)
+            return client.get(*graph, **options)
+
         client.gather(client.map(write, range(n_blocks)))
         table, start = dd.read_parquet(folder), time.perf_counter()
-        model = DoubleSelection(slice(62)).fit(
-            table.drop(columns="log_wage"), table["log_wage"]
-        )
+        with dask.config.set(scheduler=compute_and_count):
+            model = DoubleSelection(slice(62)).fit(
+                table.drop(columns="log_wage"), table["log_wage"]
+            )
         seconds, peak = time.perf_counter() - start, max(client.run(peak_mb).values())
     truth = make_wage_gap(1, return_coef=True)[2][:62]
     largest = np.max(np.abs(model.effects_ - truth) / model.std_errors_)
@@ -196,13 +203,44 @@ def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:
     ]
 
 
-IN_MEMORY = (
-    options,
-    counts,
-    repeats,
-    rows,
-    columns,
-    sparse,
-    one_hot,
-    hypotheses,
-)
+def _measure(*tasks: Callable[[], Rows]) -> pd.DataFrame:
+    measured = [row for task in tasks for row in in_new_process(task)]
+    return pd.DataFrame(measured, columns=["Measurement", "Result"])
+
+
+def in_memory() -> Tables:
+    """Measure how time and memory grow with the problem."""
+    tasks = options, counts, repeats, rows, columns, sparse, one_hot, hypotheses
+    yield "speed_scale", _measure(*tasks)
+
+
+def from_parquet() -> Tables:
+    """Time ten million rows from Parquet, on two Dask workers."""
+    yield "speed_dask", _measure(on_dask)
+
+
+def fit_and(show: Callable, X: np.ndarray, Y: np.ndarray) -> skhdm.OLS:
+    model = skhdm.OLS(0).fit(X, Y)
+    show(model)
+    return model
+
+
+def large_family(count: int) -> partial:
+    def report(model: skhdm.OLS) -> str:
+        return str(RomanoWolf.from_estimator(model, n_resamples=1000).summary())
+
+    return partial(fit_and, report, *workloads.genes(count))
+
+
+def _time_family(count: int) -> list[str]:
+    seconds, _, peak = timed(large_family(count))
+    return [f"{count:,}", digits(seconds), f"{peak / 1000:.2f}"]
+
+
+def families() -> Tables:
+    """Time a fit, Romano-Wolf and its summary for 200,000 outcomes."""
+    table = [in_new_process(_time_family, count) for count in (50_000, 200_000)]
+    yield (
+        "speed_families",
+        pd.DataFrame(table, columns=["Outcomes", "Seconds", "Peak GB"]),
+    )

@@ -1,15 +1,18 @@
-"""Error rates and power on real outcomes: ``python -m benchmarks.placebo``."""
+"""Error rates and power on real outcomes."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import ceil
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import parse_options, publish, repeat
-from benchmarks.designs import FAMILY_DESIGNS, Generator
-from benchmarks.experiments import N_SHIFTED, PLACEBOS, Experiment
+from benchmarks.common import Tables, repeat
+from benchmarks.validity.designs import FAMILY_DESIGNS, Generator
+from benchmarks.validity.experiments import N_SHIFTED, PLACEBOS, Experiment
 from skhdm import BenjaminiHochberg, DoubleSelection, Holm, RomanoWolf
 
 REFERENCES = {
@@ -23,19 +26,22 @@ _SHIFT = 4
 _POWER_EVERY = 4
 
 
+def _fit_and_listen(fit: Callable, *data: Any, **options: Any) -> tuple[Any, bool]:
+    """Return the fit, and whether it warns of its p-values' tail."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = fit(*data, **options)
+    return model, any("cannot be trusted in the tail" in str(w.message) for w in caught)
+
+
 def _tests(experiment: Experiment, resampling: str | None, rng: Generator) -> dict:
     options = {"n_resamples": _DRAWS, "random_state": rng}
-    model = experiment.fit(resampling=resampling, **options)
+    model, warns = _fit_and_listen(experiment.fit, resampling=resampling, **options)
     return {
         "Romano-Wolf": RomanoWolf.from_estimator(model, **options).rejected_,
         "Holm": Holm.from_estimator(model).rejected_,
         "BH": BenjaminiHochberg.from_estimator(model).rejected_,
-        "warns": _warns_of_tail(model),
+        "warns": warns,
     }
-
-
-def _warns_of_tail(model: DoubleSelection) -> bool:
-    return any("cannot be trusted in the tail" in text for text in model._cautions)
 
 
 def trial(design: Callable[[Generator], Experiment], rng: Generator) -> dict:
@@ -69,22 +75,24 @@ def _variances(design: Callable[[Generator], Experiment], rng: Generator) -> dic
 
 def _paper_warns(rng: Generator) -> dict:
     study = FAMILY_DESIGNS["Paper, n = 500"](rng)
-    return {"warns": _warns_of_tail(DoubleSelection().fit(study.X, study.y))}
+    return {"warns": _fit_and_listen(DoubleSelection().fit, study.X, study.y)[1]}
 
 
-def main() -> None:
-    options = parse_options(__doc__, PLACEBOS, 1000)
-    run = partial(repeat, n_jobs=options.jobs)
-    levels, warnings = [], []
-    for name in options.only:
+def run(
+    only: Sequence[str] = tuple(PLACEBOS), repetitions: int = 1000, jobs: int = -1
+) -> Tables:
+    """Measure error rates and power of a placebo on real outcomes."""
+    simulate = partial(repeat, n_jobs=jobs)
+    levels, warned = [], []
+    for name in only:
         design = PLACEBOS[name]
         shifts = _SHIFT * np.sqrt(
-            run(partial(_variances, design), 50).mean().to_numpy()
+            simulate(partial(_variances, design), 50).mean().to_numpy()
         )
         shifts[N_SHIFTED:] = 0
-        rates = run(partial(trial, design), options.repetitions).mean()
-        n_power = options.repetitions // _POWER_EVERY
-        power = run(partial(power_trial, design, shifts), n_power).mean()
+        rates = simulate(partial(trial, design), repetitions).mean()
+        n_power = ceil(repetitions / _POWER_EVERY)
+        power = simulate(partial(power_trial, design, shifts), n_power).mean()
         for number, reference in enumerate(REFERENCES):
             row = {"Design": "" if number else name, "Reference": reference}
             for method in "Romano-Wolf", "Holm":
@@ -93,15 +101,11 @@ def main() -> None:
             levels.append(row | {"Benjamini-Hochberg": f"{rates[reference, 'BH']:.3f}"})
             print(levels[-1], flush=True)
         warns, silent = (rates["Normal or t", key] for key in ("warns", "silent"))
-        warnings.append([name, f"{warns:.1%}", f"{silent:.3f}"])
-        print(warnings[-1], flush=True)
+        warned.append([name, f"{warns:.1%}", f"{silent:.3f}"])
+        print(warned[-1], flush=True)
 
-    share = run(_paper_warns, options.repetitions).mean()["warns"]
-    warnings.append(["The paper's simulation, n = 500", f"{share:.1%}", ""])
-    publish("placebo_levels", pd.DataFrame(levels), options.save)
+    share = simulate(_paper_warns, repetitions).mean()["warns"]
+    warned.append(["The paper's simulation, n = 500", f"{share:.1%}", ""])
+    yield "placebo_levels", pd.DataFrame(levels)
     columns = ["Design", "Warns", "Rejects with no warning"]
-    publish("placebo_warnings", pd.DataFrame(warnings, columns=columns), options.save)
-
-
-if __name__ == "__main__":
-    main()
+    yield "placebo_warnings", pd.DataFrame(warned, columns=columns)

@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import peers
-from benchmarks.measure import allocated_mb, in_new_process, timed
+from benchmarks.common import Tables
+from benchmarks.speed import peers
+from benchmarks.speed.measure import allocated_mb, in_new_process, timed
+from benchmarks.speed.workloads import sized
 from skhdm import OLS, DoubleSelection
 
 _COLUMNS = [f"x{number}" for number in range(30)]
@@ -31,17 +33,21 @@ def workers(n: int, second: str) -> pd.DataFrame:
     return pd.DataFrame(X, columns=_COLUMNS, copy=False).assign(**labels)
 
 
+def fitter(model: OLS | DoubleSelection, table: pd.DataFrame) -> partial:
+    sets = table.drop(columns=[*_COLUMNS, "y"])
+    labels = {"clusters": sets["worker"], "fixed_effects": sets}
+    return partial(model.fit, table[_COLUMNS], table["y"], **labels)
+
+
 def ours(n: int, second: str) -> tuple[dict[str, str], np.ndarray]:
     """Return our part of the table's row, and the coefficients of OLS."""
     table = workers(n, second)
-    X, sets = table[_COLUMNS], table[["worker", second]]
-    data = {"X": X, "y": table["y"], "clusters": sets["worker"], "fixed_effects": sets}
-    effects = OLS(slice(5)).fit(**data).effects_
-    fit = timed(partial(allocated_mb, partial(DoubleSelection(slice(5)).fit, **data)))
+    effects = fitter(OLS(slice(5)), table)().effects_
+    fit = timed(partial(allocated_mb, fitter(DoubleSelection(slice(5)), table)))
     return {
         "Rows": f"{n:,}",
         "Sets": f"{n // 10:,} workers, {table[second].nunique():,} {second}s",
-        "MB beyond X": f"{fit.result:,.0f}; X has {X.size * 8e-6:,.0f}",
+        "MB beyond X": f"{fit.result:,.0f}; X has {n * len(_COLUMNS) * 8e-6:,.0f}",
         "skhdm, s": f"{fit.seconds:.1f}",
     }, effects
 
@@ -62,11 +68,11 @@ def theirs(n: int, second: str) -> tuple[str, np.ndarray | None]:
     return f"{timing.seconds:.1f}", timing.result.coef().to_numpy()[:5]
 
 
-def race(n: int, second: str, timeout: float) -> dict[str, str]:
-    row, effects = in_new_process(ours, n, second)
+def _race(n: int, second: str, timeout: float) -> dict[str, str]:
+    row, effects = in_new_process(ours, sized(n), second)
     if peers.is_installed("pyfixest"):
         timeout *= (n / 10**6) ** 0.5
-        result = in_new_process(theirs, n, second, timeout=timeout)
+        result = in_new_process(theirs, sized(n), second, timeout=timeout)
         row["pyfixest, s"], coef = result or (f"stopped after {timeout:.0f}", None)
         if coef is not None:
             row["Largest gap of OLS"] = f"{np.abs(effects - coef).max():.0e}"
@@ -74,3 +80,9 @@ def race(n: int, second: str, timeout: float) -> dict[str, str]:
 
 
 CASES = (1_000_000, "year"), (1_000_000, "firm"), (10_000_000, "year")
+
+
+def run(timeout: float = 120) -> Tables:
+    """Time absorbed fixed effects, beside pyfixest."""
+    rows = [_race(*case, timeout) for case in CASES]
+    yield "speed_fixed_effects", pd.DataFrame(rows).fillna("")

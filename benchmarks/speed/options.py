@@ -1,4 +1,4 @@
-"""What the guard costs in the other models, and what subgroups cost."""
+"""What the guard and subgroups cost."""
 
 import warnings
 from functools import partial
@@ -6,19 +6,39 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import single_effects
-from benchmarks.common import digits
-from benchmarks.measure import in_turns
+from benchmarks.common import Tables, digits
+from benchmarks.speed import scale, workloads
+from benchmarks.speed.measure import in_turns
+from benchmarks.validity import single_effects
 from skhdm import PartiallingOut, RLassoIV, TreatmentEffect
+
+
+def guard() -> Tables:
+    """Time double selection with the guard, and with only its check."""
+    rows = []
+    for workload, (load, _) in workloads.DOUBLE_SELECTION.items():
+        try:
+            problem = load()
+        except FileNotFoundError as error:
+            print(f"Leaving out {workload}: {error}")
+            continue
+        fits = [scale.fitter(problem, guard=on) for on in (False, True)]
+        with warnings.catch_warnings(action="ignore"):
+            plain, guarded = in_turns(fits, 9)
+        rows.append([workload, *map(digits, (plain, guarded, guarded / plain))])
+    yield (
+        "speed_guard",
+        pd.DataFrame(rows, columns=["Workload", "Unguarded, s", "Guarded, s", "Ratio"]),
+    )
 
 
 def _with_and_without_guard(model, X, y) -> list:
     return [partial(model(guard=on, cov_type="HC3").fit, X, y) for on in (False, True)]
 
 
-def _with_and_without_subgroups() -> list:
+def with_and_without_subgroups() -> list:
     """Ten variables of ten levels, whose dummies are among 150 controls."""
-    rng, n = np.random.default_rng(0), 20_000
+    rng, n = np.random.default_rng(0), workloads.sized(20_000, 2000)
     W, labels = rng.normal(size=(n, 60)), rng.integers(0, 10, (n, 10))
     dummies = (labels[:, :, None] == np.arange(1, 10)).reshape(n, -1)
     d = W[:, 0] / 2 + rng.logistic(size=n) > 0
@@ -26,7 +46,8 @@ def _with_and_without_subgroups() -> list:
     return [partial(TreatmentEffect(0).fit, X, y, subgroups=s) for s in (None, labels)]
 
 
-def race(timeout: float) -> pd.DataFrame:
+def treatment() -> Tables:
+    """Time the guard in the other models, and subgroups."""
     rng = np.random.default_rng(0)
     gss = single_effects.gss().draw(rng)
     iv = single_effects.instrumented(single_effects.gss).draw(rng)
@@ -40,10 +61,13 @@ def race(timeout: float) -> pd.DataFrame:
         ),
     }
     races = {f"Guard: {k}": _with_and_without_guard(*v) for k, v in guarded.items()}
-    races["100 subgroups, 20,000 x 151"] = _with_and_without_subgroups()
+    races["100 subgroups, 20,000 x 151"] = with_and_without_subgroups()
     rows = []
     for name, fits in races.items():
         with warnings.catch_warnings(action="ignore"):
             without, added = in_turns(fits, 7)
         rows.append([name, *map(digits, (without, added, added / without))])
-    return pd.DataFrame(rows, columns=["Option", "Without, s", "With, s", "Ratio"])
+    yield (
+        "speed_treatment",
+        pd.DataFrame(rows, columns=["Option", "Without, s", "With, s", "Ratio"]),
+    )

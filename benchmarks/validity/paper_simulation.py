@@ -1,13 +1,12 @@
-"""The paper's simulation beside ours: ``python -m benchmarks.paper_simulation``."""
+"""The paper's simulation beside ours."""
 
-import argparse
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import publish, repeat
+from benchmarks.common import Tables, repeat
 from skhdm import DoubleSelection, RLasso, RomanoWolf, adjust_pvalues
 from skhdm.datasets import make_toeplitz_regression
 
@@ -68,20 +67,8 @@ def compare(results: dict[int, pd.DataFrame], alpha: float) -> pd.DataFrame:
     return pd.DataFrame(rows).fillna("")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repetitions", type=int, default=PAPER_REPETITIONS)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument(
-        "--save", action="store_true", help="update the manual's tables"
-    )
-    options = parser.parse_args()
-    results = {
-        n: repeat(partial(trial, n), options.repetitions, options.jobs) for n in SIZES
-    }
+def run(repetitions: int = PAPER_REPETITIONS, jobs: int = -1) -> Tables:
+    """Repeat the paper's simulation, beside its published tables."""
+    results = {n: repeat(partial(trial, n), repetitions, jobs) for n in SIZES}
     for alpha in ALPHAS:
-        publish(f"paper_alpha_{alpha}", compare(results, alpha), options.save)
-
-
-if __name__ == "__main__":
-    main()
+        yield f"paper_alpha_{alpha}", compare(results, alpha)

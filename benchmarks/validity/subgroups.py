@@ -1,6 +1,6 @@
-"""Coverage of subgroups and arms: ``python -m benchmarks.subgroups``."""
+"""Coverage of subgroups and arms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from benchmarks import single_effects
-from benchmarks.common import parse_options, publish, repeat
-from benchmarks.designs import Generator
-from benchmarks.single_effects import Table
+from benchmarks.common import Tables, repeat
+from benchmarks.validity import single_effects
+from benchmarks.validity.designs import Generator
+from benchmarks.validity.single_effects import Table
 from skhdm import TreatmentEffect
 
 
@@ -88,17 +88,14 @@ def trial(design: Callable[[Generator], Study], rng: Generator) -> dict:
     return {"Hypotheses": len(lower), "Coverage": covers}
 
 
-def main() -> None:
-    options, rows = parse_options(__doc__, DESIGNS, 1000), []
-    for name in options.only:
-        trials = repeat(
-            partial(trial, DESIGNS[name]), options.repetitions, options.jobs
-        )
+def run(
+    only: Sequence[str] = tuple(DESIGNS), repetitions: int = 1000, jobs: int = -1
+) -> Tables:
+    """Measure the coverage of subgroups and arms."""
+    rows = []
+    for name in only:
+        trials = repeat(partial(trial, DESIGNS[name]), repetitions, jobs)
         rows.append([name, trials["Hypotheses"][0], f"{trials['Coverage'].mean():.3f}"])
         print(rows[-1], flush=True)
     table = pd.DataFrame(rows, columns=["Design", "Hypotheses", "Coverage"])
-    publish("coverage_subgroups", table, options.save)
-
-
-if __name__ == "__main__":
-    main()
+    yield "coverage_subgroups", table

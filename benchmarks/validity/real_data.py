@@ -1,22 +1,22 @@
-"""Coverage on real tables: ``python -m benchmarks.real_data``."""
+"""Coverage on real tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import populations, single_effects
-from benchmarks.common import parse_options, publish, repeat
-from benchmarks.designs import (
+from benchmarks.common import Tables, repeat
+from benchmarks.validity import populations, single_effects
+from benchmarks.validity.designs import (
     FAMILY_DESIGNS,
     Generator,
     Study,
     cluster_trial,
     paper_design,
 )
-from benchmarks.single_effects import above_median
+from benchmarks.validity.single_effects import above_median
 from skhdm import (
     OLS,
     DoubleSelection,
@@ -165,9 +165,11 @@ def table_of(results: dict[str, pd.Series]) -> pd.DataFrame:
     return pd.DataFrame(rows).fillna("")
 
 
-def main() -> None:
-    options = parse_options(__doc__, SUITES, 1000)
-    for suite in options.only:
+def run(
+    only: Sequence[str] = tuple(SUITES), repetitions: int = 1000, jobs: int = -1
+) -> Tables:
+    """Measure double selection's coverage in samples from real tables."""
+    for suite in only:
         results = {}
         for name, (design, models) in SUITES[suite].items():
             try:
@@ -175,11 +177,7 @@ def main() -> None:
             except FileNotFoundError as error:
                 print(f"Leaving out {name}: {error}")
                 continue
-            run = partial(trial, design, models, by_group=suite == "groups")
-            results[name] = repeat(run, options.repetitions, options.jobs).mean()
+            one_sample = partial(trial, design, models, by_group=suite == "groups")
+            results[name] = repeat(one_sample, repetitions, jobs).mean()
             print(name, results[name].astype(float).round(3).to_dict(), flush=True)
-        publish(f"coverage_{suite}", table_of(results), options.save)
-
-
-if __name__ == "__main__":
-    main()
+        yield f"coverage_{suite}", table_of(results)

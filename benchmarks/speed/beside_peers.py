@@ -1,23 +1,13 @@
-"""Time and memory, beside any installed peers: ``python -m benchmarks.speed``."""
+"""Time and memory beside the peers that are installed."""
 
-import argparse
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks import (
-    panels,
-    peers,
-    release,
-    resampling,
-    scale,
-    treatment_speed,
-    workloads,
-)
-from benchmarks.common import digits, publish
-from benchmarks.measure import Timing, in_new_process, in_turns, timed
+from benchmarks.common import Tables, digits
+from benchmarks.speed import peers, workloads
+from benchmarks.speed.measure import Timing, in_new_process, timed
 
 _ROUNDS = 3
 # A peer that needs longer than this for one run is not run again.
@@ -68,7 +58,8 @@ def _median(runs: list[Timing]) -> float:
     return float(np.median([run.seconds for run in runs]))
 
 
-def double_selection(timeout: float) -> pd.DataFrame:
+def double_selection(timeout: float = 120) -> Tables:
+    """Time double selection beside statspai, hdmpy, DoubleML and hdm."""
     tools, rows = list(filter(peers.is_installed, peers.DOUBLE_SELECTION)), []
     for workload, (load, count) in workloads.DOUBLE_SELECTION.items():
         try:
@@ -99,10 +90,11 @@ def double_selection(timeout: float) -> pd.DataFrame:
                 }
             rows.append(row)
     columns = ["Workload", "Tool", "Seconds", "Ratio", "Largest gap", "Peak MB", "Runs"]
-    return pd.DataFrame(rows, columns=columns).fillna("")
+    yield "speed_peers", pd.DataFrame(rows, columns=columns).fillna("")
 
 
-def models(timeout: float) -> pd.DataFrame:
+def models(timeout: float = 120) -> Tables:
+    """Time logits, instruments and treatments beside statspai."""
     tools, rows = list(filter(peers.is_installed, ["skhdm", "statspai"])), []
     for name in peers.MODELS:
         runs = _race(partial(_time_model, name), tools, timeout)
@@ -120,66 +112,4 @@ def models(timeout: float) -> pd.DataFrame:
         elif theirs is not None:
             row["statspai, s"] = f"over {timeout:.0f}"
         rows.append(row)
-    return pd.DataFrame(rows).fillna("")
-
-
-def _measurements(tasks: tuple, timeout: float) -> pd.DataFrame:
-    rows = [row for task in tasks for row in in_new_process(task)]
-    return pd.DataFrame(rows, columns=["Measurement", "Result"])
-
-
-def guard(timeout: float) -> pd.DataFrame:
-    """Time guarded fits in turns with unguarded ones, whose check is included."""
-    rows = []
-    for workload, (load, _) in workloads.DOUBLE_SELECTION.items():
-        try:
-            problem = load()
-        except FileNotFoundError as error:
-            print(f"Leaving out {workload}: {error}")
-            continue
-        fits = [scale.fitter(problem, guard=on) for on in (False, True)]
-        with warnings.catch_warnings(action="ignore"):
-            plain, guarded = in_turns(fits, 9)
-        rows.append([workload, *map(digits, (plain, guarded, guarded / plain))])
-    return pd.DataFrame(
-        rows, columns=["Workload", "Unguarded, s", "Guarded, s", "Ratio"]
-    )
-
-
-def fixed_effects(timeout: float) -> pd.DataFrame:
-    return pd.DataFrame([panels.race(*case, timeout) for case in panels.CASES]).fillna(
-        ""
-    )
-
-
-SUITES = {
-    "fixed_effects": fixed_effects,
-    "guard": guard,
-    "treatment": treatment_speed.race,
-    "release": release.race,
-    "families": release.families,
-    "resampling": resampling.race,
-    "jobs": scale.jobs,
-    "peers": double_selection,
-    "models": models,
-    "scale": partial(_measurements, scale.IN_MEMORY),
-    "dask": partial(_measurements, (scale.on_dask,)),
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(SUITES), default=list(SUITES))
-    parser.add_argument(
-        "--timeout", type=float, default=120, help="seconds for a peer's run"
-    )
-    parser.add_argument(
-        "--save", action="store_true", help="update the manual's tables"
-    )
-    options = parser.parse_args()
-    for name in options.only:
-        publish(f"speed_{name}", SUITES[name](options.timeout), options.save)
-
-
-if __name__ == "__main__":
-    main()
+    yield "speed_models", pd.DataFrame(rows).fillna("")

@@ -1,16 +1,17 @@
-"""Error rates and coverage, by simulation: ``python -m benchmarks.calibration``."""
+"""Error rates and coverage, by simulation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
+from math import ceil
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 
-from benchmarks.common import parse_options, publish, repeat
-from benchmarks.designs import (
+from benchmarks.common import Tables, repeat
+from benchmarks.validity.designs import (
     FAMILY_DESIGNS,
     MODELS,
     PANEL_DESIGNS,
@@ -155,10 +156,10 @@ def wide_trial(n: int, p: int, rng: Generator) -> dict:
     return row
 
 
-def wide(run: Callable, count: int) -> pd.DataFrame:
+def wide(simulate: Callable, count: int) -> pd.DataFrame:
     rows = []
     for n, p in (100, 5000), (200, 20_000):
-        counts = run(partial(wide_trial, n, p), count // 40)
+        counts = simulate(partial(wide_trial, n, p), ceil(count / 40))
         rows += [
             {
                 "Size": f"{n} x {p:,}",
@@ -172,10 +173,12 @@ def wide(run: Callable, count: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def families(run: Callable, count: int, designs: dict = FAMILY_DESIGNS) -> pd.DataFrame:
+def families(
+    simulate: Callable, count: int, designs: dict = FAMILY_DESIGNS
+) -> pd.DataFrame:
     rows = []
     for name, design in designs.items():
-        means = run(partial(family_trial, design), count).mean()
+        means = simulate(partial(family_trial, design), count).mean()
         for variant in dict.fromkeys(variant for variant, _ in means.index):
             rates = {
                 key[1]: f"{v:.3f}" for key, v in means.items() if key[0] == variant
@@ -184,13 +187,13 @@ def families(run: Callable, count: int, designs: dict = FAMILY_DESIGNS) -> pd.Da
     return pd.DataFrame(rows).fillna("")
 
 
-def panels(run: Callable, count: int) -> pd.DataFrame:
-    return families(run, count // 2, PANEL_DESIGNS)
+def panels(simulate: Callable, count: int) -> pd.DataFrame:
+    return families(simulate, ceil(count / 2), PANEL_DESIGNS)
 
 
-def causes(run: Callable, count: int) -> pd.DataFrame:
+def causes(simulate: Callable, count: int) -> pd.DataFrame:
     """Split a shortfall in joint coverage into bias and the rest, on a longer run."""
-    results, rows = run(error_trial, 3 * count), []
+    results, rows = simulate(error_trial, 3 * count), []
     for name in "Double selection", "OLS":
         errors, bounds = np.stack(results[name]), results[f"{name} bound"].to_numpy()
         bias = errors.mean(axis=0)
@@ -206,22 +209,28 @@ def causes(run: Callable, count: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def models(run: Callable, count: int) -> pd.DataFrame:
-    rates = {name: run(partial(model_trial, name), count).mean() for name in MODELS}
+def models(simulate: Callable, count: int) -> pd.DataFrame:
+    rates = {
+        name: simulate(partial(model_trial, name), count).mean() for name in MODELS
+    }
     return pd.DataFrame(rates).T.map("{:.3f}".format).reset_index(names="Model")
 
 
-def weak(run: Callable, count: int) -> pd.DataFrame:
+def weak(simulate: Callable, count: int) -> pd.DataFrame:
     rows = []
     for case in product((0, 50), (3, 200), (1, 5, 50)):
-        rates = run(partial(weak_trial, *case), count // 2).mean().map("{:.3f}".format)
+        rates = (
+            simulate(partial(weak_trial, *case), ceil(count / 2))
+            .mean()
+            .map("{:.3f}".format)
+        )
         labels = {"Clusters": case[0] or "none", "Instruments": case[1], "F": case[2]}
         rows.append(labels | rates.to_dict())
     return pd.DataFrame(rows)
 
 
-def interactions(run: Callable, count: int) -> pd.DataFrame:
-    errors = run(interaction_trial, count // 10)
+def interactions(simulate: Callable, count: int) -> pd.DataFrame:
+    errors = simulate(interaction_trial, ceil(count / 10))
     rates = {
         "Bias in standard errors": errors.mean().map("{:.2f}".format),
         "95% coverage": (errors.abs() < 1.96).mean().map("{:.3f}".format),
@@ -229,16 +238,16 @@ def interactions(run: Callable, count: int) -> pd.DataFrame:
     return pd.DataFrame(rates).reset_index(names="Setting")
 
 
-def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (families, panels, causes, models, weak, interactions, wide)
-    }
-    options = parse_options(__doc__, parts, 2000)
-    for name in options.only:
-        table = parts[name](partial(repeat, n_jobs=options.jobs), options.repetitions)
-        publish(f"calibration_{name}", table, options.save)
+PARTS = {
+    part.__name__: part
+    for part in (families, panels, causes, models, weak, interactions, wide)
+}
 
 
-if __name__ == "__main__":
-    main()
+def run(
+    only: Sequence[str] = tuple(PARTS), repetitions: int = 2000, jobs: int = -1
+) -> Tables:
+    """Measure error rates and coverage in simulated studies."""
+    for name in only:
+        table = PARTS[name](partial(repeat, n_jobs=jobs), repetitions)
+        yield f"calibration_{name}", table

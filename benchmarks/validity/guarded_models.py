@@ -1,5 +1,6 @@
-"""Coverage of the other guarded models: ``python -m benchmarks.guarded_models``."""
+"""Coverage of the other guarded models."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 from unittest.mock import patch
@@ -7,11 +8,11 @@ from unittest.mock import patch
 import numpy as np
 from scipy import special
 
-from benchmarks import populations, single_effects
-from benchmarks.common import parse_options, publish, repeat
-from benchmarks.designs import Generator, Study
-from benchmarks.real_data import Design, Models, drawn, table_of, trial
-from benchmarks.single_effects import instrumented, treated
+from benchmarks.common import Tables, repeat
+from benchmarks.validity import populations, single_effects
+from benchmarks.validity.designs import Generator, Study
+from benchmarks.validity.real_data import Design, Models, drawn, table_of, trial
+from benchmarks.validity.single_effects import instrumented, treated
 from skhdm import OLS, PartiallingOut, RLassoIV, TreatmentEffect
 
 TABLES = {
@@ -28,7 +29,8 @@ class OnEveryControl(TreatmentEffect):
     """The guarded fit, made to take all the controls."""
 
     def fit(self, *args: Any, **kwargs: Any) -> Self:
-        with patch("skhdm._lasso.guard.NOISE_SHARE", np.inf):
+        # No public option does this.
+        with patch("skhdm._guard.rule.NOISE_SHARE", np.inf):
             return super().fit(*args, **kwargs)
 
 
@@ -70,16 +72,14 @@ SUITES: dict[str, tuple[dict[str, Design], Models]] = {
 }
 
 
-def main() -> None:
-    options = parse_options(__doc__, SUITES, 1000)
-    for suite in options.only:
+def run(
+    only: Sequence[str] = tuple(SUITES), repetitions: int = 1000, jobs: int = -1
+) -> Tables:
+    """Measure the coverage of the other guarded models."""
+    for suite in only:
         (designs, models), results = SUITES[suite], {}
         for name, design in designs.items():
-            run = partial(trial, design, models)
-            results[name] = repeat(run, options.repetitions, options.jobs).mean()
+            one_sample = partial(trial, design, models)
+            results[name] = repeat(one_sample, repetitions, jobs).mean()
             print(name, results[name].astype(float).round(3).to_dict(), flush=True)
-        publish(f"coverage_{suite}", table_of(results), options.save)
-
-
-if __name__ == "__main__":
-    main()
+        yield f"coverage_{suite}", table_of(results)

@@ -1,13 +1,17 @@
 """The problems that are timed."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from skhdm import Formula, datasets
+from benchmarks.validity.populations import cps2012_design
+from skhdm import datasets
+
+# In the environment, so that it reaches the processes that a benchmark starts.
+TINY = "SKHDM_TINY_BENCHMARKS"
 
 
 class Problem(NamedTuple):
@@ -16,16 +20,14 @@ class Problem(NamedTuple):
     targets: list[int]
 
 
+def sized(count: int, least: int = 200) -> int:
+    """Return a number of rows or columns; with ``--tiny``, about a hundredth of it."""
+    return min(count, max(count // 100, least)) if TINY in os.environ else count
+
+
 def wage_gap(n: int = 70_473) -> Problem:
-    X, y = datasets.make_wage_gap(n, random_state=0)
+    X, y = datasets.make_wage_gap(sized(n, 3000), random_state=0)
     return Problem(X.to_numpy(), y.to_numpy(), list(range(62)))
-
-
-def cps2012_design() -> tuple[pd.DataFrame, pd.Series]:
-    X, y = datasets.fetch_cps2012(return_X_y=True, download_if_missing=False)
-    traits = "widowed divorced separated nevermarried hsd08 hsd911 hsg cg ad mw so we"
-    traits = f"({' + '.join(traits.split())} + exp1 + exp2 + exp3)"
-    return Formula(f"female + female:{traits} + {traits}**2").fit_transform(X), y
 
 
 def cps2012() -> Problem:
@@ -35,20 +37,25 @@ def cps2012() -> Problem:
 
 
 def toeplitz(n: int, p: int, n_targets: int) -> Problem:
-    return Problem(
-        *datasets.make_toeplitz_regression(n, p, random_state=0), list(range(n_targets))
-    )
+    X, y = datasets.make_toeplitz_regression(sized(n), sized(p), random_state=0)
+    return Problem(X, y, list(range(sized(n_targets))))
 
 
 def many_outcomes(count: int) -> Problem:
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 10))
-    return Problem(X, X[:, :1] + rng.normal(size=(200, count)), [0])
+    return Problem(X, X[:, :1] + rng.normal(size=(200, sized(count))), [0])
+
+
+def genes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.arange(80) % 2, rng.normal(size=(80, 4))])
+    return X, rng.normal(size=(80, sized(count)))
 
 
 def sparse_rows(is_one_hot: bool = False, n: int = 1_000_000, p: int = 5000) -> Problem:
     """Put ten entries in a row, anywhere or one in each of ten groups of columns."""
-    rng = np.random.default_rng(0)
+    rng, n, p = np.random.default_rng(0), sized(n), sized(p)
     columns = rng.integers(0, p // 10 if is_one_hot else p, (n, 10), dtype=np.int32)
     if is_one_hot:
         columns += np.arange(0, p, p // 10, dtype=np.int32)
@@ -73,7 +80,7 @@ CONTROLS, INSTRUMENTS, LAST = slice(79), slice(79, 99), 99
 
 def for_model(kind: str) -> Problem:
     """Return 50,000 rows and 100 columns of the paper's design, adapted to a model."""
-    rng, n = np.random.default_rng(1), 50_000
+    rng, n = np.random.default_rng(1), sized(50_000)
     X, _, coef = datasets.make_toeplitz_regression(
         n, 100, return_coef=True, random_state=0
     )

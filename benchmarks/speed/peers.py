@@ -17,7 +17,7 @@ import pandas as pd
 from sklearn.linear_model import LassoCV
 
 import skhdm
-from benchmarks.workloads import CONTROLS, INSTRUMENTS, LAST, Problem
+from benchmarks.speed.workloads import CONTROLS, INSTRUMENTS, LAST, Problem
 
 _R_SCRIPT = """
 arguments <- commandArgs(TRUE)

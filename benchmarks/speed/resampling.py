@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from benchmarks import experiments, workloads
-from benchmarks.common import digits
-from benchmarks.measure import in_turns
+from benchmarks.common import Tables, digits
+from benchmarks.speed import workloads
+from benchmarks.speed.measure import in_turns
+from benchmarks.validity import experiments
 from skhdm import OLS, DoubleSelection, RomanoWolf
 
 
@@ -50,12 +51,12 @@ def _beside_the_normal() -> list:
     X, y, targets = workloads.wage_gap()
     clusters = np.random.default_rng(0).integers(0, 2000, len(y))
 
-    def run(resampling: str | None) -> None:
+    def fit(resampling: str | None) -> None:
         draws = {"n_resamples": 1000, "random_state": 0}
         model = DoubleSelection(targets, resampling=resampling, **draws)
         RomanoWolf(model, **draws).fit(X, y, clusters=clusters)
 
-    ours, plain = in_turns([lambda: run("bootstrap"), lambda: run(None)], rounds=3)
+    ours, plain = in_turns([lambda: fit("bootstrap"), lambda: fit(None)], rounds=3)
     return [
         "Wage gap, 2,000 clusters, 1,000 bootstrap draws",
         ours,
@@ -64,8 +65,8 @@ def _beside_the_normal() -> list:
     ]
 
 
-def race(timeout: float) -> pd.DataFrame:
-    """Time a fit with Romano-Wolf. A peer that is not installed is left out."""
+def run() -> Tables:
+    """Time resampling and Romano-Wolf, beside nilearn and pyfixest."""
     rows = []
     for compare in _beside_nilearn, _beside_pyfixest, _beside_the_normal:
         try:
@@ -77,6 +78,9 @@ def race(timeout: float) -> pd.DataFrame:
         rows.append(
             [workload, digits(ours), other, *map(digits, (theirs, theirs / ours))]
         )
-    return pd.DataFrame(
-        rows, columns=["Workload", "skhdm, s", "Beside", "Its s", "Ratio"]
+    yield (
+        "speed_resampling",
+        pd.DataFrame(
+            rows, columns=["Workload", "skhdm, s", "Beside", "Its s", "Ratio"]
+        ),
     )

@@ -1,0 +1,84 @@
+"""Fits timed beside a release, which is taken from git history."""
+
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import skhdm
+from benchmarks.common import Tables, check_out, digits
+from benchmarks.speed.measure import in_new_process, timed
+from benchmarks.speed.release_fits import BY_RELEASE, FITS
+
+COMMITS = {"0.2.0": "fdad237", "0.3.0": "069b885"}
+_ROOT = Path(__file__).parents[2]
+_MOST_SLOWDOWN = 0.1
+
+
+class Run(NamedTuple):
+    seconds: float
+    effects: np.ndarray
+    std_errors: np.ndarray
+
+
+def _time(name: str, home: Path) -> Run:
+    assert Path(skhdm.__file__).is_relative_to(home)
+    seconds, model, _ = timed(FITS[name].prepare(), FITS[name].count)
+    return Run(seconds, model.effects_, model.std_errors_)
+
+
+def _time_under(home: Path, name: str) -> Run:
+    sys.path.insert(0, str(home))  # A new process starts with this one's path.
+    try:
+        return in_new_process(_time, name, home)
+    finally:
+        sys.path.pop(0)
+
+
+def _race(name: str, released: Path, rounds: int) -> list[Run]:
+    """Return the release's fastest run and this code's; other work only adds time."""
+    pairs = [
+        [_time_under(home, name) for home in (released, _ROOT)] for _ in range(rounds)
+    ]
+    return [min(runs, key=lambda one: one.seconds) for runs in zip(*pairs, strict=True)]
+
+
+def _largest_gap(then: Run, now: Run) -> float:
+    gaps = now.effects - then.effects, now.std_errors - then.std_errors
+    return np.max(np.abs(gaps) / then.std_errors)
+
+
+def run(
+    only: Sequence[str] = tuple(FITS), baseline: str = "0.3.0", rounds: int = 5
+) -> Tables:
+    """Time this code beside a release; fail if a fit is over 10% slower.
+
+    The two run in turns, each time in a new process.
+    """
+    names = [name for name in only if name in BY_RELEASE[baseline]]
+    if not names:
+        sys.exit(f"None of these is timed under {baseline}.")
+    rows, slower = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        check_out(_ROOT, COMMITS[baseline], Path(folder))
+        for name in names:
+            then, now = _race(name, Path(folder), rounds)
+            figures = map(
+                digits, (then.seconds, now.seconds, then.seconds / now.seconds)
+            )
+            rows.append([FITS[name].label, *figures, f"{_largest_gap(then, now):.0e}"])
+            slowdown = now.seconds / then.seconds - 1
+            print(f"{name}: {slowdown:+.1%} in time", flush=True)
+            if slowdown > _MOST_SLOWDOWN:
+                slower.append(name)
+    columns = ["Workload", f"{baseline}, s", "Now, s", "Ratio", "Largest gap"]
+    yield "speed_release", pd.DataFrame(rows, columns=columns)
+
+    verdict = f"more than {_MOST_SLOWDOWN:.0%} slower than {baseline}"
+    if slower:
+        sys.exit(f"\nThese are {verdict}: {' '.join(slower)}")
+    print(f"\nNone of the {len(names)} is {verdict}.")

@@ -1,0 +1,1 @@
+"""Error rates and coverage, in simulations and on real tables."""

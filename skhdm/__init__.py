@@ -1,6 +1,7 @@
 """Simultaneous inference in high-dimensional regressions, for scikit-learn."""
 
-from skhdm import datasets, exceptions
+from skhdm import datasets
+from skhdm import exceptions as exceptions
 from skhdm._compat.old_paths import register_old_paths as _register_old_paths
 from skhdm._estimators.adjuster import MultipleTestingAdjuster
 from skhdm._estimators.double_selection import DoubleSelection
@@ -61,7 +62,6 @@ __all__ = [
     "adjust_pvalues",
     "compare_adjustments",
     "datasets",
-    "exceptions",
     "make_term_selector",
     "sup_score_test",
 ]

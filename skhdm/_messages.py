@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+# The key under which a table may give heads of its own for its columns in print.
+HEADS = "skhdm.heads"
+
 
 class TooFewRows(ValueError):
     """There are too few rows or clusters. Among several outcomes, only one is lost."""

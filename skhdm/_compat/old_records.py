@@ -6,6 +6,8 @@ Pickle fills today's classes with the fields of their day, so this reads ``vars`
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from skhdm._cautions import Caution
 from skhdm._compat.old_text import (
     RecordedCaution,
@@ -17,9 +19,11 @@ from skhdm._compat.old_text import (
 )
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.family import Family
+from skhdm._dependence.counts import Counts
 from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
 from skhdm._inference.sources import ANY_RATIO, Source
+from skhdm._messages import HEADS
 from skhdm.exceptions import SkhdmWarning
 
 State = dict[str, Any]
@@ -47,6 +51,8 @@ def upgraded(owner: Any, state: State) -> State:
     elif "_notes" in state:  # A summary.
         state["_facts"] = read_lines(state["_facts"])
         state["_notes"] = list(map(read_note, state["_notes"]))
+        if of_lasso := [name for name in state["_table"] if name.startswith("coef: ")]:
+            state["_table"].attrs[HEADS] = {n: f"Coefficient{n[4:]}" for n in of_lasso}
         if layout := state.get("_layout"):
             old = dict(vars(layout))
             source = _source(vars(old.pop("source")))
@@ -87,6 +93,8 @@ def _record_and_facts(
     if ways is None:  # Up to 0.2.0.
         of_counts, ways = read_counts(old["names"], lines)
         old |= of_counts | {"covariance": WholeCovariance(old["covariance"])}
+    if counts := old.get("counts"):
+        old["counts"] = Counts(**{"visible": np.ones(len(counts.n))} | vars(counts))
     family = Family.named(old.pop("names"), old.pop("outcomes", None))
     return Inference(family, **old), RecordedFacts.read(
         lines["Model"], lines, set_names=set_names, cluster_names=ways, ratio=ratio

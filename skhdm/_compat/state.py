@@ -13,6 +13,9 @@ import numpy as np
 import pandas as pd
 
 from skhdm._compat.old_records import upgraded
+from skhdm._covariance.storage import WholeCovariance
+from skhdm._inference.record import Inference
+from skhdm._typing import Array
 
 FORMAT = 4
 _VERSION, _TAG = "_skhdm_format", "skhdm"
@@ -133,12 +136,25 @@ def _converted(state: dict[str, Any], conversion: _Conversion) -> dict[str, Any]
 
 def to_plain(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state to pickle."""
+    record = state.get("_inference") or getattr(state.get("_held"), "inference", None)
+    if record and _is_copy(state.get("covariance_"), record):
+        state = state | {"covariance_": record.covariance.matrix}  # Stored only once.
     return _converted(state, _ToPlain()) | {_VERSION: FORMAT}
+
+
+def _is_copy(covariance: Array | None, record: Inference) -> bool:
+    if covariance is None or not isinstance(record.covariance, WholeCovariance):
+        return False
+    return np.array_equal(covariance, record.covariance.matrix, equal_nan=True)
 
 
 def from_plain(owner: Any, state: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes that a pickle of any release stands for."""
     state = dict(state)
+    if (
+        "covariance_" in state
+    ):  # The record has the same array, and users may change this.
+        state["covariance_"] = np.array(state["covariance_"])
     if (version := state.pop(_VERSION, None)) is None:
         return upgraded(owner, state)
     if version > FORMAT:

@@ -3,6 +3,7 @@
 from skhdm._cautions import caution
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
+from skhdm._data.units import Units
 from skhdm._dependence.base import Clustered, Dependence
 from skhdm._dependence.classical import Homoscedastic
 from skhdm._dependence.serial import Serial, default_max_lag
@@ -37,8 +38,8 @@ def choose_dependence(
         return Homoscedastic()
     if cov_type == "HAC":
         return _serial(rows, max_lag)
-    if sample.stratum_sizes is not None:
-        return _stratified(sample, uses_leverage)
+    if sample.units.strata is not None:
+        return _stratified(sample.units, uses_leverage)
     if rows.two_way:
         first, second, cells = rows.size.clusters
         coarser = 1 if cells == first else 0 if cells == second else None
@@ -57,15 +58,15 @@ def _serial(rows: Rows, max_lag: int | None) -> Serial:
     return Serial(max_lag=max_lag, is_panel=bool(rows.n_clusters))
 
 
-def _stratified(sample: Sample, uses_leverage: bool) -> Stratified:
-    sizes = sample.stratum_sizes
-    assert sizes is not None
+def _stratified(units: Units, uses_leverage: bool) -> Stratified:
+    sizes = units.stratum_sizes
+    assert sizes is not None and units.stratum_labels is not None
     if (sizes == 1).all():
         raise TooFewRows(
             "Every stratum has only one unit, which leaves no degrees of freedom. Are "
             "strata and clusters the same labels, or swapped?"
         )
-    if len(lonely := sizes.index[sizes == 1]):
+    if len(lonely := units.stratum_labels[sizes == 1]):
         caution(
             InputWarning,
             f"These strata have only one unit: {listing(lonely)}. Each is centred at "
@@ -73,4 +74,4 @@ def _stratified(sample: Sample, uses_leverage: bool) -> Stratified:
             "Merge it with a similar stratum; and for a subpopulation, give the other "
             "rows the weight zero rather than dropping them.",
         )
-    return Stratified(uses_leverage, sizes=sizes.to_numpy())
+    return Stratified(uses_leverage, sizes=sizes, strata=units.strata)

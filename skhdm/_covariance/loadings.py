@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from skhdm._covariance import gaussian
-from skhdm._covariance.scores import gather_units
-from skhdm._dependence.base import UnitScores
+from skhdm._dependence.base import UnitScores, gather_units
 from skhdm._passes.blocks import ALL, Block, Combinations, close_clusters
 from skhdm._passes.pair_products import weighted_grams
 from skhdm._passes.summing import add_all
@@ -65,7 +64,7 @@ def _squares_by_unit(table: GramTable, residuals: Combinations | None) -> Array:
         keyed = table.sum(partial(_unit_scores, some), width=width, by_cluster=True)
         by_block = keyed.pop(None, {})
         by_block |= {c: UnitScores(np.array([c]), sums) for c, sums in keyed.items()}
-        parts = rows.dependence.independent_parts(gather_units(by_block, rows))
+        parts = rows.dependence.independent_parts(gather_units(by_block))
         squares.append(np.einsum("gk,gk->k", parts, parts))
     return np.concatenate(squares).reshape(count, -1)
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._covariance.leverage import Leverage, without_own_row
-from skhdm._dependence.base import UnitScores
+from skhdm._dependence.base import Pooling, UnitScores, signed_roots
 from skhdm._linalg import column_products, square_root_rows
 from skhdm._passes.blocks import Block, Combinations
-from skhdm._resampling.pools import Pooling, signed_roots
 from skhdm._typing import Array
 
 
@@ -103,14 +102,14 @@ class ScoreKernel:
             return row_sums, self._by_cluster(block, v, e)
         return row_sums, {None: self._by_row(block, *one_copy)}
 
-    def close_cluster(self, code: int, piece: tuple[Array, Array]) -> UnitSums:
+    def close_cluster(self, unit: int, piece: tuple[Array, Array]) -> UnitSums:
         """Finish a cluster whose pieces lay in several blocks."""
         sums, totals = piece
         if self.leverage is not None:
             # Any rows with the cluster's Gram matrix give the cluster's jackknife.
             rows = square_root_rows(sums)
             sums = self._jackknife(rows, len(rows))
-        return self._of_clusters(np.array([code]), sums, totals)
+        return self._of_clusters(np.array([unit]), sums, totals)
 
     def _classical(self, block: Block, v: Array, e: Array) -> UnitSums:
         v, e = block.weigh_by_root(v), block.weigh_by_root(e)
@@ -153,15 +152,15 @@ class ScoreKernel:
         masses = np.square(v).reshape(-1, size, v.shape[1]).sum(axis=1)
         return np.array([self.leverage.jackknife(regressors, v, e, size), masses])
 
-    def _of_clusters(self, codes: Array, sums: Array, totals: Array) -> UnitSums:
+    def _of_clusters(self, units: Array, sums: Array, totals: Array) -> UnitSums:
         """Take scores and masses, of shape (2, clusters, K), and the sums of v."""
         scores, masses = sums
         roots = signed_roots(masses, totals)
         errors = np.divide(scores, roots, out=np.zeros_like(scores), where=masses > 0)
         drawn = None
         if self.pooling is not None:
-            drawn = self.pooling(codes, None, np.hstack([scores, masses, totals]))
-        return self._of_units(codes, scores, roots)._replace(
+            drawn = self.pooling(units, None, np.hstack([scores, masses, totals]))
+        return self._of_units(units, scores, roots)._replace(
             moments=_moments(roots, errors), drawn=drawn
         )
 

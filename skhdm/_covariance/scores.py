@@ -7,22 +7,21 @@ the row's *mass*.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from skhdm._covariance.influence import Influence, Term
 from skhdm._covariance.leverage import Leverage
 from skhdm._covariance.score_kernel import Moments, RowSums, ScoreKernel, UnitSums
-from skhdm._dependence.base import Dependence, UnitScores
+from skhdm._covariance.used_clusters import may_use_up_clusters, visible_shares
+from skhdm._dependence.base import Dependence, gather_units
 from skhdm._dependence.counts import Counts, Losses, Size
 from skhdm._linalg import correlation_of, ratio
 from skhdm._passes.blocks import Combination
 from skhdm._passes.rows import Rows
 from skhdm._passes.summing import add_all
 from skhdm._passes.table import GramTable
-from skhdm._resampling.pools import N_POOLS, Pooling
 from skhdm._typing import Array
 
 _CANCELLED = 1e-14
@@ -94,7 +93,15 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
             drawn.append(kernel.pooling.gather(unit_sums.drawn, scale))
         counts = _with_evenness(counts, way, row_sums.moments, unit_sums.moments)
         if unit_sums.masses:
-            counts = dependence.recount(counts, gather_units(unit_sums.masses, rows))
+            counts = dependence.recount(counts, gather_units(unit_sums.masses))
+
+    if may_use_up_clusters(rows, losses.clustered):
+        visible = visible_shares(
+            table, kernel.target_residuals, [s.regressors for s in scores]
+        )
+        counts = replace(
+            counts, visible=visible * ratio(counts.n - 1, counts.n - losses.clustered)
+        )
 
     return SummedScores(
         Influence(dependence, [terms], np.zeros((0, len(scores))), drawn),
@@ -107,17 +114,15 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
 def _kernel(
     view: GramTable, scores: Sequence[Score], way: int, dependence: Dependence
 ) -> ScoreKernel:
-    rows, leverage, pooling = view.rows, None, None
+    rows, leverage = view.rows, None
     if dependence.uses_leverage:
         leverage = Leverage(view, [score.regressors for score in scores])
-    if dependence.resampling == "bootstrap":
-        pooling = Pooling.of(rows, dependence.pools_units)
     residuals = [s.left_out[way] if s.left_out else s.outcome_residual for s in scores]
     return ScoreKernel(
         view.combinations([score.target_residual for score in scores]),
         view.combinations(residuals),
         leverage,
-        pooling,
+        dependence.pooling,
         dependence.is_classical,
         # Few units take less room than their products.
         keeps_masses=dependence.needs_units,
@@ -129,12 +134,12 @@ def _make_pass(view: GramTable, kernel: ScoreKernel) -> tuple[RowSums, UnitSums]
     count = kernel.target_residuals.count
     width = max(2 * count, kernel.leverage.width if kernel.leverage else 0)
     output = 0 if kernel.keeps_units else count**2
-    if kernel.pooling and kernel.pooling.is_pooled:
-        output += 6 * N_POOLS * count
+    if kernel.pooling:
+        output += kernel.pooling.n_cells(count)
     row_sums, keyed = view.sum(kernel, width=width, output=output, by_cluster=True)
     return row_sums, add_all(
-        sums if code is None else kernel.close_cluster(code, sums)
-        for code, sums in keyed.items()
+        sums if unit is None else kernel.close_cluster(unit, sums)
+        for unit, sums in keyed.items()
     )
 
 
@@ -159,7 +164,7 @@ def _scaled(
     rows: Rows, moments: Moments, unit_sums: UnitSums, scale: Array, n: Array
 ) -> Term:
     """Return one way's scores, or their meat, times ``scale``."""
-    kept = None if unit_sums.kept is None else gather_units(unit_sums.kept, rows)
+    kept = None if unit_sums.kept is None else gather_units(unit_sums.kept)
     meat: Array = np.empty((0, 0)) if unit_sums.meat is None else unit_sums.meat
 
     if rows.dependence.is_classical:
@@ -178,13 +183,3 @@ def _scaled(
     meat *= scale
     meat *= scale[:, None]
     return meat
-
-
-def gather_units(by_block: dict[int, UnitScores], rows: Rows) -> UnitScores:
-    """Join what the blocks kept, under the units' own labels."""
-    pieces = [by_block[first] for first in sorted(by_block)]
-    fields = zip(*pieces, strict=True)
-    joined: list[Any] = [None if f[0] is None else np.concatenate(f) for f in fields]
-    units, *arrays = joined
-    labels = rows.whole_sample.cluster_labels
-    return UnitScores(pd.Index(units) if labels is None else labels[units], *arrays)

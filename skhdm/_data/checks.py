@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from skhdm._cautions import caution
-from skhdm._data.convert import find_missing, find_missing_labels, reject_missing
+from skhdm._data.convert import find_missing, reject_missing
 from skhdm._messages import TooFewRows, counted
 from skhdm._passes.fixed_effects import FixedEffects
 from skhdm._passes.partition import Partition, Partitions, SortedPartition, WholeSample
@@ -20,7 +20,7 @@ from skhdm.exceptions import InputWarning
 
 WEIGHT_TYPES = ("auto", "frequency", "sampling")
 LEAST_ROWS = 3
-_SURVEY_SIZED_WEIGHT = 10
+SURVEY_SIZED_WEIGHT = 10
 _ROWS_GLANCED_AT = 15
 
 
@@ -29,6 +29,7 @@ class Totals:
     """Totals of one partition. Rows of weight zero count only as missing values."""
 
     missing: dict[str, tuple[Array, int]]
+    length: int
     n_rows: int
     n_negative: int
     n_fractional: int
@@ -58,10 +59,10 @@ def count_partition(part: Partition) -> Totals:
         missing |= {"X": find_missing(part.x), "y": find_missing(part.y)}
     sizes = None
     if part.clusters is not None:
-        missing["clusters"] = find_missing_labels(part.clusters)
         sizes = pd.Series(part.clusters[present]).value_counts(sort=False)
     return Totals(
         missing=missing,
+        length=len(part.y),
         n_rows=len(present),
         n_negative=int(np.count_nonzero(user < 0)),
         n_fractional=int(n_fractional),
@@ -106,7 +107,7 @@ def check_values(
     all_totals: Sequence[Totals], names: dict[str, Sequence[str]], least_rows: int
 ) -> None:
     """Refuse missing values, impossible weights and too few rows."""
-    for role in "X", "y", "sample_weight", "clusters":
+    for role in "X", "y", "sample_weight":
         found = [
             totals.missing[role] for totals in all_totals if role in totals.missing
         ]
@@ -135,19 +136,20 @@ def read_weight_type(all_totals: Sequence[Totals], weight_type: str) -> str:
         )
     if weight_type != "auto":
         return weight_type
-    if n_fractional:
-        return "sampling"
-    mean = sum(c.user_weight for c in all_totals) / sum(c.n_rows for c in all_totals)
-    if mean > _SURVEY_SIZED_WEIGHT:
+    return "sampling" if n_fractional else "frequency"
+
+
+def warn_of_frequencies(rows: Rows, least_mean: float) -> None:
+    """Warn that weights above this mean were taken for frequencies, unasked."""
+    if rows.is_weight_type_guessed and (mean := rows.n / rows.n_rows) > least_mean:
         caution(
             InputWarning,
-            f"sample_weight holds whole numbers that average {mean:,.0f}, and they are "
-            "read as repeated rows. If they are survey weights, the standard errors "
-            "are far too small.",
-            "Then set weight_type='sampling'. If they are counts, set "
+            f"sample_weight holds whole numbers that average {round(mean, 1):,g}, "
+            "and they are read as repeated rows. If they are survey weights, or sizes "
+            "such as visits, the standard errors are too small.",
+            "Then set weight_type='sampling'. If they count identical rows, set "
             "weight_type='frequency'.",
         )
-    return "frequency"
 
 
 def count_clusters(all_totals: Sequence[Totals]) -> pd.DataFrame | None:
@@ -187,11 +189,11 @@ def _check_one_way(
     labels, is_split, largest_unit = None, np.zeros(0, dtype=bool), 1.0
     if clusters is not None:
         labels = clusters.index
-        largest_unit = clusters["sum"].max() + (
-            n - n_rows
-        )  # The copies may all be there.
+        # The copies that frequency weights stand for may all be in one cluster.
+        largest_unit = clusters["sum"].max() + n - n_rows
         partitions, is_split = partitions.unite(clusters)
-    whole_sample = WholeSample(is_frequency, n / total, labels, is_split)
+    starts = np.cumsum([0, *(count.length for count in counts)], dtype=np.int64)
+    whole_sample = WholeSample(is_frequency, n / total, labels, is_split, starts)
     stored = [count.n_stored for count in counts if count.n_stored is not None]
     return Rows(
         partitions=partitions,
@@ -239,7 +241,7 @@ def check_rows(
         fixed_effects = fixed_effects or FixedEffects(
             rows.sorted_partitions, level_counts, scale
         )
-        rows = replace(rows, fixed_effects=fixed_effects)
+        rows = replace(rows, fixed_effects=fixed_effects, level_counts=level_counts)
     if not is_two_way:
         return rows
     two_way = [rows]

@@ -2,9 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,6 +25,7 @@ from skhdm.exceptions import InputWarning
 _DECORATION = re.compile(
     r"\s+(?!\d)|(?<!\d)\s+|[_.,;:!?'\"()/\u2019\u200b\ufeff](?!\d)|-(?=\s*[^\W\d])"
 )
+LABEL_ROLES = ("clusters", "fixed_effects", "strata")
 _KINDS_OF_TEXT = ("string", "bytes", "mixed", "mixed-integer")
 
 
@@ -102,69 +102,57 @@ def label_columns(values: Data, role: str) -> list[Array]:
     return [as_labels(labels, role)]
 
 
-def _distinct_labels(role: str, labelled: Labelled) -> tuple:
-    """Return the labels by column, and the missing ones by column and by row."""
-    columns = getattr(labelled, role)
-    is_missing = np.array([is_missing_label(column) for column in columns], ndmin=2)
-    distinct = [pd.Series(pd.unique(column)) for column in columns]
-    return distinct, is_missing.sum(axis=1), int(is_missing.any(axis=0).sum())
+def _distinct_labels(labelled: Labelled) -> dict[str, tuple]:
+    """Return each role's labels by column, and those missing by column and by row."""
+    found = {}
+    for role in LABEL_ROLES:
+        if columns := getattr(labelled, role):
+            is_missing = np.array([is_missing_label(column) for column in columns])
+            distinct = [pd.Series(pd.unique(column)) for column in columns]
+            found[role] = distinct, is_missing.sum(1), int(is_missing.any(0).sum())
+    return found
 
 
 def known_labels(
-    partitions: Partitions, role: str, names: Sequence[str]
-) -> list[pd.Index]:
-    """Return each column's sorted labels. None may be missing."""
-    reports = partitions.gather(partial(_distinct_labels, role))
-    distinct, by_column, n_rows = zip(*reports, strict=True)
-    reject_missing(role, names, np.sum(by_column, axis=0), sum(n_rows))
-    return [_joined(pieces) for pieces in zip(*distinct, strict=True)]
-
-
-def _with_codes(
-    clusters: list[pd.Index], sets: list[tuple[int, pd.Index]], labelled: Labelled
-) -> Partition:
-    part = labelled.part
-    if clusters:
-        first, second = (
-            known.get_indexer(labels)
-            for known, labels in zip(clusters, labelled.clusters, strict=True)
-        )
-        part = replace(part, clusters=first, second_clusters=second)
-    if sets:
-        levels, start = np.empty((len(part.y), len(sets)), dtype=np.int32), 0
-        for codes, (column, known) in zip(levels.T, sets, strict=True):
-            codes[:] = start + known.get_indexer(labelled.fixed_effects[column])
-            start += len(known)
-        part = replace(part, levels=levels)
-    return part
-
-
-def number_labels(
-    partitions: Partitions, cluster_names: list[str], set_names: list[str]
-) -> tuple[Partitions, list[pd.Index], dict[int, int]]:
-    """Give two-way clusters and levels the same numbers in all partitions.
-
-    Also returns the labels of two-way clusters, and the size of each column of fixed
-    effects, the largest first.
-    """
-
-    def read(role: str, names: list[str]) -> list[pd.Index]:
-        known = known_labels(partitions, role, names) if names else []
-        for name, labels in zip(names, known, strict=True):
+    partitions: Partitions, names: dict[str, list[str]]
+) -> dict[str, list[pd.Index]]:
+    """Return the sorted labels of each role's columns. None may be missing."""
+    reports = partitions.gather(_distinct_labels) if any(names.values()) else []
+    known: dict[str, list[pd.Index]] = {role: [] for role in names}
+    for role in filter(names.get, names):
+        distinct, by_column, n_rows = zip(*(one[role] for one in reports), strict=True)
+        shown = () if (role, len(names[role])) == ("clusters", 1) else names[role]
+        reject_missing(role, shown, np.sum(by_column, axis=0), sum(n_rows))
+        known[role] = [_joined(pieces) for pieces in zip(*distinct, strict=True)]
+        for name, labels in zip(names[role], known[role], strict=True):
             warn_of_alike_labels(role, name, labels)
-        return known
+    return known
 
-    ways = read("clusters", cluster_names if len(cluster_names) > 1 else [])
-    levels = read("fixed_effects", set_names)
-    sets = sorted(enumerate(levels), key=lambda entry: -len(entry[1]))
-    coded = partitions.map(partial(_with_codes, ways, sets))
-    return coded, ways, {column: len(labels) for column, labels in sets}
+
+def with_numbers(
+    ways: list[pd.Index], sets: dict[int, pd.Index], labelled: Labelled
+) -> Partition:
+    """Replace labels by their places. ``sets`` maps columns to their levels."""
+    part, numbers = labelled.part, map(pd.Index.get_indexer, ways, labelled.clusters)
+    part = replace(
+        part, clusters=next(numbers, None), second_clusters=next(numbers, None)
+    )
+    if not sets:
+        return part
+    levels, start = np.empty((len(part.y), len(sets)), dtype=np.int32), 0
+    for codes, (column, known) in zip(levels.T, sets.items(), strict=True):
+        codes[:] = start + known.get_indexer(labelled.fixed_effects[column])
+        start += len(known)
+    return replace(part, levels=levels)
 
 
 def _joined(pieces: tuple[pd.Series, ...]) -> pd.Index:
     """Sort the labels, so that the order of the rows does not change their numbers."""
     labels = pd.concat([piece for piece in pieces if len(piece)] or pieces)
-    return pd.factorize(labels, sort=True)[1]
+    try:
+        return pd.factorize(labels, sort=True)[1]
+    except TypeError:  # Such as dates beside numbers.
+        return pd.Index(sorted(labels.unique(), key=repr), tupleize_cols=False)
 
 
 def describe_alike(subject: str, noun: str, labels: Iterable[object]) -> str:
@@ -187,9 +175,9 @@ def describe_alike(subject: str, noun: str, labels: Iterable[object]) -> str:
     )
 
 
-def warn_of_alike_labels(role: str, name: str, labels: pd.Index | None) -> None:
+def warn_of_alike_labels(role: str, name: str, labels: pd.Index) -> None:
     """Caution where one group's label may have been typed in several ways."""
-    if labels is None or labels.inferred_type not in _KINDS_OF_TEXT:
+    if labels.inferred_type not in _KINDS_OF_TEXT:
         return
     subject = role if name == "labels" else f"'{name}' in {role}"
     if alike := describe_alike(subject, "label", labels.tolist()):

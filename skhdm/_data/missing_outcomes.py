@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skhdm._passes.partition import Partition, Partitions, with_row_ids
+from skhdm._passes.partition import Partition, Partitions
 from skhdm._typing import Array
 
 
@@ -45,7 +45,7 @@ def keep_observed(places: Array, part: Partition) -> Partition:
     is_observed = ~np.isnan(part.y[:, places[0]])
     return fill_missing(
         replace(
-            with_row_ids(part),
+            part,
             y=part.y[:, places],
             weights=is_observed * (1.0 if part.weights is None else part.weights),
         )

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from skhdm._data.convert import as_columns, as_matrix, check_alignment
@@ -52,8 +51,7 @@ def read_partition(inputs: Inputs, number: int = 0) -> Labelled:
                 f"Inconsistent numbers of samples: X has {x.shape[0]:,} rows and "
                 f"{role} has {len(columns[0]):,}."
             )
-    first = clusters[0] if clusters else None
-    part = Partition(x, y, weights, first, number=number)
+    part = Partition(x, y, weights, number=number)
     return Labelled(part, clusters, fixed_effects, strata)
 
 
@@ -67,8 +65,7 @@ def lay_out_for_clusters(part: Partition) -> Partition:
         return part
     if x.nbytes > _MOST_BYTES_TO_COPY:
         return part
-    codes = pd.factorize(labels)[0]
-    if _LEAST_RUN * np.count_nonzero(np.diff(codes)) < len(x):
+    if _LEAST_RUN * np.count_nonzero(np.diff(labels)) < len(x):
         return part
     by_row = np.empty(x.shape, dtype=x.dtype)
     for start in range(0, len(x), _ROWS_PER_COPY):

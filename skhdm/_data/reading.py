@@ -6,20 +6,27 @@ from functools import partial
 
 import numpy as np
 
-from skhdm._data import units
 from skhdm._data.checks import WEIGHT_TYPES, check_rows
 from skhdm._data.columns import Columns
 from skhdm._data.convert import is_dask, is_frame
 from skhdm._data.labels import (
+    LABEL_ROLES,
     as_label_table,
+    known_labels,
     name_label_columns,
-    number_labels,
-    warn_of_alike_labels,
+    with_numbers,
 )
 from skhdm._data.missing_outcomes import fill_missing, find_patterns, keep_observed
 from skhdm._data.partitions import Inputs, lay_out_for_clusters, read_partition
+from skhdm._data.periods import (
+    check_dates,
+    declared_order,
+    find_dates,
+    in_order_of_time,
+)
 from skhdm._data.sample import Pattern, Sample
 from skhdm._data.subgroups import Group, read_subgroups
+from skhdm._data.units import Units, guess_strata, sampling_units
 from skhdm._messages import TooFewRows
 from skhdm._params import check_choice
 from skhdm._passes.partition import Partitions, with_row_ids
@@ -28,7 +35,6 @@ from skhdm._typing import Array, Data
 
 # The check for dependence over time holds every row's scores.
 _MOST_CELLS_CHECKED = 50_000_000
-_LABELS = ("clusters", "fixed_effects", "strata")
 
 
 def name_outcomes(y: Data) -> list[str]:
@@ -55,15 +61,29 @@ def _with_subgroups(
     return InMemory(replace(part, subgroups=groups.codes)), groups.groups
 
 
-def _name_labels(inputs: Inputs) -> list[list[str]]:
+def _name_labels(inputs: Inputs, is_timed: bool) -> dict[str, list[str]]:
     """Name the columns of the clusters, the fixed effects and the strata."""
-    names = [name_label_columns(getattr(inputs, role), role) for role in _LABELS]
-    if inputs.clusters is not None and len(names[0]) not in (1, 2):
-        raise ValueError(
-            f"clusters must have one column or two; it has {len(names[0]):,}."
-        )
-    if inputs.fixed_effects is not None and not names[1]:
+    names = {r: name_label_columns(getattr(inputs, r), r) for r in LABEL_ROLES}
+    n_ways, n_strata = len(names["clusters"]), len(names["strata"])
+    if inputs.clusters is not None and n_ways not in (1, 2):
+        raise ValueError(f"clusters must have one column or two; it has {n_ways:,}.")
+    if inputs.fixed_effects is not None and not names["fixed_effects"]:
         raise ValueError("fixed_effects has no columns.")
+    if inputs.strata is not None and n_strata != 1:
+        raise ValueError(
+            f"strata must have one column; it has {n_strata:,}. For their "
+            "combinations, pass table.groupby(columns).ngroup()."
+        )
+    if n_ways > 1 and n_strata:
+        raise ValueError(
+            "strata cannot go with two-way clusters. As clusters, pass only the units "
+            "that were drawn first within each stratum."
+        )
+    if n_ways > 1 and is_timed:
+        raise ValueError(
+            "cov_type='HAC' cannot go with two-way clusters. Pass only the periods as "
+            "clusters: that allows any dependence between the rows of nearby periods."
+        )
     return names
 
 
@@ -95,7 +115,7 @@ def _weight_type(inputs: Inputs, weight_type: str, is_timed: bool) -> str | None
 def _is_dated_series(inputs: Inputs) -> bool:
     if is_dask(inputs.X) or inputs.clusters is not None or inputs.strata is not None:
         return False
-    if (dates := units.find_dates(inputs.X, inputs.y)) is None:
+    if (dates := find_dates(inputs.X, inputs.y)) is None:
         return False
     n_cells = np.prod(inputs.X.shape) * len(name_outcomes(inputs.y))
     is_series = dates.is_unique and dates.is_monotonic_increasing
@@ -116,26 +136,24 @@ def read_inputs(
     """
     weights_are = _weight_type(inputs, weight_type, is_timed)
     inputs = inputs._replace(
-        **{role: as_label_table(getattr(inputs, role), role) for role in _LABELS}
+        **{role: as_label_table(getattr(inputs, role), role) for role in LABEL_ROLES}
     )
-    outcomes, (clusters, sets, strata) = name_outcomes(inputs.y), _name_labels(inputs)
-    if is_timed:
-        inputs = inputs._replace(clusters=units.as_sortable_periods(inputs.clusters))
-        if not clusters:
-            units.check_dates(units.find_dates(inputs.X, inputs.y))
+    outcomes, names = name_outcomes(inputs.y), _name_labels(inputs, is_timed)
+    clusters, partitions = names["clusters"], _read_partitions(inputs)
+    known = known_labels(partitions, names)
+    ways = known["clusters"]
+    if is_timed and ways:
+        ways = [in_order_of_time(ways[0], declared_order(inputs.clusters))]
+    elif is_timed:
+        check_dates(find_dates(inputs.X, inputs.y))
+    units = Units(*ways[:1])
+    if known["strata"]:
+        partitions, ways, units = sampling_units(partitions, known["strata"][0], ways)
 
-    partitions, stratum_sizes = _read_partitions(inputs), None
-    if is_timed:
-        partitions = units.number_periods(partitions, clusters)
-    elif inputs.strata is not None:
-        partitions, stratum_sizes = units.number_sampling_units(
-            partitions, strata, clusters
-        )
-    partitions, ways, sizes = number_labels(partitions, clusters, sets)
+    by_size = sorted(enumerate(known["fixed_effects"]), key=lambda one: -len(one[1]))
+    partitions = partitions.map(partial(with_numbers, ways, sets := dict(by_size)))
     if isinstance(partitions, InMemory):
         partitions = partitions.map(lay_out_for_clusters)
-    if is_dated := not is_timed and _is_dated_series(inputs):
-        partitions = partitions.map(with_row_ids)
     groups: Sequence[Group] = ()
     if subgroups is not None:
         partitions, groups = _with_subgroups(partitions, subgroups, inputs.X)
@@ -145,27 +163,29 @@ def read_inputs(
         check_rows,
         n_features=columns.count,
         is_two_way=len(clusters) == 2,
-        level_counts=list(sizes.values()),
+        level_counts=list(map(len, sets.values())),
     )
     rows = check(
         partitions.map(fill_missing) if patterns else partitions,
         weights_are,
         names={"X": columns.names, "y": outcomes if outcomes != ["y"] else []},
     )
-    if len(clusters) == 1:
-        warn_of_alike_labels("clusters", clusters[0], rows.whole_sample.cluster_labels)
+    is_dated = not is_timed and _is_dated_series(inputs)
 
     sample = Sample(
-        rows,
+        rows.identified() if is_dated else rows,
         columns.names,
         outcomes,
         clusters,
-        [sets[k] for k in sizes],
+        [names["fixed_effects"][column] for column in sets],
+        units,
         groups=groups,
-        stratum_sizes=stratum_sizes,
-        likely_strata=units.guess_strata(clusters, ways),
+        likely_strata=guess_strata(clusters, ways) if len(ways) == 2 else None,
         is_dated=is_dated,
     )
+    if not patterns:
+        return sample
+    partitions = partitions.map(partial(with_row_ids, rows.whole_sample.starts))
     own_rows = partial(check, weight_type=rows.weight_type)
     return replace(
         sample,

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from skhdm._data.checks import check_rows
 from skhdm._data.family import Family
 from skhdm._data.subgroups import Group, Subgroups
+from skhdm._data.units import Units
 from skhdm._dependence.base import Dependence
 from skhdm._passes.partition import Partition
 from skhdm._passes.rows import InMemory, Rows
@@ -48,8 +48,6 @@ class Sample:
         Whether this is one of those, so that there are further outcomes.
     groups : list of Group
         The subgroups, if there are any.
-    stratum_sizes : Series or None
-        The number of units in each of a survey's strata, by its label.
     likely_strata : str or None
         The one of two columns of clusters that looks like a survey's strata.
     is_dated : bool
@@ -61,10 +59,10 @@ class Sample:
     outcome_names: list[str]
     cluster_names: list[str]
     set_names: list[str]
+    units: Units
     patterns: Sequence[Pattern] = ()
     is_part: bool = False
     groups: Sequence[Group] = ()
-    stratum_sizes: pd.Series | None = None
     likely_strata: str | None = None
     is_dated: bool = False
 
@@ -142,15 +140,15 @@ class Sample:
         return Subgroups(self.groups, self.held.subgroups)
 
     @property
-    def cluster_labels(self) -> list[Array]:
-        """No column of labels, one or two."""
+    def clusters(self) -> list[Array]:
+        """Each row's cluster: in no column, one or two."""
         return [
             c for c in (self.held.clusters, self.held.second_clusters) if c is not None
         ]
 
     @property
-    def units(self) -> Array:
-        """The cluster, or else the number, of each row that has positive weight."""
+    def unit_of_rows(self) -> Array:
+        """The number of the unit of each row that has positive weight."""
         held = self.held
         units = held.row_ids if held.clusters is None else held.clusters
         return np.asarray(units)[held.present]
@@ -218,4 +216,5 @@ class Sample:
             level_counts=effects.sizes if effects else (),
             fixed_effects=effects if has_same_rows else None,
         )
+        rows = replace(rows, level_counts=self.rows.level_counts)
         return replace(self, rows=rows.assuming(self.rows.dependence))

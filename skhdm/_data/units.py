@@ -1,159 +1,88 @@
-"""Numbering the units of a survey or a time series.
+"""Who the units are: the clusters, or else the rows.
 
-Every row has its number, whatever its weight, so a subpopulation or an outcome with
-gaps keeps the whole design. A survey's unit has its stratum in the upper bits.
+A unit is its label, or its row. Everything after the reading knows it by a number: its
+label's place among all the labels, or its row's position in X. Every unit has one,
+whatever its weight, so all outcomes, folds and subpopulations agree on it.
 """
 
-import re
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from itertools import accumulate
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from skhdm._cautions import caution
-from skhdm._data.convert import is_dask
-from skhdm._data.labels import Labelled, known_labels, warn_of_alike_labels
-from skhdm._messages import listing
+from skhdm._data.labels import Labelled
 from skhdm._passes.partition import Partitions
-from skhdm._typing import Array, Data
-from skhdm.exceptions import InputWarning
+from skhdm._typing import Array
 
-STRATUM_BITS = 32
 _MOST_NUMBERED_UNITS = 6
-# Text of one length that sorts as time does: one number, or a year and then others.
-_SORTS_BY_TIME = re.compile(r"\D*(\d+\D*|\d{4}(\D{0,2}\d+)+)")
 
 
-def _numbered(
-    strata: pd.Index | None,
-    clusters: pd.Index | None,
-    starts: Sequence[int],
-    labelled: Labelled,
-) -> Labelled:
-    part = labelled.part
-    if clusters is None:
-        units = starts[part.number] + np.arange(len(part.y))
-    else:
-        units = clusters.get_indexer(labelled.clusters[0])
-    if strata is not None:
-        units = units | strata.get_indexer(labelled.strata[0]) << STRATUM_BITS
-    if clusters is None:
-        return replace(labelled, part=replace(part, row_ids=units))
-    return replace(labelled, part=replace(part, clusters=units))
+@dataclass(frozen=True)
+class Units:
+    """The units, by number. With two-way clusters, those of the first column.
+
+    Attributes
+    ----------
+    labels : Index or None
+        The clusters' labels: periods in the order of time, and in a survey pairs of a
+        stratum and a cluster. None where the units are rows.
+    strata : ndarray or None
+        Each unit's stratum, as a place in ``stratum_labels``.
+    """
+
+    labels: pd.Index | None = None
+    strata: Array | None = None
+    stratum_labels: pd.Index | None = None
+
+    @property
+    def stratum_sizes(self) -> Array | None:
+        """The number of units in each stratum."""
+        return None if self.strata is None else np.bincount(self.strata)
+
+    @cached_property
+    def draw_keys(self) -> Array | None:
+        """What orders a cluster in random draws, whichever others there are."""
+        if self.labels is None or self.strata is not None:
+            return None
+        return pd.util.hash_pandas_object(self.labels).to_numpy()
 
 
-def _number_units(
-    partitions: Partitions, strata: pd.Index | None, clusters: pd.Index | None
-) -> Partitions:
-    starts = [0, *accumulate(partitions.gather(_count_rows))]
-    return partitions.map(partial(_numbered, strata, clusters, starts))
+def _pairs(strata: pd.Index, clusters: pd.Index, labelled: Labelled) -> Array:
+    """Return one number for each row's stratum and cluster, which sorts as they do."""
+    stratum = strata.get_indexer(labelled.strata[0]).astype(np.int64)
+    return stratum * len(clusters) + clusters.get_indexer(labelled.clusters[0])
 
 
-def _count_rows(labelled: Labelled) -> int:
-    return len(labelled.part.y)
+def _distinct_pairs(strata: pd.Index, clusters: pd.Index, labelled: Labelled) -> Array:
+    return pd.unique(_pairs(strata, clusters, labelled))
 
 
-def _distinct_units(labelled: Labelled) -> Array:
-    part = labelled.part
-    return pd.unique(part.row_ids if part.clusters is None else part.clusters)
+def _with_pairs_as_clusters(pairs_of: Callable, labelled: Labelled) -> Labelled:
+    return replace(labelled, clusters=[pairs_of(labelled)])
 
 
-def _read_labels(
-    partitions: Partitions, role: str, names: Sequence[str]
-) -> pd.Index | None:
-    if not names:
-        return None
-    (labels,) = known_labels(partitions, role, names)
-    warn_of_alike_labels(role, names[0], labels)
-    return labels
+def _strata_of_rows(strata: pd.Index, labelled: Labelled) -> Array:
+    return strata.get_indexer(labelled.strata[0])
 
 
-def number_sampling_units(
-    partitions: Partitions, strata_names: Sequence[str], cluster_names: Sequence[str]
-) -> tuple[Partitions, pd.Series]:
-    """Give the clusters, or else the rows, numbers; and count each stratum's."""
-    if len(strata_names) != 1:
-        raise ValueError(
-            f"strata must have one column; it has {len(strata_names):,}. For their "
-            "combinations, pass table.groupby(columns).ngroup()."
-        )
-    if len(cluster_names) > 1:
-        raise ValueError(
-            "strata cannot go with two-way clusters. As clusters, pass only the units "
-            "that were drawn first within each stratum."
-        )
-    strata = _read_labels(partitions, "strata", strata_names)
-    clusters = _read_labels(partitions, "clusters", cluster_names)
-    partitions = _number_units(partitions, strata, clusters)
-    units = pd.unique(np.concatenate(partitions.gather(_distinct_units)))
-    return partitions, pd.Series(np.bincount(units >> STRATUM_BITS), index=strata)
+def sampling_units(
+    partitions: Partitions, strata: pd.Index, clusters: list[pd.Index]
+) -> tuple[Partitions, list[pd.Index], Units]:
+    """Tell apart the clusters of different strata, whose labels may repeat.
 
-
-def number_periods(partitions: Partitions, cluster_names: Sequence[str]) -> Partitions:
-    """Give the sorted clusters, or else the rows, the numbers from zero up."""
-    if len(cluster_names) > 1:
-        raise ValueError(
-            "cov_type='HAC' cannot go with two-way clusters. Pass only the periods as "
-            "clusters: that allows any dependence between the rows of nearby periods."
-        )
-    periods = _read_labels(partitions, "clusters", cluster_names)
-    if periods is not None and any(isinstance(label, str) for label in periods):
-        texts = list(map(str, periods))
-        if len(set(map(len, texts))) > 1 or not all(
-            map(_SORTS_BY_TIME.fullmatch, texts)
-        ):
-            caution(
-                InputWarning,
-                "The periods in clusters are text, and are taken in alphabetical "
-                f"order: {listing(texts, 4)}. If that is not their order in time, "
-                "pass numbers or dates.",
-            )
-    return _number_units(partitions, None, periods)
-
-
-def as_sortable_periods(clusters: Data) -> Data:
-    """Replace ordered categories, which NumPy would sort as text, by their ranks."""
-    if isinstance(clusters, pd.DataFrame) and clusters.shape[1] == 1:
-        clusters = clusters.iloc[:, 0]
-    if isinstance(clusters, pd.Categorical | pd.CategoricalIndex):
-        return as_sortable_periods(pd.Series(clusters)).to_numpy()
-    if isinstance(clusters, pd.Series) and getattr(clusters.dtype, "ordered", False):
-        return clusters.cat.codes.where(clusters.notna()).rename(clusters.name)
-    return clusters
-
-
-def find_dates(*inputs: Data) -> pd.Index | None:
-    """Return the first index, or level of one, that holds dates."""
-    for values in inputs:
-        index = getattr(values, "index", None)
-        if isinstance(index, pd.MultiIndex):
-            indexes = list(map(index.get_level_values, range(index.nlevels)))
-        else:
-            indexes = [index] if hasattr(index, "dtype") else []
-        for one in indexes:
-            if one.dtype.kind == "M" or isinstance(one.dtype, pd.PeriodDtype):
-                return one.compute() if is_dask(one) else one
-    return None
-
-
-def check_dates(dates: pd.Index | None) -> None:
-    """Refuse dated rows that are not one series in the order of time."""
-    if dates is None:
-        return
-    if not dates.is_unique:
-        raise ValueError(
-            "cov_type='HAC' takes each row for a period, but the index repeats the "
-            f"date {dates[dates.duplicated()][0]}. For a panel, pass the dates as "
-            "clusters."
-        )
-    if not dates.is_monotonic_increasing:
-        raise ValueError(
-            "cov_type='HAC' takes the rows in their order, but the index of dates is "
-            "out of order. Sort X and y with sort_index()."
-        )
+    Returns the partitions and the known labels, with such pairs as the clusters.
+    """
+    if not clusters:
+        of_rows = partitions.gather(partial(_strata_of_rows, strata))
+        return partitions, [], Units(None, np.concatenate(of_rows), strata)
+    by_partition = partitions.gather(partial(_distinct_pairs, strata, *clusters))
+    pairs = np.unique(np.concatenate(by_partition))
+    stratum, cluster = np.divmod(pairs, len(clusters[0]))
+    labels = pd.MultiIndex.from_arrays([strata[stratum], clusters[0][cluster]])
+    paired = partial(_with_pairs_as_clusters, partial(_pairs, strata, *clusters))
+    return partitions.map(paired), [pd.Index(pairs)], Units(labels, stratum, strata)
 
 
 def guess_strata(names: Sequence[str], labels: Sequence[pd.Index]) -> str | None:

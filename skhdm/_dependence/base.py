@@ -6,8 +6,8 @@ products. A kind of dependence overrides only the steps in which it differs.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ class UnitScores(NamedTuple):
     Attributes
     ----------
     units : Index of length G
-        The clusters' labels, or numbers that rise with the rows.
+        Their numbers, as ``_data.units`` explains.
     values : ndarray of shape (G, K)
     residuals : ndarray of shape (G, K) or None
         Only for the classical covariance, whose ``values`` leave them out. They are
@@ -36,6 +36,15 @@ class UnitScores(NamedTuple):
     values: Array
     residuals: Array | None = None
     roots: Array | None = None
+
+
+def gather_units(by_block: dict[int, UnitScores]) -> UnitScores:
+    """Join what the blocks kept."""
+    pieces = [by_block[first] for first in sorted(by_block)]
+    fields = zip(*pieces, strict=True)
+    joined: list[Any] = [None if f[0] is None else np.concatenate(f) for f in fields]
+    units, *arrays = joined
+    return UnitScores(pd.Index(units), *arrays)
 
 
 class Covariance(NamedTuple):
@@ -65,6 +74,24 @@ class Wishart(NamedTuple):
     mean: float = 1.0
 
 
+class Pooling(Protocol):
+    """Gathers what the bootstrap draws, in the pass over the scores."""
+
+    def __call__(self, units: Array, copies: Array | None, sums: Array) -> dict:
+        """Key some units' sums of scores, masses and v, so that blocks add up."""
+
+    def gather(self, keyed: dict, scale: Array) -> UnitScores:
+        """Return the scores times ``scale``, with their roots."""
+
+    def n_cells(self, n_hypotheses: int) -> int:
+        """Return how many numbers a block hands back, whatever its rows."""
+
+
+def signed_roots(masses: Array, totals: Array) -> Array:
+    """Return what stands for v in a unit: its mass's root, with the sign of its sum."""
+    return np.copysign(np.sqrt(masses), totals)
+
+
 @dataclass(frozen=True)
 class Dependence:
     """Independent rows, whose variances may differ.
@@ -77,6 +104,8 @@ class Dependence:
         The method for which passes must keep what it draws.
     pools_units : bool
         Whether the units are so many that the bootstrap draws pools of them.
+    pooling : Pooling or None
+        Set for the bootstrap, for as long as the fit lasts.
     needs_units : bool
         True for a kind that overrides :meth:`independent_parts`. Otherwise the meat is
         summed block by block, and the units' scores need not be held.
@@ -88,6 +117,7 @@ class Dependence:
     uses_leverage: bool = False
     resampling: str | None = field(default=None, kw_only=True)
     pools_units: bool = field(default=False, kw_only=True)
+    pooling: Pooling | None = field(default=None, kw_only=True, compare=False)
     needs_units: ClassVar[bool] = False
     centres_scores: ClassVar[bool] = False
     is_classical: ClassVar[bool] = False
@@ -118,6 +148,10 @@ class Dependence:
     def could_use_leverage(self) -> bool:
         """Whether HC3 is a remedy that has not been taken."""
         return not (self.uses_leverage or self.links_units)
+
+    def without_units(self) -> "Dependence":
+        """Return what a fitted estimator keeps, which says nothing of any unit."""
+        return replace(self, pooling=None)
 
     def refuses_resampling(self, method: str) -> str | None:
         """Say why drawing units would not be valid, if it would not."""

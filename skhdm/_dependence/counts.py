@@ -39,6 +39,8 @@ class Counts:
         Units less strata, in the strata that an estimate uses; infinite without strata.
     n_windows : ndarray of shape (K,)
         The equal stretches of time that carry an estimate; infinite without time.
+    visible : ndarray of shape (K,)
+        The share of each variance that its clustered estimate can show.
     """
 
     n: Array
@@ -49,6 +51,7 @@ class Counts:
     skews: Array
     design_df: Array
     n_windows: Array
+    visible: Array
 
     @classmethod
     def of(cls, sizes: Sequence[Size]) -> "Counts":
@@ -64,6 +67,7 @@ class Counts:
             skews=np.zeros(len(sizes)),
             design_df=unknown(),
             n_windows=unknown(),
+            visible=np.ones(len(sizes)),
         )
 
     @classmethod

@@ -1,12 +1,11 @@
 """A survey's design: units drawn independently within strata, as in R's svyglm."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from skhdm._data.units import STRATUM_BITS
 from skhdm._dependence.base import Dependence, UnitScores
 from skhdm._dependence.counts import Counts, Losses
 from skhdm._typing import Array
@@ -24,9 +23,13 @@ def centre_in_strata(scores: Array, strata: Array, sizes: Array) -> tuple[Array,
 
 @dataclass(frozen=True)
 class Stratified(Dependence):
-    """``sizes`` counts each stratum's units, those without a score among them."""
+    """``sizes`` counts each stratum's units, those without a score among them.
+
+    ``strata`` has each unit's stratum, for as long as the fit lasts.
+    """
 
     sizes: Array = field(kw_only=True, compare=False)
+    strata: Any = field(default=None, kw_only=True, compare=False)
     needs_units: ClassVar[bool] = True
     centres_scores: ClassVar[bool] = True
     is_stratified: ClassVar[bool] = True
@@ -41,6 +44,10 @@ class Stratified(Dependence):
         """A partner of score zero centres a lone unit at the grand mean."""
         return np.maximum(self.sizes, 2)
 
+    def without_units(self) -> Dependence:
+        """Forget the units' strata too."""
+        return replace(self, pooling=None, strata=None)
+
     def refuses_resampling(self, method: str) -> str | None:
         """Refuse permutation."""
         if method == "bootstrap":
@@ -53,7 +60,7 @@ class Stratified(Dependence):
 
     def independent_parts(self, scores: UnitScores) -> Array:
         """Centre within strata, and scale by the root of n_h / (n_h - 1)."""
-        strata, sizes = scores.units.to_numpy() >> STRATUM_BITS, self.paired_sizes
+        strata, sizes = self.strata[scores.units], self.paired_sizes
         centred, means = centre_in_strata(scores.values, strata, sizes)
         scale = np.sqrt(sizes / (sizes - 1))[:, None]
         n_absent = sizes - np.bincount(strata, minlength=len(sizes))
@@ -62,7 +69,7 @@ class Stratified(Dependence):
 
     def recount(self, counts: Counts, masses: UnitScores) -> Counts:
         """Count units less strata, in the strata that a hypothesis uses."""
-        strata = masses.units.to_numpy() >> STRATUM_BITS
+        strata = self.strata[masses.units]
         _, shares = centre_in_strata(1.0 * (masses.values > 0), strata, self.sizes)
         return replace(counts, design_df=(self.sizes - 1.0) @ (shares > 0))
 

@@ -46,7 +46,7 @@ def _strata_as_clusters(sample: Sample) -> list[Caution]:
 
 def _blocks_as_strata(sample: Sample) -> list[Caution]:
     rows = sample.rows
-    if sample.stratum_sizes is None or rows.fixed_effects is None:
+    if not rows.dependence.is_stratified or rows.fixed_effects is None:
         return []
     rank = rows.fixed_effects.rank - rows.nested_rank
     if rank <= _MOST_LEVELS_PER_ROW * rows.n or rows.dependence.uses_leverage:

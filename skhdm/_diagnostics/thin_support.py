@@ -14,6 +14,8 @@ _FEW_EFFECTIVE_ROWS = 10
 _FEW_EFFECTIVE_CLUSTERS = 5
 # Below this, one unit carries the estimate, and the fit passes through its residual.
 _ONE_UNIT = 1.9
+# With less of the variance than this, a test at 0.05 rejects over 0.08 of true nulls.
+_MOSTLY_VISIBLE = 0.8
 
 
 def _has_few_rows(counts: Counts) -> Array:
@@ -86,6 +88,24 @@ def describe_thin_support(record: Inference) -> list[Caution]:
         )
         cautions.append(about(is_thin, finding, advice(uneven_clusters)))
     return cautions
+
+
+def describe_used_clusters(record: Inference) -> list[Caution]:
+    """Say where the controls or the blocks leave the clusters too little to vary."""
+    assert record.counts is not None and record.dependence is not None
+    is_hidden = (record.counts.visible < _MOSTLY_VISIBLE) & (record.std_errors > 0)
+    if not is_hidden.any() or record.dependence.resampling == "permutation":
+        return []
+    finding = (
+        "The controls or fixed effects use up much of what the clusters tell about "
+        "{names}, as the effects of matched pairs do, so their standard errors are too "
+        "small."
+    )
+    advice = (
+        "If clusters were assigned within pairs or small blocks, pass the blocks as "
+        "clusters. Otherwise pass cov_type='HC3', which errs on the safe side."
+    )
+    return [Caution(StandardErrorWarning, finding, advice, record.names[is_hidden])]
 
 
 def describe_raised_variances(names: Array) -> list[Caution]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skhdm._covariance.scores import Score
+from skhdm._covariance.used_clusters import needs_regressors
 from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses, Size
 from skhdm._effects.effects import Coefficient, Effects, collect
@@ -77,8 +78,9 @@ def collect_row_scores(
 
     The columns ``always`` of X, with an intercept, add to every score's leverage.
     """
-    uses_leverage = sample.rows.dependence.uses_leverage
-    if always is not None and uses_leverage and sample.absorbs(always):
+    sizes = [r.losses.clustered for r in results if isinstance(r, RowScore)]
+    is_needed = sizes and needs_regressors(sample.rows, sizes)
+    if always is not None and is_needed and sample.absorbs(always):
         results = _with_absorbed(sample, results, always)
 
     scores = [result for result in results if isinstance(result, RowScore)]

@@ -1,6 +1,5 @@
 """Multiple-testing adjustments as meta-estimators and feature selectors."""
 
-import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -192,10 +191,11 @@ class MultipleTestingAdjuster(
         is_ours = isinstance(source.fitted, SupervisedEstimator)
         adjuster = cls(_unfitted(source.fitted) if is_ours else None, **params)
         adjuster._check_parameters()
-        # A refit replaces attributes and never changes them, so a shallow copy is safe.
-        adjuster.estimator_ = copy.copy(source.fitted) if is_ours else fitted
+        adjuster.estimator_ = source.fitted._detached() if is_ours else fitted
         adjuster._note_columns(source.columns)
-        adjuster._adjust(replace(source, fitted=adjuster.estimator_))
+        adjuster._adjust(
+            replace(source, fitted=adjuster.estimator_, indices=source.indices.copy())
+        )
         return adjuster
 
     def _thread_policy(self) -> AbstractContextManager:
@@ -213,7 +213,8 @@ class MultipleTestingAdjuster(
         null[family] = read_null(self.null, source.inference.names[family])
         whole = source.inference.against(null, self.alternative)
         inference, seed = whole.take(family), draw_seed(self.random_state)
-        self.target_names_, self.raw_pvalues_ = inference.names, inference.pvalues
+        self.target_names_ = inference.names.copy()
+        self.raw_pvalues_ = inference.pvalues
         with verbosity(bool(self.verbose)):
             self.pvalues_ = adjust(inference, method, self.n_resamples, seed)
         self.rejected_ = self.pvalues_ <= self.alpha

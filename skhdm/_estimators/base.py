@@ -1,5 +1,6 @@
 """What every estimator shares: reading X, and a fit that is all or nothing."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -7,6 +8,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
@@ -15,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skhdm._cautions import Caution, collect_cautions, warn
 from skhdm._compat.state import from_plain, to_plain
 from skhdm._covariance.kinds import choose_dependence
+from skhdm._data.checks import SURVEY_SIZED_WEIGHT, warn_of_frequencies
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns, as_two_dimensional
 from skhdm._data.partitions import Inputs
@@ -44,6 +47,16 @@ class Estimator(BaseEstimator):
         """Share the attributes, without the detour through a pickle's state."""
         other = type(self).__new__(type(self))
         other.__dict__ = dict(vars(self))
+        return other
+
+    def _detached(self) -> Self:
+        """Return a copy that no refit reaches, nor any change to a fitted array."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if name.endswith("_") and isinstance(value, np.ndarray | pd.DataFrame):
+                setattr(other, name, value.copy())
+            elif name.endswith("_") and isinstance(value, Estimator):
+                setattr(other, name, value._detached())
         return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -132,6 +145,7 @@ class SupervisedEstimator(Estimator):
 def read_sample(inputs: Inputs, weight_type: str, columns: Columns) -> Sample:
     """Read the inputs of a lasso or a test, which need no choice of covariance."""
     sample = read_inputs(inputs, weight_type, columns)
+    warn_of_frequencies(sample.rows, least_mean=SURVEY_SIZED_WEIGHT)
     return sample.assuming(choose_dependence(sample))
 
 

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._cautions import report
 from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._covariance.storage import check_family_size
+from skhdm._data.checks import warn_of_frequencies
 from skhdm._data.partitions import Inputs
 from skhdm._data.reading import name_outcomes, read_inputs
 from skhdm._data.sample import Sample
@@ -133,8 +134,9 @@ class EffectsEstimator(Results, SupervisedEstimator):
                 subgroups,
                 is_timed,
             )
+            warn_of_frequencies(sample.rows, least_mean=1)
             dependence = self._dependence(sample)
-            dependence = with_resampling(dependence, self.resampling, sample.rows)
+            dependence = with_resampling(dependence, self.resampling, sample)
             sample = sample.assuming(dependence)
             _check_size(sample, len(targets))
             self._store(sample, targets, self._estimate_all(sample, roles))
@@ -211,7 +213,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         if effects.selected is not None:
             self.selected_ = effects.selected
         for name, value in (result.by_hypothesis | result.by_outcome).items():
-            setattr(self, name, value)
+            setattr(self, name, value.copy())
         self._store_predictor(result.predictor, n_outcomes)
         self._has_fixed_effects = sample.rows.fixed_effects is not None
         report(cautions)

@@ -265,13 +265,13 @@ class RLasso(Regressor):
         self._loadings += ", X-dependent" * self.x_dependent
         self._r_squared = r_squared(table, [lasso.fit for lasso in results])
 
-    def _summary(self, notes: Sequence[str | Remark]) -> Summary:
+    def _summary(self, notes: Sequence[str]) -> Summary:
         lines = describe_data(self._facts)
         if self._facts.sample is not None:  # An earlier release stored all its lines.
             lines |= describe_lasso(self, self._loadings, *self._r_squared)
         table = coefficient_table(self, self._columns.names, self._outcome_names)
-        notes = [*notes, *as_notes(self._cautions)]
-        return Summary(self._facts.model, lines, table, notes)
+        remarks = [*map(Remark.of, notes), *as_notes(self._cautions)]
+        return Summary(self._facts.model, lines, table, remarks)
 
     @document
     def summary(
@@ -307,7 +307,7 @@ class RLasso(Regressor):
         check_is_fitted(self)
         if X is None and y is None:
             note = "For residual quantiles and the sup-score test, call summary(X, y)."
-            return self._summary([Remark.of("", advice=note)])
+            return self._summary([note])
         if X is None or y is None:
             raise ValueError("Pass both X and y to summary, or neither.")
         given: dict[str, Any] = {

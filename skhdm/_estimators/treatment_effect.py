@@ -81,7 +81,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     {selected}
     balance_ : DataFrame
         For each control, the standardised difference between the arms ``before`` and
-        ``after`` weighting; with several arms, where it is largest after.
+        ``after`` weighting; with several arms, where it is largest after. With missing
+        outcomes, each is the largest on any outcome's rows.
         :class:`BalanceDisplay` plots it.
     {learner_scores}
     {features_in}

@@ -76,12 +76,11 @@ class SampleFacts:
                 levels.append(
                     LevelCount(int(np.sum(sizes > 0)), int(np.sum(sizes == 1)))
                 )
-        strata = sample.stratum_sizes
         return cls(
             sample.rows.size,
             by_outcome,
             None if sample.groups else used,
-            None if strata is None else strata.to_numpy(),
+            sample.units.stratum_sizes,
             levels,
             rows.weight_type,
             rows.is_weight_type_guessed,

@@ -24,6 +24,14 @@ _RATIOS = {
 _LINEAR_MODULES = ("statsmodels.regression.", "statsmodels.robust.", "statsmodels.tsa.")
 
 
+class Description(NamedTuple):
+    """What a library says of its fit, in its own words; None where it says nothing."""
+
+    outcome: Any
+    covariance: Any
+    fixed_effects: str | None = None
+
+
 class Foreign(NamedTuple):
     """A result's numbers.
 
@@ -35,8 +43,6 @@ class Foreign(NamedTuple):
         The places that are tested by default; None if they cannot be told.
     clusters : tuple of int
         How many clusters there are, by way.
-    facts : dict
-        Lines for the summary, or None where unknown.
     ratio : str or None
         What the exponential of an effect is; None for a linear model.
     """
@@ -49,7 +55,7 @@ class Foreign(NamedTuple):
     slopes: Array | None
     n_rows: int | None
     clusters: tuple[int, ...]
-    facts: dict[str, Any]
+    description: Description
     is_named: bool = True
     ratio: str | None = None
 
@@ -68,14 +74,6 @@ def _found(find: Callable[..., Any], *arguments: Any, otherwise: Any = None) -> 
         return find(*arguments)
     except (AttributeError, LookupError, TypeError, ValueError):
         return otherwise
-
-
-def _facts(outcome: Any, covariance: Any, fixed_effects: Any = None) -> dict[str, Any]:
-    return {
-        "Outcome": outcome,
-        "Fixed effects": fixed_effects,
-        "Covariance": covariance,
-    }
 
 
 def _has(candidate: Any, *members: str) -> bool:
@@ -154,7 +152,7 @@ def _read_statsmodels(result: Any) -> Foreign:
         _found(find_slopes, analysis, count),
         _found(_statsmodels_rows, result),
         _found(_statsmodels_clusters, result, otherwise=()),
-        _facts(
+        Description(
             _found(getattr, model, "endog_names"), getattr(result, "cov_type", None)
         ),
         is_named=labels is not None,
@@ -199,7 +197,7 @@ def _read_pyfixest(result: Any) -> Foreign:
         # _N counts frequency weights, and _N_rows may count separated rows.
         _found(lambda: min(result._N, result._N_rows)),
         _found(_pyfixest_clusters, result, otherwise=()),
-        _facts(
+        Description(
             getattr(result, "_depvar", None),
             _found(_pyfixest_covariance, result),
             getattr(result, "_fixef", None),
@@ -252,7 +250,7 @@ def _read_linearmodels(result: Any) -> Foreign:
         None if constants is None else np.flatnonzero(~np.isin(names, constants)),
         result.nobs,
         _found(_linearmodels_clusters, result, otherwise=()),
-        _facts(
+        Description(
             next(iter(outcomes), None),
             getattr(result, "cov_type", getattr(result, "_cov_type", None)),
         ),
@@ -279,7 +277,7 @@ def _read_doubleml(result: Any) -> Foreign:
         np.arange(core.n_thetas),
         core.n_obs,
         _count_labels(labels),
-        _facts(
+        Description(
             _found(lambda: result._dml_data.y_col),
             "robust" if labels is None else "cluster-robust",
         ),
@@ -302,5 +300,5 @@ def _read_doubleml_groups(result: Any) -> Foreign:
         np.arange(len(errors)),
         first.nobs,
         _found(_statsmodels_clusters, first, otherwise=()),
-        _facts(None, first.cov_type),
+        Description(None, first.cov_type),
     )

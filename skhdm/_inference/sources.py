@@ -130,7 +130,7 @@ def _from_foreign(fitted: Any, result: Foreign) -> Source:
         dependence = Clustered() if result.clusters else None
         record = replace(record, counts=counts, dependence=dependence)
         quoted["Rows"] = Remark.of(f"{n:,.0f}", is_in_cells=True)
-    outcome, covariance, sets = result.facts
+    outcome, covariance, sets = result.description
     if sets is not None:
         quoted["Fixed effects"] = Remark.of(sets)
     facts = Facts(

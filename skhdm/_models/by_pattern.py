@@ -149,7 +149,7 @@ def _join(
             for method in part.methods
         ],
         cautions=[caution for part in parts for caution in part.cautions],
-        balance=[comparison for part in parts for comparison in part.balance],
+        balance=[one for part in parts for one in part.balance],
         by_hypothesis={
             name: of_hypotheses(name) for name in _names_in(parts, "by_hypothesis")
         },

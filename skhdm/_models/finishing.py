@@ -21,6 +21,7 @@ from skhdm._diagnostics.tail import describe_doubtful_tail
 from skhdm._diagnostics.thin_support import (
     describe_raised_variances,
     describe_thin_support,
+    describe_used_clusters,
 )
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import NO_VARIANCE, describe_failures
@@ -70,7 +71,7 @@ def finish(
         covariance,
         _reference_df(effects.df, failed),
         counts=effects.counts,
-        dependence=influence.dependence,
+        dependence=influence.dependence.without_units(),
         one_way=formed.one_way,
         details=effects.details,
         first_stage_f=result.by_hypothesis.get("first_stage_f_"),
@@ -95,6 +96,7 @@ def finish(
         *(caution for check in checks for caution in check.cautions),
         *describe_poor_learners(effects.learner_scores),
         *describe_design(sample, influence, family.names),
+        *describe_used_clusters(record),
         *describe_raised_variances(family.names[formed.raised]),
         *thin,
         # The two have one cause, so they make one warning.

@@ -86,7 +86,7 @@ def _predictor(
     if selected is None:
         (selection,) = selections
         sample, learner = selection.sample, selection.learner
-        return learner.mean_function(sample, selection.features, sample.held.y, [])
+        return learner.mean_function(sample, selection.features)
     ends = np.cumsum([len(selection.family) for selection in selections])
     fits = []
     for selection, mask in zip(selections, np.split(selected, ends), strict=False):

@@ -23,7 +23,7 @@ class ModelResult:
     methods : list of Method
         One, until outcomes that were fitted apart are joined.
     balance : list of Balance
-        That of each comparison of two arms.
+        That of the arms, if there are any; likewise one for each part.
     by_hypothesis : dict of ndarray
         Further attributes of the estimator, whose first axis is the hypotheses.
     by_outcome : dict of list

@@ -39,7 +39,7 @@ def _repeats_in_time(
     cv: Any, sample: Sample, seeds: Sequence[int | None]
 ) -> list[Folds]:
     """Return stretches of time. Each further repeat cuts them a little later."""
-    periods = pd.factorize(sample.units, sort=True)[0]
+    periods = pd.factorize(sample.unit_of_rows, sort=True)[0]
     if not isinstance(cv, Integral):
         repeats = _repeats(cv, sample, seeds, None)
         steps = (np.diff(np.unique(periods[test])) for _, test in repeats[0])
@@ -91,7 +91,7 @@ def _split(
     cv: Any, sample: Sample, seed: int | None, arms: Array | None
 ) -> list[Folds]:
     present, clusters = sample.held.present, sample.held.clusters
-    ways = [pd.factorize(c[present], sort=True)[0] for c in sample.cluster_labels]
+    ways = [pd.factorize(c[present], sort=True)[0] for c in sample.clusters]
     ways = ways or [np.arange(len(present))]
     if isinstance(cv, Integral):
         balanced = None if arms is None else arms[present]
@@ -110,7 +110,11 @@ def _split(
         labels = sample.held.y[:, 0] if arms is None else arms
         routing = getattr(cv, "get_metadata_routing", None)
         wants_groups = routing is None or routing().consumes("split", ["groups"])
-        groups = {"groups": clusters} if wants_groups and clusters is not None else {}
+        groups, known = {}, sample.units.labels
+        if wants_groups and clusters is not None and known is not None:
+            groups["groups"] = (
+                np.asarray(known[clusters]) if known.nlevels == 1 else clusters
+            )
         cv = seeded_splitter(cv, seed).split(sample.held.x, labels, **groups)
     elif not pd.api.types.is_list_like(cv):
         raise TypeError(

@@ -104,7 +104,11 @@ class LassoLearner(Learner):
         return Predictions(values, supports, coef, intercept, table.absorbed_rank)
 
     def mean_function(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
+        self,
+        sample: Sample,
+        controls: Array,
+        fits: Sequence[Predictions] = (),
+        rows: Array | None = None,
     ) -> Function:
         """Return the mean of the fits."""
         return partial(linear_values, *map(per_outcome, mean_fit(fits)))

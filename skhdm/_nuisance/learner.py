@@ -82,9 +82,13 @@ class Learner(ABC):
 
     @abstractmethod
     def mean_function(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
+        self,
+        sample: Sample,
+        controls: Array,
+        fits: Sequence[Predictions] = (),
+        rows: Array | None = None,
     ) -> Function:
-        """Return the function that predicts y, given each repeat's fit to it."""
+        """Return the function that predicts y, given each repeat's fit on the rows."""
 
     @abstractmethod
     def _chances(

@@ -149,16 +149,24 @@ class UserLearner(Learner):
         return Predictions(values, n_unpenalised=linear_part.rank)
 
     def mean_function(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
+        self,
+        sample: Sample,
+        controls: Array,
+        fits: Sequence[Predictions] = (),
+        rows: Array | None = None,
     ) -> Function:
         """Fit a clone to each column of y, on all these rows."""
-        rows, weights = (sample.held.x, sample.held.levels), _user_weights(sample)
+        weights = _user_weights(sample)
+        if rows is not None:
+            sample = sample.subset(rows)
+            weights = None if weights is None else weights[rows]
+        y, given = sample.held.y, (sample.held.x, sample.held.levels)
         features = Features.fit(sample, controls, self.always, self._is_flexible)
-        linear_part, x = LinearPart.fit(sample, self.always, y), features(*rows)
+        linear_part, x = LinearPart.fit(sample, self.always, y), features(*given)
         estimator = self.estimator if x.shape[1] else DummyRegressor()
         fitted = [
             fit_clone(estimator, x, response, sample_weight=weights)
-            for response in linear_part.remainder(y, *rows, self._is_flexible).T
+            for response in linear_part.remainder(y, *given, self._is_flexible).T
         ]
         if (explained := features.explained) is not None:
             features = replace(features, explained=replace(explained, effects=None))

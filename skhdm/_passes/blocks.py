@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skhdm._linalg import column_products
 from skhdm._passes.fixed_effects import LevelEffects
-from skhdm._passes.partition import SortedPartition, Span, row_numbers
+from skhdm._passes.partition import SortedPartition, Span
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
 
@@ -89,6 +89,7 @@ class Block(ABC):
         self.rows, self.n_rows = rows, len(self._y)
         self.cluster_size, self.open_cluster = span.cluster_size, span.open_cluster
         self.key = source.part.number, span.rows.start
+        self._source, self._first = source, source.start + span.rows.start
 
         def own(values: Array | None) -> Any:
             return None if values is None else values[span.rows]
@@ -105,12 +106,12 @@ class Block(ABC):
 
     @property
     def units(self) -> Any:
-        """Each unit's number: its cluster's code, or one that rises with the rows."""
+        """Each unit's number. Rows that have none are counted in their order."""
         if self.cluster_size:
-            return self.codes[:: self.cluster_size]
+            return self._source.units(self.codes[:: self.cluster_size])
         if self.row_ids is not None:
             return self.row_ids
-        return row_numbers(*self.key, self.n_rows)
+        return self._first + np.arange(self.n_rows)
 
     def weigh(self, values: Array) -> Array:
         """Multiply each row by its weight."""

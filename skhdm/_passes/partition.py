@@ -16,11 +16,11 @@ from skhdm._typing import Array, Matrix
 class Partition:
     """All the rows in memory, or those of one Dask partition.
 
-    ``weights`` and ``clusters`` are as the user gave them. ``precision`` is a
-    model's own weight for each row, on top of the user's. Two-way clusters are numbers,
-    in ``clusters`` and ``second_clusters``. ``levels`` has a column for each set of
-    fixed effects. ``row_ids`` tells rows apart, where each unit's scores are kept.
-    ``subgroups`` has a column for each variable that splits the rows.
+    ``weights`` are as the user gave them, and ``precision`` is a model's own weight for
+    each row on top. ``clusters`` and ``second_clusters`` hold the units' numbers, and
+    ``row_ids`` those of rows, where each unit's scores are kept. ``levels`` has a
+    column for each set of fixed effects, and ``subgroups`` one for each variable that
+    splits the rows.
     """
 
     x: Matrix
@@ -58,16 +58,11 @@ class Partition:
         return replace(self, **{k: v[rows] for k, v in self.by_row.items()})
 
 
-def row_numbers(partition: int, start: int, count: int) -> Array:
-    """Return numbers for some rows that no other partition's rows have."""
-    return (partition << 40) + np.arange(start, start + count)
-
-
-def with_row_ids(part: Partition) -> Partition:
-    """Give the rows numbers, by which they are known in any subset."""
+def with_row_ids(starts: Any, part: Partition) -> Partition:
+    """Give the rows their positions in X, by which they are known in any subset."""
     if part.row_ids is not None:
         return part
-    return replace(part, row_ids=row_numbers(part.number, 0, len(part.y)))
+    return replace(part, row_ids=starts[part.number] + np.arange(len(part.y)))
 
 
 def concatenate(number: int, *parts: Partition) -> Partition:
@@ -102,13 +97,15 @@ class Partitions(Protocol):
 class WholeSample:
     """What a partition must know of the whole sample.
 
-    ``is_split`` marks the clusters that have rows in several partitions.
+    ``clusters`` are those with positive weight, as they first appear, and ``is_split``
+    marks those in several partitions. ``starts`` has each partition's first row.
     """
 
     is_frequency: bool
     weight_scale: float
-    cluster_labels: pd.Index | None
+    clusters: pd.Index | None
     is_split: Array
+    starts: Sequence[int] | Array = (0,)
 
 
 class Span(NamedTuple):
@@ -136,15 +133,16 @@ class SortedPartition:
     copy_weights : ndarray or None
         The weight of one copy of the row: 1 under frequency weights.
     codes : ndarray or None
-        Each row's cluster.
+        Each row's cluster, as a place in the whole sample's.
     """
 
     def __init__(self, part: Partition, whole_sample: WholeSample) -> None:
-        self.part = part
+        self.part, self.start = part, whole_sample.starts[part.number]
+        self._clusters = whole_sample.clusters
         order = part.present
         self.codes = self.weights = self.copy_weights = None
-        if whole_sample.cluster_labels is not None and part.clusters is not None:
-            codes = whole_sample.cluster_labels.get_indexer(part.clusters[order])
+        if whole_sample.clusters is not None and part.clusters is not None:
+            codes = whole_sample.clusters.get_indexer(part.clusters[order])
             sizes = np.where(whole_sample.is_split[codes], 0, np.bincount(codes)[codes])
             by_cluster = np.lexsort((codes, sizes))
             order, self.codes = order[by_cluster], codes[by_cluster]
@@ -156,6 +154,10 @@ class SortedPartition:
         self.n_rows = len(order)
         is_unchanged = self.n_rows == len(part.y) and np.all(order[1:] > order[:-1])
         self.order = None if is_unchanged else order
+
+    def units(self, codes: Array) -> Array:
+        """Return the numbers of some clusters."""
+        return np.asarray(self._clusters)[codes]
 
     def spans(self, n_rows: int, by_cluster: bool) -> list[Span]:
         """Cut the rows into blocks of about ``n_rows``."""
@@ -169,9 +171,9 @@ class SortedPartition:
         spans = []
         for start, stop in pairwise(edges):
             if is_open[start]:
-                code = int(self.codes[start])
+                unit = int(self.units(self.codes[start]))
                 for rows in _slices(start, stop, n_rows):
-                    spans.append(Span(rows, rows.stop - rows.start, code))
+                    spans.append(Span(rows, rows.stop - rows.start, unit))
             else:
                 size = int(runs[start])
                 step = size * max(1, n_rows // size)

@@ -124,6 +124,8 @@ class Rows:
         With two-way clusters, the smaller number.
     largest_unit : float
         The most rows in one cluster.
+    level_counts : sequence of int
+        The levels in each set of fixed effects, even where they are not absorbed.
     two_way : tuple of Rows
         With two-way clusters, these rows clustered by the first, by the second and by
         both. ``clustering`` is the place of each.
@@ -147,6 +149,7 @@ class Rows:
     has_row_ids: bool
     largest_unit: float
     fixed_effects: FixedEffects | None = None
+    level_counts: Sequence[int] = ()
     two_way: tuple["Rows", ...] = ()
     clustering: int = 0
     dependence: Dependence = INDEPENDENT
@@ -160,7 +163,8 @@ class Rows:
         """Return these rows with ids, so that passes keep each unit's scores."""
         if self.has_row_ids:
             return self
-        rows = replace(self, two_way=())._changed(with_row_ids, self.means)
+        number = partial(with_row_ids, self.whole_sample.starts)
+        rows = replace(self, two_way=())._changed(number, self.means)
         ways = tuple(way.identified() for way in self.two_way)
         return replace(rows, has_row_ids=True, two_way=ways)
 

@@ -30,11 +30,16 @@ from skhdm._report.summarise import by_hypothesis
 from skhdm._typing import Array, Data, Seed
 
 
+def _is_keyed(x: pd.Series, names: Array) -> bool:
+    """Tell an index of names from one that only counts."""
+    is_text = any(isinstance(label, str) for label in x.index)
+    return is_text or x.index.map(str).isin(names).all()
+
+
 def _read_positions(x: Data, names: Array) -> Array:
     """Return a number for each hypothesis, given in their order or by their names."""
-    if isinstance(x, Mapping) or (
-        isinstance(x, pd.Series) and x.index.map(str).isin(names).all()
-    ):
+    is_series = isinstance(x, pd.Series)
+    if isinstance(x, Mapping) or (is_series and _is_keyed(x, names)):
         by_name = {str(name): place for name, place in x.items()}
         if missing := [name for name in names if name not in by_name]:
             raise ValueError(f"x has no position for {listing(missing)}.")

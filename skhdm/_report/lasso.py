@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skhdm._data.convert import as_columns
+from skhdm._messages import HEADS
 from skhdm._report.header import Lines
-from skhdm._report.latex import HEADS
 from skhdm._report.text import format_number
 from skhdm._typing import Array, Data
 

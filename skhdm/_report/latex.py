@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._messages import HEADS
 from skhdm._report.statistics import LABELS
 from skhdm._report.wide import OutcomeColumn
 
@@ -31,8 +32,7 @@ _HEADS = {
     "pvalue_adjusted": "Adjusted $p$",
     "coef": "Coefficient",
 }
-# The key under which a table may give heads of its own for its columns.
-HEADS = "skhdm.heads"
+
 _MOST_DECIMALS = 7
 _LEAST_NOTE_WIDTH = 60
 

@@ -15,6 +15,8 @@ from skhdm._report.summary import Summary
 from skhdm._report.wide import OutcomeColumn
 from skhdm._typing import Array, Seed
 
+_MOST_FORMED_UNASKED = 1000
+
 
 def _of_its_column(name: str) -> property:
     return property(
@@ -32,6 +34,13 @@ class Tabulated:
     def summary(self) -> Summary:
         """Return the effects with their tests."""
         raise NotImplementedError
+
+    def __dir__(self) -> list[str]:
+        """Leave out what is costly, as scikit-learn's HTML reads all that is listed."""
+        names = {name for name in object.__dir__(self) if "__maketables_" not in name}
+        if len(vars(self).get("effects_", ())) > _MOST_FORMED_UNASKED:
+            names -= {"covariance_"} - vars(self).keys()
+        return [name for name in names if hasattr(self, name)]
 
     def _as_one_column(self) -> OutcomeColumn:
         summary = self.summary()
@@ -79,7 +88,7 @@ class Results(Tabulated):
             pvalues_=record.pvalues,
         )
         if isinstance(record.covariance, WholeCovariance):
-            vars(self)["covariance_"] = record.covariance.matrix
+            vars(self)["covariance_"] = record.covariance.matrix.copy()
 
     @document
     def conf_int(

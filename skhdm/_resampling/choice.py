@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from skhdm._data.convert import require_memory
+from skhdm._data.sample import Sample
 from skhdm._dependence.base import Dependence
 from skhdm._params import check_choice, check_count, draw_seed, further_seeds
-from skhdm._passes.rows import Rows
-from skhdm._resampling.pools import N_POOLS
+from skhdm._resampling.pools import N_POOLS, Pools
 from skhdm._resampling.resampler import Plan
 from skhdm._typing import Data
 
@@ -29,15 +29,20 @@ def check_resampling(estimator: Any, X: Data) -> None:
 
 
 def with_resampling(
-    dependence: Dependence, method: str | None, rows: Rows
+    dependence: Dependence, method: str | None, sample: Sample
 ) -> Dependence:
     """Return the dependence whose passes keep what the method needs."""
     if method is None:
         return dependence
     if reason := dependence.refuses_resampling(method):
         raise ValueError(f"resampling={method!r} is not valid here: {reason}")
-    pools_units = rows.n_units > N_POOLS and not dependence.needs_units
-    return replace(dependence, resampling=method, pools_units=pools_units)
+    if method == "permutation":
+        return replace(dependence, resampling=method)
+    is_pooled = sample.rows.n_units > N_POOLS and not dependence.needs_units
+    pooling = Pools(is_pooled, sample.units.draw_keys)
+    return replace(
+        dependence, resampling=method, pools_units=is_pooled, pooling=pooling
+    )
 
 
 def plan_draws(estimator: Any) -> Plan:

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._dependence.base import UnitScores
+from skhdm._dependence.base import UnitScores, signed_roots
 from skhdm._linalg import ratio
-from skhdm._passes.rows import Rows
 from skhdm._typing import Array
 
 _COPY_BITS = 12
@@ -21,25 +20,18 @@ N_POOLS = 2**_COPY_BITS
 
 
 @dataclass(frozen=True)
-class Pooling:
-    """Names units so that every outcome and repeat knows them, and pools them.
+class Pools:
+    """Gives units the keys by which they are ordered, or dealt into pools.
 
-    ``cluster_names`` has a number for each cluster's label. ``is_pooled`` is False
-    where the units are few enough to be drawn one by one.
+    ``is_pooled`` is False where the units are few enough to be drawn one by one.
     """
 
     is_pooled: bool
-    cluster_names: Array | None
+    cluster_keys: Array | None
 
-    @classmethod
-    def of(cls, rows: Rows, is_pooled: bool) -> "Pooling":
-        """Return the pooling of these rows."""
-        labels = rows.whole_sample.cluster_labels
-        if labels is None:
-            return cls(is_pooled, None)
-        if rows.dependence.needs_units:  # Their labels are numbers that mean something.
-            return cls(is_pooled, labels.to_numpy(np.uint64) << np.uint64(_COPY_BITS))
-        return cls(is_pooled, pd.util.hash_pandas_object(labels).to_numpy())
+    def n_cells(self, n_hypotheses: int) -> int:
+        """Return how many numbers a block hands back, whatever its rows."""
+        return 6 * N_POOLS * n_hypotheses * self.is_pooled
 
     def __call__(self, units: Array, copies: Array | None, sums: Array) -> dict:
         """Key some units' sums, of shape (units, columns), so that blocks add up.
@@ -47,15 +39,15 @@ class Pooling:
         ``copies`` counts the units that each row stands for, under frequency weights.
         The sums are then those of one copy.
         """
-        names = units.astype(np.uint64) << np.uint64(_COPY_BITS)
-        if self.cluster_names is not None:
-            names = self.cluster_names[units]
+        keys = units.astype(np.uint64) << np.uint64(_COPY_BITS)
+        if self.cluster_keys is not None:
+            keys = self.cluster_keys[units]
         copies = np.ones(len(units), dtype=np.intp) if copies is None else copies
 
         few = np.where(copies <= N_POOLS, copies, 0)
         rows = np.arange(len(units)).repeat(few)
         numbers = np.arange(len(rows)) - (few.cumsum() - few)[rows]
-        of_copies = names[rows] + numbers.astype(np.uint64)
+        of_copies = keys[rows] + numbers.astype(np.uint64)
         if not self.is_pooled:
             return {int(of_copies[0]): (of_copies, sums[rows])}
 
@@ -63,7 +55,7 @@ class Pooling:
         shape = N_POOLS, len(units)
         pooled = sparse.csr_array((np.ones(len(rows)), (pools, rows)), shape) @ sums
         for row in np.flatnonzero(copies > N_POOLS):
-            generator = np.random.default_rng(int(names[row]))
+            generator = np.random.default_rng(int(keys[row]))
             dealt = generator.multinomial(copies[row], np.full(N_POOLS, 1 / N_POOLS))
             pooled += np.outer(dealt, sums[row])
         return {None: pooled}
@@ -71,19 +63,14 @@ class Pooling:
     def gather(self, keyed: dict, scale: Array) -> UnitScores:
         """Return the scores times ``scale``, from sums of scores, masses and v."""
         if self.is_pooled:
-            names, sums = np.arange(N_POOLS), keyed[None]
+            keys, sums = np.arange(N_POOLS), keyed[None]
         else:
-            names, sums = map(np.concatenate, zip(*keyed.values(), strict=True))
+            keys, sums = map(np.concatenate, zip(*keyed.values(), strict=True))
         scores, masses, totals = np.hsplit(sums, 3)
         roots = signed_roots(ratio(masses, masses.sum(axis=0)), totals)
-        return UnitScores(pd.Index(names), scores * scale, roots=roots)
+        return UnitScores(pd.Index(keys), scores * scale, roots=roots)
 
 
-def units_named(names: pd.Index) -> Array:
-    """Return the numbers of units that were not pooled, nor named by a hash."""
-    return (names.to_numpy() >> np.uint64(_COPY_BITS)).astype(np.int64)
-
-
-def signed_roots(masses: Array, totals: Array) -> Array:
-    """Return what stands for v in a unit: its mass's root, with the sign of its sum."""
-    return np.copysign(np.sqrt(masses), totals)
+def units_with(keys: pd.Index) -> Array:
+    """Return the numbers of units whose keys are their own, as in strata."""
+    return (keys.to_numpy() >> np.uint64(_COPY_BITS)).astype(np.int64)

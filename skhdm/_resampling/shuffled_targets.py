@@ -65,8 +65,8 @@ def shuffled_targets(
 
 def _lay_out(sample: Sample) -> _Layout:
     part, rows, weights = sample.held, sample.held.present, sample.weights
-    if part.clusters is not None:
-        names = pd.util.hash_array(part.clusters[rows])
+    if (keys := sample.units.draw_keys) is not None:
+        names = keys[sample.unit_of_rows]
     else:
         rows, names = _each_copy(sample)
         weights = weights / np.maximum(sample.copies, 1)
@@ -102,7 +102,7 @@ def _each_copy(sample: Sample) -> tuple[Array, Array]:
     rows = present.repeat(copies)
     numbers = np.arange(len(rows)) - (copies.cumsum() - copies).repeat(copies)
     ids = rows if part.row_ids is None else part.row_ids[rows]
-    return rows, ids * _MOST_COPIES + numbers
+    return rows, ids.astype(np.int64) * _MOST_COPIES + numbers
 
 
 def _basis(table: GramTable, layout: _Layout, score: Score) -> Array:

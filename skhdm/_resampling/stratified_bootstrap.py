@@ -7,12 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from skhdm._covariance.influence import Influence
-from skhdm._data.units import STRATUM_BITS
-from skhdm._dependence.base import UnitScores
+from skhdm._dependence.base import UnitScores, signed_roots
 from skhdm._dependence.strata import Stratified, centre_in_strata
 from skhdm._linalg import ratio
 from skhdm._resampling.bootstrap import Bootstrap, centred_errors, scores_to_draw
-from skhdm._resampling.pools import N_POOLS, signed_roots, units_named
+from skhdm._resampling.pools import N_POOLS, units_with
 from skhdm._resampling.resampler import Plan
 from skhdm._resampling.shuffles import restricted
 from skhdm._typing import Array
@@ -32,17 +31,16 @@ class StratifiedBootstrap(Bootstrap):
     @classmethod
     def of(cls, influence: Influence, std_errors: Array, plan: Plan) -> Bootstrap:
         """Return the bootstrap of a fit."""
-        design, (names, scores, roots) = influence.dependence, scores_to_draw(influence)
+        design, (keys, scores, roots) = influence.dependence, scores_to_draw(influence)
         assert isinstance(design, Stratified)
-        units, sizes = units_named(names), design.paired_sizes
-        strata = units >> STRATUM_BITS
-        in_stratum = np.arange(len(units)) - strata.searchsorted(strata)
+        strata, sizes = design.strata[units_with(keys)], design.paired_sizes
+        in_stratum = pd.Series(strata).groupby(strata).cumcount().to_numpy()
         places = (sizes.cumsum() - sizes)[strata] + in_stratum
 
         # The scores have the length one, and must have that of the fit's errors.
         drawn = influence.drawn[0]
         parts = design.independent_parts(
-            UnitScores(pd.Index(units_named(drawn.units)), drawn.values)
+            UnitScores(pd.Index(units_with(drawn.units)), drawn.values)
         )
         length = ratio(
             np.linalg.norm(drawn.values, axis=0), np.linalg.norm(parts, axis=0)

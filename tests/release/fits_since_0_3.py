@@ -238,7 +238,7 @@ def _derive(fitted):
                 model, hypotheses=[1, 0], alternative="less", null=0.5
             ),
             f"{name}, renamed": estimates.rename({model.target_names_[0]: "First"}),
-            f"{name}, combined": first.combine("pairwise").rename(str.upper),
+            f"{name}, combined": first.combine("pairwise").rename("{} apart".format),
         }
     return derived
 

@@ -84,7 +84,7 @@ def _degrees_of_freedom(sample: Sample) -> float:
     """Return those of a covariance on all the sample's units."""
     dependence, counts = sample.rows.dependence, Counts.of([sample.rows.size])
     if dependence.needs_units:
-        present = pd.Index(sample.units).unique()
+        present = pd.Index(sample.unit_of_rows).unique()
         counts = dependence.recount(
             counts, UnitScores(present, np.ones((len(present), 1)))
         )

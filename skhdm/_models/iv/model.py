@@ -185,7 +185,9 @@ def _structural_equation(
 
     if fits[0].predictions.coef is None:
         rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
-        baseline = model.learner.mean_function(sample, model.controls, rest, [])
+        baseline = model.learner.mean_function(
+            sample.with_outcomes(rest), model.controls
+        )
         targets_part = partial(linear_values, per_outcome(coef), 0.0)
         return partial(structural_values, targets_part, baseline)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._covariance.scores import Score
+from skhdm._covariance.used_clusters import needs_regressors
 from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses
 from skhdm._effects.effects import Coefficient, Effects, collect
@@ -194,13 +195,14 @@ def _second_stage(
 def _score_table(sample: Sample, stages: TwoStages, controls: Array) -> _ScoreTable:
     """Put the residuals in a table, after the controls if their leverage is needed."""
     residuals = np.hstack([stages.own_fits, stages.errors])
-    n_targets, uses_leverage = len(stages.slopes), sample.rows.dependence.uses_leverage
+    n_targets = len(stages.slopes)
+    is_needed = needs_regressors(sample.rows, 1 + n_targets + len(controls))
     regressors = None
-    if uses_leverage and sample.rows.fixed_effects:
+    if is_needed and sample.rows.fixed_effects:
         design = np.hstack([sample.column_values(controls), stages.own_fits])
         holder = sample.with_columns(np.hstack([demeaned(sample, design), residuals]))
         regressors = np.arange(design.shape[1])
-    elif uses_leverage and len(controls):
+    elif is_needed and len(controls):
         holder = sample.with_outcomes(residuals)
     else:
         holder, controls = sample.with_columns(residuals), controls[:0]

@@ -58,8 +58,8 @@ def _effective_units(sample: Sample, weights: Array) -> float:
     """Return Kish's count of the rows, or of the fewest clusters."""
     weights = weights * sample.weights
     squares = [weights**2 @ (1 / sample.copies)]
-    for labels in sample.cluster_labels:
-        squares.append(np.square(np.bincount(pd.factorize(labels)[0], weights)).sum())
+    for clusters in sample.clusters:
+        squares.append(np.square(np.bincount(clusters, weights)).sum())
     return float(weights.sum() ** 2 / max(squares))
 
 
@@ -114,19 +114,23 @@ def _compare(
     )
 
 
-def median_balance(by_repeat: Sequence[Balance]) -> Balance:
-    """Return the median over the repeats."""
-    names, before, after, is_clear = zip(*by_repeat, strict=True)
-    is_mostly_clear = np.mean(is_clear, axis=0) >= 0.5
-    return Balance(names[0], before[0], np.median(after, axis=0), is_mostly_clear)
+def worst_of_arms(by_repeat: Sequence[Sequence[Balance]]) -> Balance:
+    """Return each control's median balance, in the arm that it is worst in."""
+    before, after, is_clear = (
+        np.median([[getattr(one, name) for one in arms] for arms in by_repeat], axis=0)
+        for name in ("before", "after", "is_clear")
+    )
+    worst = np.abs(after).argmax(axis=0), np.arange(after.shape[1])
+    names = by_repeat[0][0].names
+    return Balance(names, before[worst], after[worst], is_clear[worst] >= 0.5)
 
 
-def tabulate_balance(comparisons: Sequence[Balance]) -> pd.DataFrame:
-    """Return a row for each control, with its largest differences in any comparison."""
-    if not (comparisons and comparisons[0].names):
+def tabulate_balance(by_pattern: Sequence[Balance]) -> pd.DataFrame:
+    """Return a row for each control, with its largest gaps on any outcome's rows."""
+    if not (by_pattern and by_pattern[0].names):
         columns = {"before": np.empty(0), "after": np.empty(0), "is_clear": False}
         return pd.DataFrame(columns)
-    fields = [one._asdict() for one in comparisons]
+    fields = [one._asdict() for one in by_pattern]
     table = pd.concat(map(pd.DataFrame, fields), ignore_index=True)
     sizes = table[["before", "after"]].abs().groupby(table["names"], sort=False)
     worst = sizes.idxmax()

@@ -16,7 +16,7 @@ from skhdm._inference.facts import GuardFacts, Method
 from skhdm._linalg import median_of
 from skhdm._models.result import ModelResult
 from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, fit_nuisances
-from skhdm._models.treatment.balance import median_balance
+from skhdm._models.treatment.balance import worst_of_arms
 from skhdm._models.treatment.overlap import screen_design
 from skhdm._models.treatment.predictors import ArmModels
 from skhdm._models.treatment.scores import (
@@ -72,13 +72,13 @@ def treatment_effects(
         guard=of_guard,
     )
     models = ArmModels(sample, design, ArmLearners(*repeats[0]), fits)
-    by_comparison = zip(*(fit.balance for fit in fits if fit.balance), strict=True)
+    by_repeat = [fit.balance for fit in fits if fit.balance]
     result = ModelResult(
         effects,
         models.of_outcomes(),
         [method],
         cautions,
-        balance=list(map(median_balance, by_comparison)),
+        balance=[worst_of_arms(by_repeat)] if by_repeat else [],
         by_outcome={"_propensities": [models.of_propensity()] * len(sample.outcomes)},
     )
     if design.is_instrumented:

@@ -47,7 +47,7 @@ def check_arms(
         for arm in range(design.n_arms):
             rows = train[arms[train] == arm]
             if len(rows) < _LEAST_ARM or any(
-                len(set(labels[rows])) < 2 for labels in sample.cluster_labels
+                len(set(labels[rows])) < 2 for labels in sample.clusters
             ):
                 raise TooFewRows(
                     f"Too few rows or clusters have {design.name_arm(sample, arm)} to "

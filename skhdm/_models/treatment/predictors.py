@@ -65,7 +65,8 @@ class ArmModels:
             means = sample.rows.means[sample.outcomes]
             coef = np.zeros((len(means), sample.rows.n_features))
             return partial(linear_values, per_outcome(coef), per_outcome(means))
-        if not learner.is_lasso:  # Which is fitted again, on all the arm's rows.
-            sample = sample.subset(np.flatnonzero(design.arms(sample) == arm))
-        fit = learner.chance_function if learner.is_binary else learner.mean_function
-        return fit(sample, design.controls, sample.held.y, by_repeat)
+        rows = np.flatnonzero(design.arms(sample) == arm)
+        if not learner.is_binary:
+            return learner.mean_function(sample, design.controls, by_repeat, rows)
+        own = sample.subset(rows)
+        return learner.chance_function(own, design.controls, own.held.y, by_repeat)

@@ -135,7 +135,7 @@ class _GroupMean:
 
 
 def _size_of(sample: Sample, rows: Array) -> Size:
-    ways = sample.by_clustering() if sample.cluster_labels else []
+    ways = sample.by_clustering() if sample.clusters else []
     clusters = tuple(
         len(pd.unique(np.asarray(way.held.clusters)[rows])) for way in ways
     )

@@ -167,7 +167,8 @@ def test_results_of_other_libraries_are_read_the_same(released):
     results = other_libraries.results_read_by(release)
 
     def check(name, stored):
-        for kind, made in other_libraries.read_result(results[name], release).items():
+        today = other_libraries.read_result(name, results[name], release)
+        for kind, made in today.items():
             expected = without_corrected(stored[kind]["numbers"], release, name)
             assert_same(program.read_model(made, release), expected, f"{name}, {kind}")
 

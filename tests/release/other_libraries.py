@@ -36,6 +36,11 @@ UNREAD = {
     ("0.3.0", "statsmodels remove_data"),
     ("0.3.0", "pyfixest did2s"),
 }
+# By default that release tested variances and lags too, so here the slopes are named.
+WRONG_FAMILY = {
+    ("0.1.0", f"statsmodels {name}")
+    for name in ("negative binomial", "mixed", "AutoReg")
+}
 
 
 def _table():
@@ -173,9 +178,12 @@ def results_read_by(release):
     return {k: v for k, v in results.items() if (release, k) not in UNREAD}
 
 
-def read_result(result, release):
+def read_result(name, result, release):
     """Return an adjuster of the result's default family, and its Estimates."""
-    made = {"Romano-Wolf": skhdm.RomanoWolf.from_estimator(result, **DRAWS)}
+    options = DRAWS
+    if (release, name) in WRONG_FAMILY:
+        options = DRAWS | {"hypotheses": SLOPES}
+    made = {"Romano-Wolf": skhdm.RomanoWolf.from_estimator(result, **options)}
     if is_since(release, "0.2.0"):
         made["Estimates"] = skhdm.Estimates.from_estimator(result)
     return made

@@ -44,7 +44,7 @@ def _store_model(model, release):
 def _store_readings(name, result, release):
     """Store what is made of another library's result."""
     stored = {}
-    for kind, made in other_libraries.read_result(result, release).items():
+    for kind, made in other_libraries.read_result(name, result, release).items():
         # An adjuster holds its result, and those of pyfixest cannot be pickled.
         if name.startswith("pyfixest") and kind != "Estimates":
             stored[kind] = {"numbers": read_model(made, release)}

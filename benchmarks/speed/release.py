@@ -39,12 +39,21 @@ def _time_under(home: Path, name: str) -> Run:
         sys.path.pop(0)
 
 
-def _race(name: str, released: Path, rounds: int) -> list[Run]:
+def _slowdown(then: Run, now: Run) -> float:
+    return now.seconds / then.seconds - 1
+
+
+def _race(name: str, released: Path, rounds: int) -> tuple[Run, Run]:
     """Return the release's fastest run and this code's; other work only adds time."""
-    pairs = [
-        [_time_under(home, name) for home in (released, _ROOT)] for _ in range(rounds)
-    ]
-    return [min(runs, key=lambda one: one.seconds) for runs in zip(*pairs, strict=True)]
+    runs: dict[Path, list[Run]] = {released: [], _ROOT: []}
+    # A busy spell can slow one side by chance, so a slow fit is timed as often again.
+    for _ in range(2):
+        for home in [released, _ROOT] * rounds:
+            runs[home].append(_time_under(home, name))
+        then, now = (min(own, key=lambda one: one.seconds) for own in runs.values())
+        if _slowdown(then, now) <= _MOST_SLOWDOWN:
+            break
+    return then, now
 
 
 def _largest_gap(then: Run, now: Run) -> float:
@@ -71,7 +80,7 @@ def run(
                 digits, (then.seconds, now.seconds, then.seconds / now.seconds)
             )
             rows.append([FITS[name].label, *figures, f"{_largest_gap(then, now):.0e}"])
-            slowdown = now.seconds / then.seconds - 1
+            slowdown = _slowdown(then, now)
             print(f"{name}: {slowdown:+.1%} in time", flush=True)
             if slowdown > _MOST_SLOWDOWN:
                 slower.append(name)

@@ -100,7 +100,8 @@ def without_corrected(numbers, release, name):
 
 
 def assert_same(actual, expected, label):
-    assert not set(expected) - set(actual), label
+    missing = sorted(set(expected) - set(actual))
+    assert not missing, f"{label} lacks {missing}"
     for name, value in expected.items():
         message = f"{label}: {name}"
         if isinstance(value, str):

@@ -16,8 +16,9 @@ def signatures():
     """Return the parameters of every public function, class and method."""
     found = {}
     for module in skhdm, skhdm.datasets:
-        for name in set(module.__all__) - {"datasets"}:
-            item = getattr(module, name)
+        for name in module.__all__:
+            if inspect.ismodule(item := getattr(module, name)):
+                continue
             found[name] = _parameters(item)
             # A class may hold a parameter's default, for older pickles.
             parameters = inspect.signature(item).parameters

@@ -44,6 +44,11 @@ CORRECTED |= {
     for result in other_libraries.CLUSTERED
     for number in ("clusters", "Wald")
 }
+# Both of pyfixest's ways had the count of the smaller.
+CORRECTED |= {
+    ("0.3.0", "pyfixest two-way clusters", number)
+    for number in ("clusters", "column 0 n_clusters")
+}
 
 
 # pyfixest's smaller count of two-way clusters stood for both, and the balance before

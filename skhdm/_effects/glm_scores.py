@@ -14,6 +14,8 @@ from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses
 from skhdm._effects.failures import (
     ALIASED_TARGET,
+    CONSTANT_OUTCOME,
+    CONSTANT_TARGET,
     EXACT_FIT,
     NO_FREEDOM,
     Failure,
@@ -23,15 +25,16 @@ from skhdm._effects.failures import (
 from skhdm._effects.row_scores import RowScore
 from skhdm._glm.absorbing import Panel
 from skhdm._glm.model import Glm
-from skhdm._glm.rows import find_separated, indices, residuals_and_variances
+from skhdm._glm.rows import indices, residuals_and_variances
+from skhdm._glm.separation import fit_rest
 from skhdm._linalg import Factor, factorize
 from skhdm._messages import TooFewRows
 from skhdm._passes.blocks import Combination, Combinations
-from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 FEW_LEFT = Failure("separation leaves too few rows or clusters")
+Results = dict[int, RowScore | Failure]
 
 
 class _Regression(NamedTuple):
@@ -51,40 +54,76 @@ def describe_divergence(model: Glm) -> Failure:
 
 def glm_scores(
     sample: Sample, table: GramTable, targets_of: Mapping[Glm, list[int]]
-) -> dict[int, RowScore | Failure]:
-    """Return the score of each model's targets."""
-    scores: dict[int, RowScore | Failure] = {}
+) -> Results:
+    """Return the score of each model's targets, on the rows it does not separate."""
+    scores: Results = {}
+    for model, targets in targets_of.items():
+        try:
+            if rest := fit_rest(sample, table, model, model.columns):
+                places = [model.place_of(target) - 1 for target in targets]
+                found = _scores(rest.sample, rest.table, {rest.model: places})
+                found = among_all_rows(found, rest.rows, sample, model.likelihood.name)
+                scores |= {int(model.columns[place]): found[place] for place in places}
+        except TooFewRows:
+            scores |= dict.fromkeys(targets, FEW_LEFT)
+    others = {model: own for model, own in targets_of.items() if own[0] not in scores}
+    return scores | _scores(sample, table, others)
+
+
+def among_all_rows(results: Results, rows: Array, whole: Sample, model: str) -> Results:
+    """Give separated rows scores of zero, and blame them for what the rest lack."""
+    lacks = CONSTANT_TARGET, ALIASED_TARGET, CONSTANT_OUTCOME, EXACT_FIT
+    causes = dict.fromkeys(lacks, separation(model)) | {NO_FREEDOM: FEW_LEFT}
+    widened: dict[int, Array] = {}
+
+    def widen(values: Array) -> Array:
+        if id(values) not in widened:  # Shared arrays stay shared.
+            widened[id(values)] = np.zeros(whole.rows.n_rows)
+            widened[id(values)][rows] = values
+        return widened[id(values)]
+
+    return {
+        target: causes.get(result, result)
+        if isinstance(result, Failure)
+        else result._replace(
+            target_residual=widen(result.target_residual),
+            outcome_residual=widen(result.outcome_residual),
+            left_out=tuple(map(widen, result.left_out)),
+        )
+        for target, result in results.items()
+    }
+
+
+def _scores(
+    sample: Sample, table: GramTable, targets_of: Mapping[Glm, list[int]]
+) -> Results:
+    scores: Results = {}
     regressions = []
     for model, targets in targets_of.items():
         regression, failures = _partial_out(table, model, targets)
         scores |= failures
         if regression.target_residuals:
             regressions.append(regression)
-    if not regressions:
-        return scores
-
-    if sample.rows.fixed_effects is not None:
-        for regression in regressions:
-            index, residuals = _within_levels(sample, table, regression)
-            scores |= _scores_of(sample, table, regression, index, residuals)
-        return scores
-
-    # One pass gives every model's index and its targets' residuals.
-    terms = []
-    for model, _, target_residuals in regressions:
-        terms += [Combination(model.columns, model.coef), *target_residuals.values()]
-    values = iter(indices(table, terms))
-    for regression in regressions:
-        index, *residuals = (
-            next(values) for _ in range(1 + len(regression.target_residuals))
-        )
+    values = _row_values(sample, table, regressions)
+    for regression, (index, *residuals) in zip(regressions, values, strict=True):
         scores |= _scores_of(sample, table, regression, index, residuals)
     return scores
 
 
-def _within_levels(
-    sample: Sample, table: GramTable, regression: _Regression
-) -> tuple[Array, list[Array]]:
+def _row_values(
+    sample: Sample, table: GramTable, regressions: Sequence[_Regression]
+) -> list[Array]:
+    """Return each model's index, and below it its targets' residuals."""
+    if sample.rows.fixed_effects is not None or not regressions:
+        return [_within_levels(sample, table, one) for one in regressions]
+    terms, ends = [], []  # One pass serves them all.
+    for model, _, target_residuals in regressions:
+        terms += [Combination(model.columns, model.coef), *target_residuals.values()]
+        ends.append(len(terms))
+    return np.split(indices(table, terms), ends[:-1])
+
+
+def _within_levels(sample: Sample, table: GramTable, regression: _Regression) -> Array:
     """Return the index, and the targets' residuals net of the fixed effects."""
     model, panel = regression.model, Panel(table)
     assert model.index is not None
@@ -92,7 +131,7 @@ def _within_levels(
     coef = np.array([one.coef[1:] for one in regression.target_residuals.values()])
     values = panel.columns(model.columns) @ coef.T
     values, _ = panel.absorb(values, residuals, variances)
-    return model.index.copy(), list(values.T.copy())
+    return np.ascontiguousarray([model.index, *values.T])
 
 
 def _partial_out(
@@ -105,9 +144,11 @@ def _partial_out(
         place = model.place_of(target)
         if not model.is_done:
             failures[target] = no_convergence(model.likelihood.name)
+        elif not table.varies[[target, model.outcome]].all():
+            failures[target] = CONSTANT_TARGET
         elif table.n - table.absorbed_rank - factor.rank < 1:
             failures[target] = NO_FREEDOM
-        elif model.diverging[place] or (is_aliased[place] and model.separates):
+        elif model.diverging[place]:
             failures[target] = describe_divergence(model)
         elif is_aliased[place]:
             failures[target] = ALIASED_TARGET
@@ -130,12 +171,7 @@ def _scores_of(
     model, factor, targets = regression
     dependence, has_dispersion = sample.rows.dependence, model.likelihood.has_dispersion
     residuals, variances = residuals_and_variances(sample, model, index)
-    try:
-        counted, rank = _without_separated(sample, table, regression, variances)
-    except TooFewRows:
-        return dict.fromkeys(targets, FEW_LEFT)
-    if (size := counted.size).n - rank < 1:
-        return dict.fromkeys(targets, FEW_LEFT)
+    size, rank = sample.rows.size, table.absorbed_rank + factor.rank
 
     root = np.sqrt(variances)
     pearson = np.divide(residuals, root, out=index)
@@ -154,32 +190,13 @@ def _scores_of(
         )
 
     losses = Losses(robust=0, clustered=rank, classical=rank * has_dispersion)
-    losses = losses.net_of_nested(counted.nested_rank)
+    losses = losses.net_of_nested(sample.rows.nested_rank)
     scores = {}
     for target, residual in zip(targets, residuals_of_targets, strict=True):
         residual *= root
         effect = model.coef[model.place_of(target)] / table.scale[target]
         scores[target] = RowScore(effect, residual, pearson, [], losses, left_out, size)
     return scores
-
-
-def _without_separated(
-    sample: Sample, table: GramTable, regression: _Regression, variances: Array
-) -> tuple[Rows, int]:
-    """Return the rows that count, and the rank of all the regressors in them."""
-    model = regression.model
-    whole = sample.rows, table.absorbed_rank + regression.factor.rank
-    is_separated = find_separated(table, model, variances)
-    if not is_separated.any():
-        return whole
-    regressors = sample.with_columns(sample.held.x[:, model.columns])
-    rest = regressors.subset(np.flatnonzero(~is_separated)).rows
-    of_rest = GramTable(rest)
-    rank = of_rest.absorbed_rank + of_rest.factor(np.arange(len(model.columns))).rank
-    # Rows that no regressor sets apart merely have extreme means.
-    if rank == table.absorbed_rank + table.factor(model.columns).rank:
-        return whole
-    return rest, 1 + rank
 
 
 def _orthonormal_basis(

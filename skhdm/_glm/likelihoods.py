@@ -1,7 +1,7 @@
 """The likelihoods of generalised linear models. Each has its canonical link."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, xlogy
@@ -29,11 +29,17 @@ class Likelihood(ABC):
         Whether the variance is known only up to a factor, as in quasi-likelihood.
     perfect_loss : float
         A loss below this share of the outcome's own means that every row is fitted.
+    bounds : tuple of float
+        The outcomes that a mean reaches only with an infinite index.
+    lasso : {"quasi", "logistic"}
+        The first takes its penalty from this likelihood's scores; the second is hdm's.
     """
 
     name: ClassVar[str]
     has_dispersion: ClassVar[bool]
     perfect_loss: ClassVar[float]
+    bounds: ClassVar[tuple[float, ...]] = ()
+    lasso: ClassVar[Literal["quasi", "logistic"]] = "quasi"
 
     @abstractmethod
     def link(self, mean: float) -> float:
@@ -58,6 +64,8 @@ class Binomial(Likelihood):
     name = "logit"
     has_dispersion = False
     perfect_loss = 1e-6
+    bounds = (0, 1)
+    lasso = "logistic"
 
     def link(self, mean: float) -> float:
         """Return the log odds; infinite within rounding of zero or one."""
@@ -86,6 +94,7 @@ class Poisson(Likelihood):
     name = "Poisson regression"
     has_dispersion = True
     perfect_loss = 1e-9
+    bounds = (0,)
 
     def link(self, mean: float) -> float:
         """Return the logarithm."""

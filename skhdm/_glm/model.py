@@ -68,7 +68,7 @@ class Glm:
             if np.isin(np.flatnonzero(everywhere), self.columns).all():
                 self.index = start.index
         self.is_done = not (self.variance and table.varies[outcome])
-        self.hessian, self.needs_hessian = np.empty((0, 0)), True
+        self.hessian, self.needs_hessian = np.eye(len(self.coef)), True
         self.diverging = np.zeros(len(self.coef), dtype=bool)
         self.is_perfect, self.loss = False, 0.0
         spread = table.scale[outcome] ** 2 / (self.variance or 1)

@@ -11,8 +11,6 @@ from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
-_DIVERGING_MOVE, _NO_VARIANCE = 0.01, 1e-10
-
 
 def indices(table: GramTable, terms: Sequence[Combination]) -> Array:
     """Return a row for each term, whose ``coef`` starts with an intercept."""
@@ -31,18 +29,11 @@ def residuals_and_variances(
     return residuals, np.maximum(variances, LEAST_VARIANCE * model.variance)
 
 
-def find_separated(table: GramTable, model: Glm, variances: Array) -> Array:
-    """Mark the rows whose mean is at the edge of its range, or on the way there.
-
-    Each step still moves their index by about one, until their variance is rounding.
-    """
-    is_at_edge = variances < _NO_VARIANCE * model.variance
-    if model.last_move is not None:
-        return is_at_edge | (np.abs(model.last_move) > _DIVERGING_MOVE)
-    if not model.separates:
-        return is_at_edge
-    (moves,) = indices(table, [Combination(model.columns, model.last_step)])
-    return is_at_edge | (np.abs(moves) > _DIVERGING_MOVE)
+def index_of(table: GramTable, model: Glm) -> Array:
+    """Return each row's index."""
+    if model.index is not None:
+        return model.index
+    return indices(table, [Combination(model.columns, model.coef)])[0]
 
 
 def working_sample(
@@ -53,9 +44,7 @@ def working_sample(
     Its partial t-statistics are the model's score statistics. With the index in its
     response the regression gives the next coefficients, and without it their change.
     """
-    index = model.index
-    if index is None:
-        (index,) = indices(table, [Combination(model.columns, model.coef)])
+    index = index_of(table, model)
     residuals, variances = residuals_and_variances(sample, model, index)
     response = residuals / variances + with_index * index
     return sample.with_precision(variances, response[:, None])

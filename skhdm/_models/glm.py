@@ -7,14 +7,21 @@ import numpy as np
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
-from skhdm._effects.failures import CONSTANT_OUTCOME, Failure, no_convergence
-from skhdm._effects.glm_scores import FEW_LEFT, describe_divergence, glm_scores
+from skhdm._effects.failures import Failure, no_convergence
+from skhdm._effects.glm_scores import (
+    FEW_LEFT,
+    Results,
+    among_all_rows,
+    describe_divergence,
+    glm_scores,
+)
 from skhdm._effects.hypotheses import as_mask, hypotheses, screen
-from skhdm._effects.row_scores import RowScore, collect_row_scores
+from skhdm._effects.row_scores import collect_row_scores
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import NotConverged, fit_glms, iterate_glms
 from skhdm._glm.rows import working_sample
+from skhdm._glm.separation import Rest, fit_rest
 from skhdm._guard.check import Checked, check_against_guard
 from skhdm._guard.rule import Guard
 from skhdm._inference.facts import GuardFacts, Method
@@ -30,7 +37,6 @@ from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._messages import TooFewRows
-from skhdm._models.panel_counts import among_all_rows, rows_of_positive_levels
 from skhdm._models.result import ModelResult
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -52,7 +58,7 @@ class _Outcome:
     """
 
     column: int
-    results: dict[int, RowScore | Failure]
+    results: Results
     predictor: LinearFit
     controls: dict[int, Array] = field(default_factory=dict)
     guard: Guard | None = None
@@ -94,27 +100,38 @@ class GlmSelection:
         return ModelResult(effects, [one.predictor for one in outcomes], [method])
 
     def _fit_outcomes(self, sample: Sample, columns: Array) -> list[_Outcome]:
-        table = GramTable(sample.rows)
-        outcomes = self._screen(sample, table, columns)
-        for outcome in outcomes:
+        table, outcomes = GramTable(sample.rows), []
+        for screened in self._screen(sample, table, columns):
             try:
-                self._fit_outcome(sample, table, outcome)
+                outcome = self._fit_outcome(sample, table, screened)
             except NotConverged:
-                failed = self._failed(sample, no_convergence(self.likelihood.name))
-                outcome.results = failed.results | outcome.results
+                outcome = self._failed(sample, no_convergence(self.likelihood.name))
+            except TooFewRows:
+                outcome = self._failed(sample, FEW_LEFT)
+            outcome.results |= screened.results
+            outcomes.append(outcome)
         return outcomes
 
     def _fit_in_panel(self, sample: Sample, column: int) -> _Outcome:
-        """Fit one outcome, on the levels in which it is not always zero."""
-        rows, n_rows = rows_of_positive_levels(sample, column), sample.rows.n_rows
-        if sample.outcome_values(column).max() == 0:
-            return self._failed(sample, CONSTANT_OUTCOME)
+        """Fit one outcome. Levels where it is always zero are separated beforehand."""
+        y, levels = sample.outcome_values(column), np.asarray(sample.held.levels)
+        rows = np.flatnonzero(np.isin(levels, levels[y > 0]).all(axis=1))
+        if len(rows) in (0, len(y)):
+            return self._fit_outcomes(sample, np.array([column]))[0]
+        outcome = self._fit_on(sample, rows, column)
+        if any(isinstance(result, Failure) for result in outcome.results.values()):
+            (whole,) = self._screen(sample, GramTable(sample.rows), np.array([column]))
+            outcome.results |= whole.results
+        return outcome
+
+    def _fit_on(self, sample: Sample, rows: Array, column: int) -> _Outcome:
+        """Fit one outcome from the start, on the rows that separation leaves."""
         try:
-            own = sample if len(rows) == n_rows else sample.subset(rows)
+            (outcome,) = self._fit_outcomes(sample.subset(rows), np.array([column]))
         except TooFewRows:
             return self._failed(sample, FEW_LEFT)
-        (outcome,) = self._fit_outcomes(own, np.array([column]))
-        outcome.results = among_all_rows(outcome.results, rows, n_rows)
+        name = self.likelihood.name
+        outcome.results = among_all_rows(outcome.results, rows, sample, name)
         return outcome
 
     def _failed(self, sample: Sample, failure: Failure) -> _Outcome:
@@ -135,7 +152,9 @@ class GlmSelection:
                 outcomes[y].results[target] = failure
         return list(outcomes.values())
 
-    def _fit_outcome(self, sample: Sample, table: GramTable, outcome: _Outcome) -> None:
+    def _fit_outcome(
+        self, sample: Sample, table: GramTable, outcome: _Outcome
+    ) -> _Outcome:
         selects = self._needs_selection(sample, table, outcome)
         if selects:
             lasso = self._lasso_of_outcome(sample, table, outcome.column)
@@ -148,12 +167,30 @@ class GlmSelection:
         if lasso.final.is_perfect:
             outcome.results |= dict.fromkeys(viable, describe_divergence(lasso.final))
         elif viable:
+            # These are in every regression, so what they separate never counts.
+            shared = np.union1d(self.always, lasso.support)
+            if rest := fit_rest(sample, table, lasso.final, shared):
+                return self._fit_again(sample, rest, shared, outcome)
             if selects:
                 self._select(sample, table, lasso, viable, outcome)
             else:
                 every = table.free(np.arange(table.rows.n_features))
                 outcome.controls = {d: every[every != d] for d in viable}
             self._regress(sample, table, lasso, outcome)
+        return outcome
+
+    def _fit_again(
+        self, sample: Sample, rest: Rest, columns: Array, first: _Outcome
+    ) -> _Outcome:
+        """Select anew without the separated rows. What separates stays a control."""
+        separating = columns[rest.table.factor(np.arange(len(columns))).aliased()]
+        always = np.union1d(self.always, np.setdiff1d(separating, self.targets))
+        outcome = replace(self, always=always)._fit_on(sample, rest.rows, first.column)
+        for d, controls in outcome.controls.items():
+            outcome.controls[d] = np.union1d(controls, separating[separating != d])
+        if len(separating):  # The rest cannot tell what they do to predictions.
+            outcome.predictor = first.predictor
+        return outcome
 
     def _needs_selection(
         self, sample: Sample, table: GramTable, outcome: _Outcome
@@ -181,7 +218,7 @@ class GlmSelection:
         self, sample: Sample, table: GramTable, outcome: int
     ) -> GlmLasso:
         features, n = np.arange(table.rows.n_features), table.rows.n_units
-        if self.likelihood.has_dispersion:
+        if self.likelihood.lasso == "quasi":
             return fit_quasi_lasso(sample, table, self.likelihood, outcome, self.always)
         p = max(len(penalised_columns(table, features, self.always)), 1)
         settings = LogitSettings(gamma=2 * p * 0.05 / max(n, p * np.log(n)))

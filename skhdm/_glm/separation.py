@@ -59,14 +59,11 @@ def fit_rest(
 def _is_at_bound(sample: Sample, table: GramTable, model: Glm) -> Array:
     """Mark the rows whose mean has reached a bound, or is on the way there."""
     y = sample.outcome_values(model.outcome)
-    factor = factorize(
-        hessian := model.hessian / (model.variance or 1)
-    )  # As in its steps.
-    has_lost_rank = len(factor.dropped) > 0 and (
-        len(factor.dropped) > len(table.factor(model.columns).dropped)
-    )
-    is_open = has_lost_rank or model.separates or model.last_move is not None
-    if not is_open:
+    hessian = model.hessian / (model.variance or 1)  # The scale of its own steps.
+    factor = factorize(hessian)
+    n_dropped = len(factor.dropped)
+    has_lost_rank = n_dropped and n_dropped > len(table.factor(model.columns).dropped)
+    if not (has_lost_rank or model.separates or model.last_move is not None):
         return np.zeros(len(y), dtype=bool)
     residuals = model.likelihood.terms(index_of(table, model), y).residual
     side = np.copysign(np.isin(y, model.likelihood.bounds), residuals)

@@ -41,7 +41,8 @@ def assert_is_statsmodels(model, target, controls, y):
     design = np.c_[target, linalg.orth(np.c_[controls, np.ones(len(y))], 1e-10)]
     peer = (sm.Logit if is_logit else sm.Poisson)(y, design)  # GLM clips tiny means.
     start = np.linalg.lstsq(design, np.log(y + 0.5))[0]
-    peer = peer.fit(start, cov_type="HC0", tol=1e-11, maxiter=200, disp=False)
+    with np.errstate(over="ignore"):
+        peer = peer.fit(start, cov_type="HC0", tol=1e-11, maxiter=200, disp=False)
     assert_allclose(model.effects_[0], peer.params[0], rtol=1e-6)
     assert_allclose(model.std_errors_[0], peer.bse[0], rtol=1e-6)
     assert str(model.__maketables_stat__("N")).split()[0] == str(len(y))

@@ -42,7 +42,7 @@ missing_outcomes : {"raise", "drop"}, default="raise"
 weight_type : {"auto", "frequency", "sampling"}, default="auto"
     Frequency weights stand for repeated rows. Sampling weights, as in surveys,
     count only relative to each other. ``"auto"`` reads whole numbers as
-    frequencies and anything else as sampling weights. With strata or
+    frequencies, with a warning, and anything else as sampling weights. With strata or
     ``cov_type="HAC"`` it always means sampling weights.""",
     "random_state": """
 random_state : int, Generator or RandomState, default=None

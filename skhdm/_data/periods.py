@@ -9,13 +9,14 @@ import pandas as pd
 
 from skhdm._cautions import caution
 from skhdm._data.convert import is_dask, is_frame
-from skhdm._messages import import_extra, listing
+from skhdm._messages import listing
 from skhdm._typing import Data
 from skhdm.exceptions import InputWarning
 
 # Digits that can only be a year and what follows it: 2005, 200503, 20050331 and so on.
 _YEAR_FIRST = r"(1[5-9]|2[01])\d\d(\d\d?|(0[1-9]|1[0-2])\d{2,})?"
 _MOST_DIGITS_OF_A_COUNT = 2
+_DATE = re.compile(r"\d{4}(\D\d.*|(0[1-9]|1[0-2])[0-3]\d)")
 
 
 def declared_order(labels: Data) -> pd.Index | None:
@@ -32,7 +33,8 @@ def declared_order(labels: Data) -> pd.Index | None:
     labels = labels.compute() if is_dask(labels) else labels
     if isinstance(kind, pd.CategoricalDtype):
         return labels.dtype.categories
-    arrow = import_extra("pyarrow", "dask").array(labels)
+    is_in_pandas = isinstance(labels, pd.Series | pd.Index)
+    arrow = labels.array.__arrow_array__() if is_in_pandas else labels
     return arrow.to_pandas().dtype.categories
 
 
@@ -74,7 +76,9 @@ def _holds_dates(index: pd.Index) -> bool:
         return True
     if is_dask(index) or not len(index):
         return False
-    if isinstance(index[0], str) and re.match(r"\d{4}\D\d", index[0]):
+    if isinstance(index, pd.CategoricalIndex) and index.ordered:
+        return index.is_unique
+    if isinstance(index[0], str) and _DATE.fullmatch(index[0]):
         return _sorts_by_time(index.astype(str))
     return isinstance(index[0], datetime.date | pd.Period)
 

@@ -106,15 +106,15 @@ def read_subgroups(labels: Data, X: Data, is_present: Array) -> Subgroups:
         levels = pd.Index(pd.factorize(column[is_present], sort=True)[1])
         if order is not None:
             levels = levels[order.get_indexer(levels).argsort()]
-        warn_of_alike_labels("subgroups", variable, levels)
         codes.append(len(groups) + np.maximum(levels.get_indexer(column), 0))
-        variable = "group" if variable == "labels" else variable
         texts = pd.Index(map(_as_text, levels))
         if not texts.is_unique:
             raise ValueError(
-                f"'{variable}' in subgroups has labels of different types that print "
+                "subgroups has labels of different types that print "
                 f"alike: {listing(texts[texts.duplicated()])}. Give them one type."
             )
+        warn_of_alike_labels("subgroups", variable, levels)
+        variable = "group" if variable == "labels" else variable
         groups += [Group(f"{variable} = {text}", variable) for text in texts]
     return Subgroups(groups, np.column_stack(codes))
 

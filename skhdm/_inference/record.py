@@ -186,9 +186,10 @@ class Inference:
     def critical_value(self, alpha: float) -> float | Array:
         """Return the absolute t-statistic whose p-value is alpha."""
         if self.resampler is not None:
-            if alpha not in (known := self._resampled_critical_values):
-                (known[alpha],) = self.resampled_critical_values([alpha], False)
-            return known[alpha]
+            known, key = self._resampled_critical_values, round(alpha, 14)
+            if key not in known:
+                (known[key],) = self.resampled_critical_values([alpha], False)
+            return known[key]
         if self.df is not None:
             return -special.stdtrit(self.df, alpha / 2)
         return -float(special.ndtri(alpha / 2))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skhdm._covariance.used_clusters import may_use_up_clusters
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
@@ -16,7 +17,7 @@ from skhdm._effects.glm_scores import (
     glm_scores,
 )
 from skhdm._effects.hypotheses import as_mask, hypotheses, screen
-from skhdm._effects.row_scores import collect_row_scores
+from skhdm._effects.row_scores import RowScore, collect_row_scores, demeaned
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import NotConverged, fit_glms, iterate_glms
@@ -85,15 +86,18 @@ class GlmSelection:
             outcomes = [self._fit_in_panel(sample, y) for y in sample.outcomes.tolist()]
 
         results = [outcome.results[d] for outcome in outcomes for d in targets]
-        effects = collect_row_scores(sample.without_fixed_effects(), results)
+        none = self.always[:0]
+        controls = [one.controls.get(d, none) for one in outcomes for d in targets]
+        selected = as_mask(controls, sample.rows.n_features, self.always)
+        used = np.union1d(self.targets, np.flatnonzero(selected.any(axis=0)))
+        effects = collect_row_scores(
+            sample.without_fixed_effects(), _with_regressors(sample, results, used)
+        )
         if self.likelihood.has_dispersion:
             behind = _rows_behind(sample).repeat(len(targets))
             effective = np.fmin(effects.counts.effective_rows, behind)
             counts = replace(effects.counts, effective_rows=effective)
             effects = replace(effects, counts=counts)
-        none = self.always[:0]
-        controls = [one.controls.get(d, none) for one in outcomes for d in targets]
-        selected = as_mask(controls, sample.rows.n_features, self.always)
         effects = replace(effects, selected=selected)
 
         method = Method(guard=self._guard_facts(sample, outcomes, effects))
@@ -303,6 +307,19 @@ class GlmSelection:
             for outcome, own in zip(outcomes, names, strict=True)
         ]
         return check_against_guard(parts, effects, "Newton step")
+
+
+def _with_regressors(
+    sample: Sample, results: list[RowScore | Failure], columns: Array
+) -> list[RowScore | Failure]:
+    """Name the columns in the scores, if those may have used up the clusters."""
+    if not may_use_up_clusters(sample.rows, len(columns)):
+        return results
+    regressors = list(demeaned(sample, sample.column_values(columns)).T)
+    return [
+        one._replace(regressors=regressors) if isinstance(one, RowScore) else one
+        for one in results
+    ]
 
 
 def _rows_behind(sample: Sample) -> Array:

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skhdm import OLS
+from skhdm import OLS, DoubleSelection
 from skhdm._covariance.loadings import score_loadings
 from skhdm._data.columns import Columns
 from skhdm._data.partitions import Inputs
@@ -50,3 +50,12 @@ def test_a_new_dependence_reaches_the_loadings():
     scores = stats.zscore(X) * stats.zscore(y)[:, None]
     expected = sm.stats.sandwich_covariance.S_hac_simple(scores, nlags=1).diagonal()
     assert_allclose(loadings[:12] ** 2, expected / len(y))
+
+
+def test_a_new_dependence_reaches_the_guard():
+    """Where neighbours' scores are alike, a column counts for more than one."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(100, 9)).repeat(2, 0), rng.normal(size=100).repeat(2)
+    assert "added all 8" in str(DoubleSelection(0, guard=True).fit(X, y).summary())
+    model = SelectionAmongNeighbours(0, guard=True).fit(X, y)
+    assert model.selected_.sum() < 8

@@ -1,5 +1,6 @@
 """No import runs upward."""
 
+import pkgutil
 import re
 from pathlib import Path
 
@@ -21,3 +22,10 @@ def test_a_layer_imports_only_those_below(layer):
     for file in files:
         imported = re.findall(r"from skhdm\.(\w+)", file.read_text())
         assert not set(imported) & set(above), file.name
+
+
+def test_the_mathematics_page_names_functions_that_exist():
+    page = (Path(__file__).parents[2] / "doc" / "mathematics.rst").read_text()
+    names = re.findall(r"``(_\w+\.[\w.]+)``", page)
+    assert len(names) > 40
+    assert all(callable(pkgutil.resolve_name(f"skhdm.{name}")) for name in names)

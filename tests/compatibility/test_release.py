@@ -26,7 +26,6 @@ RELEASES = {"0.1.0": "5d201aa", "0.2.0": "fdad237", "0.3.0": "069b885"}
 LATEST = list(RELEASES)[-1]
 TABLES = "summary ", "wide ", "column "
 COMBINED = [f"combined {x}" for x in ("std_error", "t", "pvalue", "lower", "upper")]
-TWO_WAY_COUNTS = "clusters", "wide y", "column 0 n_clusters"
 # The numbers that were wrong. A clustered F lacked the factor of CR1, and outcomes with
 # different rows did not share the spread of their partitions.
 CORRECTED = {
@@ -51,9 +50,7 @@ CORRECTED |= {
 }
 
 
-# pyfixest's smaller count of two-way clusters stood for both, and the balance before
-# weighting was that on the rows of one outcome alone.
-CORRECTED |= {("0.3.0", "pyfixest two-way clusters", n) for n in TWO_WAY_COUNTS}
+# The balance before weighting was that on the rows of one outcome alone.
 WITH_GAPS = "average", "local", "learnt", "repeated"
 CORRECTED |= {
     ("0.3.0", model, "balance_ before")

@@ -103,18 +103,6 @@ def test_estimator_checks(estimator, check):
 
 
 @tiny_data
-@checks.parametrize_with_checks([skhdm.TreatmentEffect(0)])
-def test_treatment_effect_checks(estimator, check):
-    try:
-        check(estimator)
-    except (ValueError, AssertionError) as error:
-        causes = f"{error} {error.__cause__} {error.__context__}"
-        if "must be binary" in causes:
-            pytest.xfail("the check's data have no binary treatment")
-        raise
-
-
-@tiny_data
 @checks.parametrize_with_checks([WithMadeUpTreatment(0)])
 def test_treatment_effect_checks_once_there_is_a_treatment(estimator, check):
     check(estimator)

@@ -11,6 +11,7 @@ class Neighbours(Dependence):
     """Each row may depend on the next, with Bartlett's weight of one half."""
 
     needs_units = True
+    window = 2
     label = "robust to dependent neighbours"
 
     def independent_parts(self, scores):

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._cautions import warn_of
-from skhdm._composite import fit_clone, unwrap
+from skhdm._composite import caution_of_unweighted_steps, fit_clone, unwrap
 from skhdm._data.convert import is_dask, is_frame
 from skhdm._docs import document
 from skhdm._estimators.base import FIT_REQUESTS, SupervisedEstimator
@@ -156,6 +156,8 @@ class MultipleTestingAdjuster(
         with self._fitting(X):
             self._check_parameters()
             estimator = DoubleSelection() if self.estimator is None else self.estimator
+            if sample_weight is not None:
+                caution_of_unweighted_steps(estimator)
             self.estimator_ = fit_clone(
                 estimator,
                 X,
@@ -166,7 +168,8 @@ class MultipleTestingAdjuster(
                 subgroups=subgroups,
                 strata=strata,
             )
-            self._adjust(read_source(self.estimator_))
+            source = read_source(self.estimator_)
+            self._adjust(replace(source, cautions=[*self._cautions, *source.cautions]))
         return self
 
     @classmethod

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from skhdm._composite import is_frozen, seeded
+from skhdm._composite import caution_of_unweighted_steps, is_frozen, seeded
 from skhdm._data.columns import Columns
 from skhdm._data.sample import Sample
 from skhdm._estimators.rlasso import RLasso
@@ -101,6 +101,8 @@ def prepare_learner(
         return kind(settings, always=always, **shared)
     if is_frozen(estimator) and shared["is_binary"]:
         return FrozenLearner(estimator, also=always, always=always[:0], **shared)
+    if sample.rows.weight_type is not None:
+        caution_of_unweighted_steps(estimator)  # Here, as workers' warnings are lost.
     return UserLearner(estimator, always=always, **shared)
 
 

@@ -21,6 +21,7 @@ EXPECTED = {
     for name in ("expected.json", "expected_real.json", "peers.json")
     for key, value in json.loads((REFERENCE / name).read_text()).items()
 }
+reads_counts = pytest.mark.filterwarnings("ignore:sample_weight holds whole numbers")
 PLAIN_2SLS = {"select_controls": False, "select_instruments": False}
 
 

@@ -15,7 +15,14 @@ from benchmarks.common import repeat
 from benchmarks.validity import placebo
 from benchmarks.validity.experiments import PLACEBOS
 from skhdm import OLS, DoubleSelection, Estimates, Holm, RomanoWolf
-from tests.helpers import EVERY_MODEL, draw_inputs, fit_to, simulate, simulate_study
+from tests.helpers import (
+    EVERY_MODEL,
+    draw_inputs,
+    fit_to,
+    reads_counts,
+    simulate,
+    simulate_study,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (estimates|lassos|propensities)")
 BOOTSTRAP = {"resampling": "bootstrap", "n_resamples": 2000, "random_state": 0}
@@ -57,6 +64,7 @@ def test_it_equals_a_bootstrap_that_refits():
 
 @pytest.mark.parametrize("kind", ["plain", "frequency", "sampling+clusters"])
 @pytest.mark.parametrize("model", OF_EFFECTS, ids=repr)
+@reads_counts
 def test_on_tame_data_every_model_is_near_its_usual_reference(model, kind):
     (X, y), given = simulate_study(1500), draw_inputs(kind, 1500)
     usual = fit_to(model, X, y, **given)
@@ -67,6 +75,7 @@ def test_on_tame_data_every_model_is_near_its_usual_reference(model, kind):
 
 
 @pytest.mark.parametrize("kind", ["plain", "frequency", "sampling+clusters"])
+@reads_counts
 def test_sparse_and_dask_give_the_same_draws(kind):
     (X, Y), given = experiment(), draw_inputs(kind, 200)
     Y[::9, 0] = np.nan
@@ -78,6 +87,7 @@ def test_sparse_and_dask_give_the_same_draws(kind):
         assert_allclose(widths(model.fit(form, Y, **given), joint=True), expected, 1e-4)
 
 
+@reads_counts
 def test_frequency_weights_are_repeated_rows():
     (X, Y), copies = experiment(), np.random.default_rng(0).integers(0, 4, 200)
     model = OLS(0, cov_type="HC3", **BOOTSTRAP)

@@ -23,7 +23,15 @@ from sklearn.pipeline import make_pipeline
 import skhdm
 from skhdm import OLS, DoubleSelection, Formula, Holm, PartiallingOut, RLasso, RLassoIV
 from skhdm._passes import level_solver
-from tests.helpers import REFERENCE, assert_same_fit, draw_inputs, fit_to, named, panel
+from tests.helpers import (
+    REFERENCE,
+    assert_same_fit,
+    draw_inputs,
+    fit_to,
+    named,
+    panel,
+    reads_counts,
+)
 
 CASES = json.loads((REFERENCE / "pyfixest.json").read_text())["cases"]
 FOLDS = {"cv": 3, "random_state": 0}
@@ -70,6 +78,7 @@ def test_least_squares_equals_pyfixest(case):
     ],
     ids=repr,
 )
+@reads_counts
 def test_every_estimator_equals_its_version_with_dummies(model, kind, sets):
     X, y, labels = panel(400)
     Y, given = np.column_stack([y, y - X[:, 3]]), draw_inputs(kind, 400)

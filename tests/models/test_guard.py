@@ -17,7 +17,7 @@ from benchmarks.validity import populations, real_data
 from benchmarks.validity.designs import cluster_trial
 from skhdm import OLS, DoubleSelection, LogisticDoubleSelection, PartiallingOut
 from skhdm.datasets import make_toeplitz_regression
-from tests.helpers import assert_same_fit, draw_inputs, simulate
+from tests.helpers import assert_same_fit, draw_inputs, reads_counts, simulate
 
 quiet = pytest.mark.filterwarnings("ignore:The lassos missed")
 
@@ -101,6 +101,7 @@ def test_selection_follows_the_rule(seed, p, is_clustered):
 @pytest.mark.parametrize(
     "options", [{}, {"pool_controls": True, "always_include": 3}, {"selector": Lasso()}]
 )
+@reads_counts
 def test_with_many_rows_it_is_least_squares(options, kind, cov_type):
     X, y = simulate(600)
     Y, given = np.column_stack([y, y**2]), draw_inputs(kind, 600)
@@ -126,6 +127,7 @@ def test_with_many_rows_the_logit_is_maximum_likelihood():
     [{}, {"pool_controls": True}, {"always_include": [7, 8]}, {"selector": Lasso(0.2)}],
     ids=str,
 )
+@reads_counts
 def test_it_finds_the_confounder_with_every_option(options, kind, p):
     X, y = hidden_confounder(p=p)
     given = draw_inputs(kind, len(y))
@@ -140,6 +142,7 @@ def test_it_finds_the_confounder_with_every_option(options, kind, p):
 
 
 @pytest.mark.parametrize("make", [DoubleSelection, LogisticDoubleSelection])
+@reads_counts
 def test_frequency_weights_are_repeated_rows(make):
     X, y = hidden_confounder()
     weights = draw_inputs("frequency", 300)["sample_weight"]

@@ -31,7 +31,7 @@ from skhdm import (
     RLassoIV,
     TreatmentEffect,
 )
-from tests.helpers import dummies
+from tests.helpers import dummies, reads_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -280,6 +280,7 @@ def test_every_pair_is_tried(kind):
 @pytest.mark.parametrize(
     ("kind", "settings"), [(k, s) for k in OPTIONS for s in covering(k)], ids=label
 )
+@reads_counts
 def test_it_lands_near_the_truth(kind, settings):
     model = fit(kind, settings)
     # Leaving out the confounder would move a linear effect by 1, and a logit's by 0.5.

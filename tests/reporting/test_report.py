@@ -25,7 +25,14 @@ from skhdm import (
     SelectionDisplay,
 )
 from skhdm._report.text import format_number
-from tests.helpers import EVERY_MODEL, draw_inputs, fit_to, simulate, simulate_study
+from tests.helpers import (
+    EVERY_MODEL,
+    draw_inputs,
+    fit_to,
+    reads_counts,
+    simulate,
+    simulate_study,
+)
 
 matplotlib.use("agg")
 NAMES = ["<b>bold</b>", "from $5 to $9_^{", "año: 50% & más", "[a|b]", "constant"]
@@ -101,6 +108,7 @@ def test_latex_and_csv(model):
     assert_allclose(table[["lower", "upper"]], model.conf_int(0.9))
 
 
+@reads_counts
 def test_the_header_says_what_was_done():
     given = draw_inputs("frequency+clusters", 300)
     text = " ".join(

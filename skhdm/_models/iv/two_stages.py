@@ -175,8 +175,8 @@ def _second_stage(
         v, e = scores.of_targets[target], scores.of_outcomes[outcome]
         spreads = scores.table.scale
         if stages.has_no_instrument[target]:
-            remedy = "conf_set does not need one." * (len(model.targets) == 1)
-            return Failure("no instrument was selected", remedy)
+            remedy = ", which conf_set does not need" * (len(model.targets) == 1)
+            return Failure(f"no instrument was selected{remedy}")
         if table.n <= max(n_coefficients, n_first_stage):
             return NO_FREEDOM
         if not stages.is_identified[target]:

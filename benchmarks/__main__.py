@@ -20,6 +20,7 @@ from benchmarks.speed import (
 from benchmarks.validity import (
     calibration,
     guarded_models,
+    level_grid,
     panel_counts,
     paper_simulation,
     placebo,
@@ -54,12 +55,15 @@ VALIDITY: dict[str, Benchmark] = {
     "subgroups": subgroups.run,
     "surveys_and_series": surveys_and_series.run,
     "placebo": placebo.run,
+    "level_grid": level_grid.run,
     "calibration": calibration.run,
     "paper_simulation": paper_simulation.run,
 }
 OPTIONS: dict[str, dict] = {
     "only": {"nargs": "+", "metavar": "PART", "help": "some of: %(choices)s"},
     "repetitions": {"type": int, "help": "samples to draw (%(default)s)"},
+    "cells": {"type": int, "help": "designs to draw (%(default)s)"},
+    "nulls": {"type": int, "help": "true nulls in each (%(default)s)"},
     "jobs": {"type": int, "help": "processes; -1 is one a core (%(default)s)"},
     "timeout": {"type": float, "help": "seconds for a peer's run (%(default)s)"},
     "rounds": {"type": int, "help": "runs of each side (%(default)s)"},

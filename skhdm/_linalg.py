@@ -220,3 +220,14 @@ def median_of(values: Sequence[Any] | Array) -> Array:
     """Return the median over repeats that are not NaN, and NaN where all are."""
     table = pd.DataFrame(np.reshape(values, (len(values), -1)))
     return table.median().to_numpy(copy=True).reshape(np.shape(values)[1:])
+
+
+def pairwise_correlation(residuals: Array) -> Array:
+    """Return the correlation of each pair of columns, on the rows that both have."""
+    is_observed = ~np.isnan(residuals)
+    if is_observed.all():
+        return correlation_of(column_products(residuals))
+    residuals = np.nan_to_num(residuals)
+    shared_squares = np.square(residuals).T @ is_observed
+    lengths = np.sqrt(shared_squares * shared_squares.T)
+    return column_products(residuals) / np.where(lengths > 0, lengths, np.inf)

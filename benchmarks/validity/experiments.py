@@ -25,9 +25,8 @@ class Experiment:
     model: Callable[..., Any] = OLS
 
     def fit(self, **options: Any) -> Any:
-        return self.model(0, cov_type="HC3", **options).fit(
-            self.X, self.Y, **self.given
-        )
+        model = self.model(0, **{"cov_type": "HC3"} | options)
+        return model.fit(self.X, self.Y, **self.given)
 
 
 def _assign(rng: Generator, n_units: int, n_treated: int) -> np.ndarray:

@@ -15,10 +15,11 @@ from benchmarks.validity.designs import FAMILY_DESIGNS, Generator
 from benchmarks.validity.experiments import N_SHIFTED, PLACEBOS, Experiment
 from skhdm import BenjaminiHochberg, DoubleSelection, Holm, RomanoWolf
 
-REFERENCES = {
-    "Normal or t": None,
-    "Bootstrap": "bootstrap",
-    "Permutation": "permutation",
+REFERENCES: dict[str, dict] = {
+    "HC3": {},
+    "Floor": {"cov_type": "floored"},
+    "Bootstrap": {"resampling": "bootstrap"},
+    "Permutation": {"resampling": "permutation"},
 }
 _DRAWS = 999
 # In the root mean square of each outcome's standard error over the assignments.
@@ -33,9 +34,9 @@ def _fit_and_listen(fit: Callable, *data: Any, **options: Any) -> tuple[Any, boo
     return model, any("cannot be trusted in the tail" in str(w.message) for w in caught)
 
 
-def _tests(experiment: Experiment, resampling: str | None, rng: Generator) -> dict:
+def _tests(experiment: Experiment, reference: dict, rng: Generator) -> dict:
     options = {"n_resamples": _DRAWS, "random_state": rng}
-    model, warns = _fit_and_listen(experiment.fit, resampling=resampling, **options)
+    model, warns = _fit_and_listen(experiment.fit, **reference, **options)
     return {
         "Romano-Wolf": RomanoWolf.from_estimator(model, **options).rejected_,
         "Holm": Holm.from_estimator(model).rejected_,
@@ -47,8 +48,8 @@ def _tests(experiment: Experiment, resampling: str | None, rng: Generator) -> di
 def trial(design: Callable[[Generator], Experiment], rng: Generator) -> dict:
     """Test one placebo. With no true effect, the FDR is the chance of any rejection."""
     experiment, row = design(rng), {}
-    for name, resampling in REFERENCES.items():
-        found = _tests(experiment, resampling, rng)
+    for name, reference in REFERENCES.items():
+        found = _tests(experiment, reference, rng)
         row |= {(name, key): np.any(value) for key, value in found.items()}
         row[name, "silent"] = found["Romano-Wolf"].any() and not found["warns"]
     return row
@@ -60,8 +61,8 @@ def power_trial(
     """Give the first outcomes a true effect, and count how many are found."""
     experiment, row = design(rng), {}
     experiment = replace(experiment, Y=experiment.Y + experiment.X[:, :1] * shifts)
-    for name, resampling in REFERENCES.items():
-        found = _tests(experiment, resampling, rng)
+    for name, reference in REFERENCES.items():
+        found = _tests(experiment, reference, rng)
         row |= {
             (name, key): found[key][:N_SHIFTED].mean()
             for key in ("Romano-Wolf", "Holm")
@@ -100,7 +101,7 @@ def run(
                 row[method] = f"{rates[key]:.3f} ({power[key]:.2f})"
             levels.append(row | {"Benjamini-Hochberg": f"{rates[reference, 'BH']:.3f}"})
             print(levels[-1], flush=True)
-        warns, silent = (rates["Normal or t", key] for key in ("warns", "silent"))
+        warns, silent = (rates["HC3", key] for key in ("warns", "silent"))
         warned.append([name, f"{warns:.1%}", f"{silent:.3f}"])
         print(warned[-1], flush=True)
 

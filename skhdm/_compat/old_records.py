@@ -17,13 +17,16 @@ from skhdm._compat.old_text import (
     read_lines,
     read_note,
 )
+from skhdm._covariance.floor import Floor, FloorTerms
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.family import Family
 from skhdm._dependence.counts import Counts
 from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
 from skhdm._inference.sources import ANY_RATIO, Source
+from skhdm._linalg import ratio
 from skhdm._messages import HEADS
+from skhdm._resampling.bootstrap import Bootstrap
 from skhdm.exceptions import SkhdmWarning
 
 State = dict[str, Any]
@@ -95,7 +98,20 @@ def _record_and_facts(
         old |= of_counts | {"covariance": WholeCovariance(old["covariance"])}
     if counts := old.get("counts"):
         old["counts"] = Counts(**{"visible": np.ones(len(counts.n))} | vars(counts))
+    if isinstance(resampler := old.get("resampler"), Bootstrap):
+        old["floor"] = _floor_of(resampler)
     family = Family.named(old.pop("names"), old.pop("outcomes", None))
     return Inference(family, **old), RecordedFacts.read(
         lines["Model"], lines, set_names=set_names, cluster_names=ways, ratio=ratio
     )
+
+
+def _floor_of(bootstrap: Bootstrap) -> Floor:
+    """Return what takes the place of a second scheme, in draws that are made anew."""
+    masses, robust = np.square(bootstrap.roots, dtype=float), bootstrap.errors**2
+    is_bearing = masses > 1e-12
+    squares = np.square(bootstrap.scores) / np.where(is_bearing, masses, np.inf)
+    pooled = np.nan_to_num(robust * ratio(squares.sum(axis=1), is_bearing.sum(axis=1)))
+    known = bootstrap.remembered
+    is_exposed = np.full(len(robust), known is None or len(known.draws) > 1)
+    return Floor.under(FloorTerms(robust, pooled, is_exposed), is_exposed & (not known))

@@ -23,6 +23,7 @@ _NAMES_BY_MODULE = {
     "_cautions": "Caution",
     "_compat.old_paths": "_predict_outcomes",
     "_compat.old_text": "RecordedCaution RecordedFacts",
+    "_covariance.floor": "Floor FloorTerms",
     "_covariance.storage": "FactoredCovariance WholeCovariance",
     "_data.columns": "Columns",
     "_data.family": "Family",

@@ -22,6 +22,40 @@ Term = UnitScores | Array
 
 
 @dataclass(frozen=True)
+class Pooled:
+    """The pooled variances of K hypotheses, and how their estimates then correlate.
+
+    Two estimates correlate as their targets' residuals do, times their outcomes'.
+
+    Attributes
+    ----------
+    variances : ndarray of shape (K,)
+    spreads : ndarray of shape (K,)
+        The standard errors if each outcome's errors had one variance.
+    is_exposed : ndarray of shape (K,)
+        Marks a small arm or skewed scores, where a robust variance can mislead.
+    is_of_units : ndarray of shape (K,)
+        Marks a target that is about constant within units.
+    target_of, outcome_of : ndarray of shape (K,)
+        Each hypothesis's column of ``targets`` and of ``errors``.
+    """
+
+    variances: Array
+    spreads: Array
+    is_exposed: Array
+    is_of_units: Array
+    target_of: Array
+    outcome_of: Array
+    targets: Term
+    errors: Term
+
+    def times(self, factors: Array) -> "Pooled":
+        """Multiply each estimate by a factor."""
+        variances, spreads = self.variances * factors**2, self.spreads * factors
+        return replace(self, variances=variances, spreads=spreads)
+
+
+@dataclass(frozen=True)
 class Influence:
     """Scores, scaled so that their products are the estimates' covariance.
 
@@ -34,12 +68,15 @@ class Influence:
         Each repeat's distance from the median estimate. It has no rows for one.
     drawn : list of UnitScores
         By repeat, the units that the bootstrap draws; empty without it.
+    pooled : Pooled or None
+        What a floor needs, if there is to be one.
     """
 
     dependence: Dependence
     terms: list[list[Term]]
     spread: Array
     drawn: Sequence[UnitScores] = ()
+    pooled: Pooled | None = None
 
     @classmethod
     def of_nothing(cls, dependence: Dependence, count: int) -> "Influence":
@@ -104,7 +141,8 @@ class Influence:
 
         terms = [list(map(scaled, by_way)) for by_way in self.terms]
         drawn = [one._replace(values=one.values * factors) for one in self.drawn]
-        return replace(self, terms=terms, spread=self.spread * factors, drawn=drawn)
+        pooled = self.pooled and self.pooled.times(factors)
+        return Influence(self.dependence, terms, self.spread * factors, drawn, pooled)
 
     def among(self, places: Array, count: int) -> "Influence":
         """Place these hypotheses among so many; the others get no influence."""
@@ -133,7 +171,43 @@ def join_influences(
         if parts[present[0]].drawn:
             units = [parts[k].drawn[repeat] for k in present]
             drawn.append(_matched_by_unit(units, own_places, count))
-    return Influence(dependence, terms, spread, drawn)
+    own_places = [own for part, own in zip(parts, places, strict=True) if part.pooled]
+    pooled = [part.pooled for part in parts if part.pooled]
+    joined = _join_pooled(pooled, own_places, count) if pooled else None
+    return Influence(dependence, terms, spread, drawn, joined)
+
+
+def _join_pooled(
+    parts: Sequence[Pooled], places: Sequence[Array], count: int
+) -> Pooled:
+    def placed(values: Sequence[Array]) -> Array:
+        whole = np.zeros(count, values[0].dtype)
+        whole[np.concatenate(places)] = np.concatenate(values)
+        return whole
+
+    def joined(columns: Sequence[Term], numbers: Sequence[Array]) -> tuple[Term, Array]:
+        ends = np.cumsum([0, *map(_n_columns, columns)])
+        renumbered = placed(
+            [own + start for own, start in zip(numbers, ends, strict=False)]
+        )
+        if len(columns) == 1:
+            return columns[0], renumbered
+        own_places = list(starmap(np.arange, pairwise(ends)))
+        return _side_by_side(columns, own_places, ends[-1]), renumbered
+
+    targets, target_of = joined(
+        [p.targets for p in parts], [p.target_of for p in parts]
+    )
+    errors, outcome_of = joined(
+        [p.errors for p in parts], [p.outcome_of for p in parts]
+    )
+    plain = "variances", "spreads", "is_exposed", "is_of_units"
+    by_hypothesis = [placed([getattr(part, name) for part in parts]) for name in plain]
+    return Pooled(*by_hypothesis, target_of, outcome_of, targets, errors)  # type: ignore
+
+
+def _n_columns(term: Term) -> int:
+    return (term.values if isinstance(term, UnitScores) else term).shape[1]
 
 
 def _side_by_side(terms: Sequence[Term], places: Sequence[Array], count: int) -> Term:
@@ -158,7 +232,7 @@ def _matched_by_unit(
     def joined(field: str, absent: float) -> Any:
         if getattr(terms[0], field) is None:
             return None
-        wide = np.full((len(units), count), absent)
+        wide = np.full((len(units), count), absent, getattr(terms[0], field).dtype)
         for term, own in zip(terms, cells, strict=True):
             wide[own] = getattr(term, field)
         return wide

@@ -1,5 +1,7 @@
 """Choosing the kind of dependence from what the user passed."""
 
+from dataclasses import replace
+
 from skhdm._cautions import caution
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
@@ -17,11 +19,12 @@ from skhdm.exceptions import InputWarning
 
 def check_cov_type(cov_type: str, max_lag: int | None, inputs: Inputs) -> None:
     """Refuse an unknown covariance, and one that would ignore what was passed."""
-    check_choice("cov_type", cov_type, ("robust", "HC3", "nonrobust", "HAC"))
+    check_choice("cov_type", cov_type, ("robust", "HC3", "floored", "nonrobust", "HAC"))
     for role, refused in ("clusters", ["nonrobust"]), ("strata", ["nonrobust", "HAC"]):
         if getattr(inputs, role) is not None and cov_type in refused:
             raise ValueError(
-                f"cov_type={cov_type!r} would ignore {role}. Use 'robust' or 'HC3'."
+                f"cov_type={cov_type!r} would ignore {role}. Use 'robust', 'HC3' or "
+                "'floored'."
             )
     if max_lag is not None:
         check_count("max_lag", max_lag, 0)
@@ -33,6 +36,8 @@ def choose_dependence(
     sample: Sample, cov_type: str = "robust", max_lag: int | None = None
 ) -> Dependence:
     """Return the dependence that the sample's labels and ``cov_type`` describe."""
+    if cov_type == "floored":
+        return replace(choose_dependence(sample, "HC3"), is_floored=True)
     rows, uses_leverage = sample.rows, cov_type == "HC3"
     if cov_type == "nonrobust":
         return Homoscedastic()

@@ -4,11 +4,12 @@ As in ``scores``, v is the target's residual, e the outcome's, and v² a row's m
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skhdm._covariance.leverage import Leverage, without_own_row
+from skhdm._covariance.pooled import ErrorSums, PooledErrors
 from skhdm._dependence.base import Pooling, UnitScores, signed_roots
 from skhdm._linalg import column_products, square_root_rows
 from skhdm._passes.blocks import Block, Combinations
@@ -51,6 +52,8 @@ class UnitSums(NamedTuple):
         Those of the clusters, if there are any.
     drawn : dict
         What :class:`Pooling` gives, for the bootstrap.
+    errors : ErrorSums
+        What :class:`PooledErrors` gives, for a floor.
     """
 
     meat: Array | None = None
@@ -59,6 +62,7 @@ class UnitSums(NamedTuple):
     masses: dict[int, UnitScores] | None = None
     moments: Moments | None = None
     drawn: dict | None = None
+    errors: ErrorSums | None = None
 
 
 def _dot(first: Array, second: Array) -> Array:
@@ -85,6 +89,7 @@ class ScoreKernel:
     outcome_residuals: Combinations
     leverage: Leverage | None
     pooling: Pooling | None
+    floor: PooledErrors | None
     is_classical: bool
     keeps_masses: bool
     keeps_units: bool
@@ -100,16 +105,16 @@ class ScoreKernel:
             return row_sums, {None: self._classical(block, v, e)}
         if block.cluster_size:
             return row_sums, self._by_cluster(block, v, e)
-        return row_sums, {None: self._by_row(block, *one_copy)}
+        return row_sums, {None: self._by_row(block, v, *one_copy)}
 
-    def close_cluster(self, unit: int, piece: tuple[Array, Array]) -> UnitSums:
+    def close_cluster(self, unit: int, piece: tuple) -> UnitSums:
         """Finish a cluster whose pieces lay in several blocks."""
-        sums, totals = piece
+        sums, totals, for_floor = piece
         if self.leverage is not None:
             # Any rows with the cluster's Gram matrix give the cluster's jackknife.
             rows = square_root_rows(sums)
             sums = self._jackknife(rows, len(rows))
-        return self._of_clusters(np.array([unit]), sums, totals)
+        return self._of_clusters(np.array([unit]), sums, totals, for_floor)
 
     def _classical(self, block: Block, v: Array, e: Array) -> UnitSums:
         v, e = block.weigh_by_root(v), block.weigh_by_root(e)
@@ -117,17 +122,21 @@ class ScoreKernel:
             return UnitSums(kept={block.units[0]: UnitScores(block.units, v, e)})
         return UnitSums(column_products(v), column_products(e))
 
-    def _by_row(self, block: Block, v: Array, e: Array) -> UnitSums:
+    def _by_row(self, block: Block, plain_v: Array, v: Array, e: Array) -> UnitSums:
         """Take v and e as they weigh in one copy of each row."""
+        left_out = e
         if self.leverage is not None:
-            e = without_own_row(e, self.leverage.of_rows(block, v.shape[1]))
-        scores, copies, drawn = v * e, block.copies, None
+            left_out = without_own_row(e, self.leverage.of_rows(block, v.shape[1]))
+        errors = self.floor.of_rows(block, plain_v, e, left_out) if self.floor else None
+        scores, copies, drawn = v * left_out, block.copies, None
         if self.pooling is not None:
             counts = None if copies is None else copies.round().astype(np.intp)
             drawn = self.pooling(block.units, counts, np.hstack([scores, v * v, v]))
         if copies is not None:  # Copies of a row are independent units.
             scores *= np.sqrt(copies)[:, None]
-        return self._of_units(block.units, scores, v)._replace(drawn=drawn)
+        return self._of_units(block.units, scores, v)._replace(
+            drawn=drawn, errors=errors
+        )
 
     def _by_cluster(self, block: Block, v: Array, e: Array) -> dict:
         weighted, is_open = block.weigh(v), block.open_cluster is not None
@@ -140,8 +149,9 @@ class ScoreKernel:
             )
             size = block.cluster_size
             sums = column_products(rows) if is_open else self._jackknife(rows, size)
+        piece = sums, totals, self.floor and self.floor.cluster_sums(block, v, e)
         return block.keyed_by_cluster(
-            lambda: self._of_clusters(block.units, sums, totals), lambda: (sums, totals)
+            lambda: self._of_clusters(block.units, *piece), lambda: piece
         )
 
     def _jackknife(self, rows: Array, size: int) -> Array:
@@ -152,7 +162,9 @@ class ScoreKernel:
         masses = np.square(v).reshape(-1, size, v.shape[1]).sum(axis=1)
         return np.array([self.leverage.jackknife(regressors, v, e, size), masses])
 
-    def _of_clusters(self, units: Array, sums: Array, totals: Array) -> UnitSums:
+    def _of_clusters(
+        self, units: Array, sums: Array, totals: Array, for_floor: Any
+    ) -> UnitSums:
         """Take scores and masses, of shape (2, clusters, K), and the sums of v."""
         scores, masses = sums
         roots = signed_roots(masses, totals)
@@ -161,7 +173,11 @@ class ScoreKernel:
         if self.pooling is not None:
             drawn = self.pooling(units, None, np.hstack([scores, masses, totals]))
         return self._of_units(units, scores, roots)._replace(
-            moments=_moments(roots, errors), drawn=drawn
+            moments=_moments(roots, errors),
+            drawn=drawn,
+            errors=self.floor.of_clusters(units, for_floor, scores)
+            if self.floor
+            else None,
         )
 
     def _of_units(self, units: Array, scores: Array, roots: Array) -> UnitSums:

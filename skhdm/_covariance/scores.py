@@ -13,6 +13,7 @@ import numpy as np
 
 from skhdm._covariance.influence import Influence, Term
 from skhdm._covariance.leverage import Leverage
+from skhdm._covariance.pooled import PooledErrors
 from skhdm._covariance.score_kernel import Moments, RowSums, ScoreKernel, UnitSums
 from skhdm._covariance.used_clusters import may_use_up_clusters, visible_shares
 from skhdm._dependence.base import Dependence, gather_units
@@ -42,6 +43,8 @@ class Score:
         If given, takes the place of e in each way of clustering.
     size : Size or None
         The sample that counts, where separation leaves less than the table's.
+    bearing : Combination or None
+        If given, v without the rows whose errors do not bear on the estimate.
     """
 
     target_residual: Combination
@@ -50,6 +53,7 @@ class Score:
     losses: Losses
     left_out: tuple[Combination, ...] = ()
     size: Size | None = None
+    bearing: Combination | None = None
 
 
 class SummedScores(NamedTuple):
@@ -69,8 +73,13 @@ class SummedScores(NamedTuple):
     residual_share: Array
 
 
-def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
-    """Return the influence on all the hypotheses, under the rows' dependence."""
+def sum_scores(
+    table: GramTable, scores: Sequence[Score], outcomes: Array | None
+) -> SummedScores:
+    """Return the influence on all the hypotheses, under the rows' dependence.
+
+    ``outcomes`` numbers each one's outcome, for the floor. Without it there is none.
+    """
     rows, size = table.rows, table.rows.size
     dependence = rows.dependence
     counts = Counts.of([score.size or size for score in scores])
@@ -78,9 +87,10 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
         rows.nested_rank
     )
 
-    terms, drawn = [], []
+    terms, drawn, floors = [], [], []
     for way, view in enumerate(table.by_clustering()):
-        kernel = _kernel(view, scores, way, dependence)
+        has_floor = dependence.has_floor and way < 2  # The cells are no units.
+        kernel = _kernel(view, scores, way, dependence, outcomes if has_floor else None)
         row_sums, unit_sums = _make_pass(view, kernel)
         if dependence.uses_leverage:
             correction = dependence.jackknife_factor(counts, way)
@@ -91,6 +101,13 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
         terms.append(_scaled(view.rows, row_sums.moments, unit_sums, scale, counts.n))
         if kernel.pooling and unit_sums.drawn:
             drawn.append(kernel.pooling.gather(unit_sums.drawn, scale))
+        if kernel.floor and unit_sums.errors:
+            units = table.scale[
+                [score.outcome_residual.columns[-1] for score in scores]
+            ]
+            floors.append(
+                kernel.floor.result(unit_sums.errors, row_sums.moments.v2, units)
+            )
         counts = _with_evenness(counts, way, row_sums.moments, unit_sums.moments)
         if unit_sums.masses:
             counts = dependence.recount(counts, gather_units(unit_sums.masses))
@@ -103,8 +120,12 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
             counts, visible=visible * ratio(counts.n - 1, counts.n - losses.clustered)
         )
 
+    pooled = floors[0] if floors else None
+    if len(floors) > 1:  # Two-way clusters have the higher of their two floors.
+        highest = np.maximum(*(one.variances for one in floors))
+        pooled = replace(floors[np.argmin(size.clusters[:2])], variances=highest)
     return SummedScores(
-        Influence(dependence, [terms], np.zeros((0, len(scores))), drawn),
+        Influence(dependence, [terms], np.zeros((0, len(scores))), drawn, pooled),
         counts,
         refinement=ratio(row_sums.scores, row_sums.moments.v2),
         residual_share=row_sums.moments.e2 / table.n,
@@ -112,21 +133,34 @@ def sum_scores(table: GramTable, scores: Sequence[Score]) -> SummedScores:
 
 
 def _kernel(
-    view: GramTable, scores: Sequence[Score], way: int, dependence: Dependence
+    view: GramTable,
+    scores: Sequence[Score],
+    way: int,
+    dependence: Dependence,
+    outcomes: Array | None,
 ) -> ScoreKernel:
-    rows, leverage = view.rows, None
+    rows, leverage, floor = view.rows, None, None
     if dependence.uses_leverage:
         leverage = Leverage(view, [score.regressors for score in scores])
+    # Few units take less room than their products.
+    keeps_units = rows.has_row_ids or (rows.n_clusters or rows.n_rows) < len(scores)
+    if outcomes is not None:
+        targets = [score.bearing or score.target_residual for score in scores]
+        are_own = any(score.bearing for score in scores)
+        finds_skews = not dependence.is_floored
+        floor = PooledErrors.on(
+            view, targets, are_own, outcomes, keeps_units, finds_skews
+        )
     residuals = [s.left_out[way] if s.left_out else s.outcome_residual for s in scores]
     return ScoreKernel(
         view.combinations([score.target_residual for score in scores]),
         view.combinations(residuals),
         leverage,
         dependence.pooling,
+        floor,
         dependence.is_classical,
-        # Few units take less room than their products.
         keeps_masses=dependence.needs_units,
-        keeps_units=rows.has_row_ids or (rows.n_clusters or rows.n_rows) < len(scores),
+        keeps_units=keeps_units,
     )
 
 

@@ -55,6 +55,14 @@ class WholeCovariance:
             np.where(is_lost | is_lost[:, None], np.nan, self.matrix)
         )
 
+    def with_variances(self, variances: Array) -> "WholeCovariance":
+        """Return the covariance that has these variances and the same correlation."""
+        factors = _rescaling(self.variances, variances)
+        matrix = self.matrix * factors
+        matrix *= factors[:, None]
+        np.fill_diagonal(matrix, variances)
+        return WholeCovariance(matrix)
+
     def take(self, positions: Array) -> "WholeCovariance":
         """Return that of some hypotheses."""
         return WholeCovariance(submatrix(self.matrix, positions))
@@ -122,6 +130,11 @@ class FactoredCovariance:
         """Return the covariance with NaN for some hypotheses."""
         return FactoredCovariance(np.where(is_lost[:, None], np.nan, self.factor))
 
+    def with_variances(self, variances: Array) -> "FactoredCovariance":
+        """Return the covariance that has these variances and the same correlation."""
+        factors = _rescaling(self.variances, variances)
+        return FactoredCovariance(self.factor * factors[:, None])
+
     def take(self, positions: Array) -> "StoredCovariance":
         """Return that of some hypotheses."""
         if np.array_equal(positions, np.arange(len(self.factor))):
@@ -157,6 +170,11 @@ class FactoredCovariance:
 
 
 StoredCovariance = WholeCovariance | FactoredCovariance
+
+
+def _rescaling(before: Array, after: Array) -> Array:
+    """Return the factors on standard errors. What was only rounding becomes zero."""
+    return np.sqrt(after / np.where(before > 1e-12 * after, before, np.inf))
 
 
 def _smaller_form(factor: Array) -> StoredCovariance:

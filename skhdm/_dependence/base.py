@@ -100,6 +100,8 @@ class Dependence:
     ----------
     uses_leverage : bool
         Whether each unit's residuals come from the fit without it, as in HC3.
+    is_floored : bool
+        Whether no variance may fall below the pooled one.
     resampling : str or None
         The method for which passes must keep what it draws.
     pools_units : bool
@@ -115,6 +117,7 @@ class Dependence:
     """
 
     uses_leverage: bool = False
+    is_floored: bool = field(default=False, kw_only=True)
     resampling: str | None = field(default=None, kw_only=True)
     pools_units: bool = field(default=False, kw_only=True)
     pooling: Pooling | None = field(default=None, kw_only=True, compare=False)
@@ -145,9 +148,14 @@ class Dependence:
         return self.window > 1
 
     @property
-    def could_use_leverage(self) -> bool:
-        """Whether HC3 is a remedy that has not been taken."""
-        return not (self.uses_leverage or self.links_units)
+    def has_floor(self) -> bool:
+        """Whether the pooled variance is wanted: for the errors, or for resampling."""
+        return self.is_floored or self.resampling is not None
+
+    @property
+    def could_use_floor(self) -> bool:
+        """Whether the floor is a remedy that has not been taken."""
+        return not (self.has_floor or self.links_units)
 
     def without_units(self) -> "Dependence":
         """Return what a fitted estimator keeps, which says nothing of any unit."""

@@ -9,7 +9,7 @@ from skhdm._dependence.base import Dependence, UnitScores
 from skhdm._dependence.counts import Counts, Losses
 from skhdm._linalg import (
     column_products,
-    correlation_of,
+    pairwise_correlation,
     ratio,
     without_negative_eigenvalues,
 )
@@ -40,7 +40,10 @@ class Homoscedastic(Dependence):
     def meat(self, scores: UnitScores) -> Array:
         """Return the targets' products times the errors' correlation."""
         assert scores.residuals is not None
-        return column_products(scores.values) * _error_correlation(scores.residuals)
+        correlation = pairwise_correlation(scores.residuals)
+        if np.isnan(scores.residuals).any():  # Different rows need not agree.
+            correlation = without_negative_eigenvalues(correlation)
+        return column_products(scores.values) * correlation
 
     def factor(self, scores: UnitScores) -> Array | None:
         """Return each row of the errors times each direction of the targets."""
@@ -63,16 +66,3 @@ class Homoscedastic(Dependence):
 
 def _length_one(columns: Array) -> Array:
     return np.nan_to_num(ratio(columns, np.linalg.norm(columns, axis=0)))
-
-
-def _error_correlation(residuals: Array) -> Array:
-    """Return the correlation of each pair of columns, on the rows that both have."""
-    is_observed = ~np.isnan(residuals)
-    if is_observed.all():
-        return correlation_of(column_products(residuals))
-    residuals = np.nan_to_num(residuals)
-    shared_squares = np.square(residuals).T @ is_observed
-    lengths = np.sqrt(shared_squares * shared_squares.T)
-    pairwise = column_products(residuals) / np.where(lengths > 0, lengths, np.inf)
-    # Correlations from different rows need not agree with each other.
-    return without_negative_eigenvalues(pairwise)

@@ -42,7 +42,7 @@ def describe_thin_support(record: Inference) -> list[Caution]:
     names, counts = record.names[estimated], record.counts.take(estimated)
     is_permuted = record.dependence.resampling == "permutation"
     remedy = "" if is_permuted else "Randomisation inference may serve."
-    could_use_leverage = record.dependence.could_use_leverage
+    could_use_floor = record.dependence.could_use_floor
 
     few_rows = _has_few_rows(counts)
     one_cluster = counts.effective_clusters < _ONE_UNIT
@@ -53,9 +53,9 @@ def describe_thin_support(record: Inference) -> list[Caution]:
 
     def advice(is_thin: Array) -> str:
         has_one = one_cluster | (counts.effective_rows < _ONE_UNIT)
-        if not could_use_leverage or has_one[is_thin].any():
+        if not could_use_floor or has_one[is_thin].any():
             return ""
-        return "They are less so with cov_type='HC3'."
+        return "They are less so with cov_type='floored'."
 
     def about(is_thin: Array, finding: str, advice: str) -> Caution:
         return Caution(StandardErrorWarning, finding, advice, names[is_thin])

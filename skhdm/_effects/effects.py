@@ -13,7 +13,6 @@ from skhdm._dependence.counts import Counts, Size
 from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._passes.blocks import Combination
-from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._resampling.permutation import ShuffledTarget
 from skhdm._resampling.shuffled_targets import shuffled_targets
@@ -75,7 +74,10 @@ class Effects:
     @property
     def std_errors(self) -> Array:
         """Standard errors; zero for a hypothesis that failed."""
-        return np.sqrt(np.maximum(self.influence.variances(), 0)) * ~self.has_failed
+        variances, pooled = self.influence.variances(), self.influence.pooled
+        if pooled and self.influence.dependence.is_floored:
+            variances = np.maximum(variances, pooled.variances)
+        return np.sqrt(np.maximum(variances, 0)) * ~self.has_failed
 
     def with_residual_df(self, df: float | Array) -> "Effects":
         """Take t(n - k) as the reference, where the dependence does not set one."""
@@ -96,8 +98,13 @@ class Coefficient:
     score: Score
 
 
-def collect(table: GramTable, results: Sequence[Coefficient | Failure]) -> Effects:
-    """Return the effects with their influence, from one pass over the table."""
+def collect(
+    table: GramTable, results: Sequence[Coefficient | Failure], n_outcomes: int
+) -> Effects:
+    """Return the effects with their influence, from one pass over the table.
+
+    The results come outcome by outcome. With ``n_outcomes=0`` they get no floor.
+    """
     dependence, count = table.rows.dependence, len(results)
     failures = [result if isinstance(result, Failure) else None for result in results]
     effects = Effects.failed(dependence, table.rows.size, failures)
@@ -105,8 +112,9 @@ def collect(table: GramTable, results: Sequence[Coefficient | Failure]) -> Effec
     if not found:
         return effects
 
-    summed = sum_scores(table, [estimate.score for estimate in found])
     places = np.flatnonzero(~effects.has_failed)
+    outcomes = places * n_outcomes // count if n_outcomes else None
+    summed = sum_scores(table, [estimate.score for estimate in found], outcomes)
     values, scales = np.array([(one.value, one.scale) for one in found]).T
     estimates, residual_shares = np.full((2, count), np.nan)
     estimates[places] = (values + summed.refinement) * scales
@@ -130,7 +138,7 @@ def collect_batches(
     sample: Sample, targets: Array, batches: Sequence[Batch]
 ) -> Effects:
     """Return the batches' effects, with what a permutation test would need of them."""
-    effects = _collect_together(sample.rows, batches)
+    effects = _collect_together(sample, batches)
     if sample.rows.dependence.resampling != "permutation" or effects.has_failed.all():
         return effects
     failures = iter(effects.failures)
@@ -141,16 +149,20 @@ def collect_batches(
         ]
         for batch in batches
     ]
+    assert effects.influence.pooled is not None
+    is_exposed = effects.influence.pooled.is_exposed
     tables = [batch.table for batch in batches]
-    shuffled = shuffled_targets(sample, targets, zip(tables, scores, strict=True))
+    shuffled = shuffled_targets(
+        sample, targets, zip(tables, scores, strict=True), is_exposed
+    )
     return replace(effects, shuffled=shuffled)
 
 
-def _collect_together(rows: Rows, batches: Sequence[Batch]) -> Effects:
+def _collect_together(sample: Sample, batches: Sequence[Batch]) -> Effects:
     """Collect all the batches in one pass, on a table that has every outcome."""
-    first = batches[0].table
+    rows, first = sample.rows, batches[0].table
     if len(batches) == 1:
-        return collect(first, batches[0].results)
+        return collect(first, batches[0].results, len(sample.outcomes))
     n_outcomes = first.n_columns - rows.n_features - (first.ones is not None)
 
     def among_all(result: Coefficient | Failure, offset: int) -> Coefficient | Failure:
@@ -167,4 +179,4 @@ def _collect_together(rows: Rows, batches: Sequence[Batch]) -> Effects:
         for number, batch in enumerate(batches)
         for result in batch.results
     ]
-    return collect(whole, results)
+    return collect(whole, results, len(sample.outcomes))

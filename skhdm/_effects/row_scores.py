@@ -31,12 +31,14 @@ class RowScore(NamedTuple):
     losses: Losses
     left_out: tuple[Array, ...] = ()
     size: Size | None = None
+    bearing: Array | None = None
 
     @property
     def columns(self) -> tuple[Array, ...]:
         """All its arrays."""
         residuals = self.target_residual, self.outcome_residual
-        return *residuals, *self.regressors, *self.left_out
+        bearing = [] if self.bearing is None else [self.bearing]
+        return *residuals, *self.regressors, *self.left_out, *bearing
 
 
 def demeaned(sample: Sample, values: Array) -> Array:
@@ -72,7 +74,10 @@ def _with_absorbed(
 
 
 def collect_row_scores(
-    sample: Sample, results: Sequence[RowScore | Failure], always: Array | None = None
+    sample: Sample,
+    results: Sequence[RowScore | Failure],
+    always: Array | None = None,
+    has_floor: bool = True,
 ) -> Effects:
     """Return the effects with their influence.
 
@@ -91,22 +96,29 @@ def collect_row_scores(
         sample.with_columns(columns).rows, centred=False, with_gram=False, demeans=False
     )
 
+    def in_units_of(other: int, column: Array) -> Combination:
+        own = np.array([place[id(column)]])
+        return Combination(own, table.scale[own] / table.scale[other])
+
     def standardise(result: RowScore) -> Coefficient | Failure:
         v, e = place[id(result.target_residual)], place[id(result.outcome_residual)]
         if not table.varies[e]:
             return EXACT_FIT
-        left_out = tuple(
-            Combination(np.array([c]), table.scale[[c]] / table.scale[e])
-            for c in (place[id(column)] for column in result.left_out)
-        )
+        left_out = tuple(in_units_of(e, column) for column in result.left_out)
+        bearing = None if result.bearing is None else in_units_of(v, result.bearing)
         regressors = np.array([place[id(c)] for c in result.regressors], dtype=np.intp)
         score = Score(
-            single(v), single(e), regressors, result.losses, left_out, result.size
+            single(v),
+            single(e),
+            regressors,
+            result.losses,
+            left_out,
+            result.size,
+            bearing,
         )
         return Coefficient(0.0, table.scale[e] / table.scale[v], score)
 
-    effects = collect(
-        table, [standardise(r) if isinstance(r, RowScore) else r for r in results]
-    )
+    standardised = [standardise(r) if isinstance(r, RowScore) else r for r in results]
+    effects = collect(table, standardised, len(sample.outcomes) * has_floor)
     estimates = [r.estimate if isinstance(r, RowScore) else np.nan for r in results]
     return replace(effects, estimates=np.array(estimates))

@@ -34,7 +34,7 @@ from skhdm._params import check_choice
 from skhdm._progress import verbosity
 from skhdm._report.results import Results
 from skhdm._resampling.choice import (
-    advise_resampling,
+    advise_on_tail,
     check_resampling,
     plan_draws,
     with_resampling,
@@ -203,7 +203,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
             sample.family(targets, by_subgroup=True),
             result,
             plan_draws(self) if self.resampling else None,
-            advise_resampling(self, sample.rows.dependence),
+            advise_on_tail(self, sample.rows.dependence),
         )
         self._publish(self._inference)
         by_subgroup = targets.repeat(len(sample.groups) or 1)

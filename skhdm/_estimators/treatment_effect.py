@@ -63,8 +63,9 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     clip : float, default=0.01
         Propensities are kept this far from 0 and 1, with a warning. The effect on the
         treated needs only the upper bound.
-    cov_type : {"robust", "HC3"}, default="robust"
+    cov_type : {"robust", "HC3", "floored"}, default="robust"
         ``"HC3"`` also corrects for rows or clusters that weigh heavily in their arm.
+        ``"floored"`` is that, and at least the error that pools two arms' residuals.
     {weight_type}
     {missing_outcomes}
     {n_jobs}
@@ -159,7 +160,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         check_choice(
             "estimand (an instrument makes it local)", self.estimand, ("ate", "att")
         )
-        check_choice("cov_type", self.cov_type, ("robust", "HC3"))
+        check_choice("cov_type", self.cov_type, ("robust", "HC3", "floored"))
         check_count("n_repeats", self.n_repeats)
         check_between("clip", self.clip, high=0.5)
         nuisance.check_learner("learner", self.learner, may_classify=True)

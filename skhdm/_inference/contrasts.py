@@ -84,7 +84,7 @@ def _with_a_term_in_each(weights: Matrix, place: int) -> Matrix:
 def _combined_covariance(
     record: Inference, weights: Matrix
 ) -> tuple[StoredCovariance, Covariance]:
-    covariance = record.covariance.combine(weights)
+    covariance = record.robust_covariance.combine(weights)
     if not (record.dependence and record.one_way):
         return covariance, Covariance(np.empty((0, 0)))
     by_way = [WholeCovariance(one).combine(weights).matrix for one in record.one_way]
@@ -117,10 +117,6 @@ def combine(
     weights = _with_a_term_in_each(weights, int(np.isnan(record.estimates).argmin()))
     estimates = weights @ record.estimates + 0.0
     covariance, formed = _combined_covariance(record, weights)
-    # What is left where the terms cancel is only rounding.
-    largest = (abs(weights) @ record.std_errors) ** 2
-    estimates[~(covariance.variances > _NEGLIGIBLE * largest) & (largest != 0)] = np.nan
-
     terms, starts = weights.indices, weights.indptr[:-1]
     df = record.df
     if isinstance(df, np.ndarray):
@@ -143,8 +139,18 @@ def combine(
         dependence=record.dependence,
         one_way=formed.one_way,
         verbose=record.verbose,
-    ).resampled_by(resampler)
-    return combinations, formed.raised[~np.isnan(estimates[formed.raised])]
+    ).on_floor(record.floor and record.floor.combine(weights, covariance.variances))
+
+    # What is left where the terms cancel is only rounding.
+    largest = (abs(weights) @ record.std_errors) ** 2
+    cancels = ~(combinations.covariance.variances > _NEGLIGIBLE * largest) & (
+        largest != 0
+    )
+    combinations = replace(combinations, estimates=np.where(cancels, np.nan, estimates))
+    is_estimated = ~np.isnan(combinations.estimates)
+    return combinations.resampled_by(resampler), formed.raised[
+        is_estimated[formed.raised]
+    ]
 
 
 def _has_one_outcome(outcomes: Array, terms: Array, starts: Array) -> Array:

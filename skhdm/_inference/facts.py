@@ -200,9 +200,10 @@ class Facts:
     @classmethod
     def of(cls, model: str, sample: Sample, used: Counts | None = None) -> "Facts":
         """Return what a sample tells, before any model is fitted."""
+        dependence = sample.rows.dependence
         return cls(
             model,
-            covariance=sample.rows.dependence.label,
+            covariance=dependence.label + ", floored" * dependence.is_floored,
             outcomes=sample.outcome_names,
             set_names=sample.set_names,
             cluster_names=sample.cluster_names,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skhdm._covariance.floor import Floor
 from skhdm._covariance.storage import StoredCovariance
 from skhdm._data.family import Family
 from skhdm._dependence.base import Dependence
@@ -71,6 +72,8 @@ class Inference:
     first_stage_f : ndarray of shape (K,) or None
     instrument_moments : ndarray of shape (K,) or None
         Each hypothesis's list of what its weak-instrument set is found from.
+    floor : Floor or None
+        Under ``cov_type="floored"``, ``covariance`` heeds it already.
     verbose : bool
         Whether draws show their progress.
     """
@@ -90,6 +93,7 @@ class Inference:
     first_stage_f: Array | None = None
     instrument_moments: Array | None = None
     verbose: bool = False
+    floor: Floor | None = None
 
     def resampled_by(self, resampler: Resampler | None) -> "Inference":
         """Return the record with this reference distribution, and its p-values."""
@@ -102,16 +106,18 @@ class Inference:
     def resampled_tests(self, alternative: str | None = None) -> ResampledTests:
         """Return the resampler's tests, on the record's side or on another."""
         assert self.resampler is not None
-        return ResampledTests(
-            self.resampler, self.departures, alternative or self.alternative
-        )
+        errors = self.resampler.errors
+        if floor := self.floor:
+            errors = np.maximum(errors, np.sqrt(floor.pooled) * floor.is_needed)
+        side = alternative or self.alternative
+        return ResampledTests(self.resampler, self.departures, errors, side)
 
     def resampled_critical_values(
         self, alphas: Sequence[float], is_joint: bool
     ) -> list[float | Array]:
         """Return the resampler's critical values, in the record's standard errors."""
         tests = self.resampled_tests("two-sided")
-        scale = ratio(tests.resampler.errors, self.std_errors)
+        scale = ratio(tests.errors, self.std_errors)
         return [values * scale for values in tests.critical_values(alphas, is_joint)]
 
     def against(self, null: Data, alternative: str) -> "Inference":
@@ -200,6 +206,26 @@ class Inference:
         margin = np.where(errors == 0, 0, critical_value) * errors
         return {"lower": self.estimates - margin, "upper": self.estimates + margin}
 
+    @property
+    def is_floored(self) -> bool:
+        """Whether the covariance heeds the floor."""
+        return bool(self.floor and self.dependence and self.dependence.is_floored)
+
+    @property
+    def robust_covariance(self) -> StoredCovariance:
+        """The covariance as it is without the floor."""
+        if not (self.floor and self.is_floored):
+            return self.covariance
+        return self.covariance.with_variances(self.floor.robust)
+
+    def on_floor(self, floor: Floor | None) -> "Inference":
+        """Return a record of robust variances with its floor, heeded if it is to be."""
+        record = replace(self, floor=floor)
+        if not (floor and record.is_floored):
+            return record
+        variances = np.maximum(floor.robust, floor.pooled)
+        return replace(record, covariance=self.covariance.with_variances(variances))
+
     def without(self, is_lost: Array) -> "Inference":
         """Return the record with NaN for some hypotheses."""
         if not is_lost.any():
@@ -229,6 +255,7 @@ class Inference:
             covariance=self.covariance.take(positions),
             resampler=self.resampler and self.resampler.take(positions),
             details={k: v[positions] for k, v in (self.details or {}).items()},
+            floor=self.floor and self.floor.take(positions),
             counts=self.counts and self.counts.take(positions),
             one_way=tuple(submatrix(matrix, positions) for matrix in self.one_way),
             **by_hypothesis,  # type: ignore[arg-type]

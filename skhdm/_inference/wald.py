@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from skhdm._cautions import warn
+from skhdm._covariance.floor import Floor
 from skhdm._covariance.storage import StoredCovariance, WholeCovariance
 from skhdm._dependence.base import Wishart
 from skhdm._inference.record import Inference
@@ -63,19 +64,35 @@ def _distance(departures: Array, covariance: StoredCovariance) -> _Distance:
     )
 
 
+def _pooled_distance(
+    record: Inference, floor: Floor, robust: StoredCovariance
+) -> float:
+    if len(record.names) == 1:
+        return float(record.tvalues[0] ** 2)
+    if robust.rank_bound < len(record.names):  # The test is unreliable, and says so.
+        return np.inf
+    pooled = WholeCovariance(floor.covariance(robust.matrix))
+    return _distance(record.departures, pooled).squared
+
+
 def wald_test(record: Inference) -> WaldTest:
     """Test that all the estimated hypotheses hold."""
     record = record.take(np.flatnonzero(~np.isnan(record.departures)))
     if not len(record.names):
         return WaldTest(np.nan, 0, np.nan, None)
     departures = record.departures
-    wald, rank, leaves_some_out = _distance(departures, record.covariance)
+    robust = record.robust_covariance
+    wald, rank, leaves_some_out = _distance(departures, robust)
     if record.one_way and len(departures) > 1:
         # The least of three statistics, after MacKinnon, Nielsen and Webb (2024).
         by_way = [_distance(departures, WholeCovariance(m)) for m in record.one_way]
         usual = np.inf if leaves_some_out else wald
         _, rank, leaves_some_out = min(by_way, key=lambda way: way.rank)
         wald = min(usual, *(way.squared for way in by_way))
+
+    if record.floor and record.is_floored:
+        # The lesser of two statistics, as one hypothesis has the larger of two errors.
+        wald = min(wald, _pooled_distance(record, record.floor, robust))
 
     # The degrees of freedom of the covariance itself: G - 1 with clusters.
     freedom, mean = Wishart(np.inf)
@@ -127,13 +144,15 @@ def _warn_of_few_units(record: Inference, rank: int) -> None:
             "this result does not hold the one-way covariances that would correct for "
             "that. Use RomanoWolf, or a new fit with skhdm.",
         )
+    if record.is_floored and not counts.is_clustered:
+        return
     noun, effective = "row", counts.effective_rows
     if counts.is_clustered:
         noun, effective = "cluster", counts.effective_clusters
     # Hotelling's distribution is that of units that all weigh the same.
     if rank * np.mean(1 / effective - 1 / counts.units) > _MOST_UNEVENNESS:
         typical = counted(1 / np.mean(1 / effective), noun)
-        remedy = ", or fit with cov_type='HC3'" * dependence.could_use_leverage
+        remedy = ", or fit with cov_type='floored'" * dependence.could_use_floor
         warn(
             StandardErrorWarning,
             f"The Wald test may reject too often: it has {rank:,} restrictions, and "

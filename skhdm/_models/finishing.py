@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skhdm._cautions import Caution
+from skhdm._covariance.floor import Floor
 from skhdm._covariance.influence import Influence
 from skhdm._covariance.storage import (
     FactoredCovariance,
@@ -33,6 +34,7 @@ from skhdm._progress import is_verbose
 from skhdm._resampling.bootstrap import Bootstrap
 from skhdm._resampling.permutation import Permutation
 from skhdm._resampling.resampler import Plan, Resampler
+from skhdm._resampling.shuffled_targets import describe_following_weights, exact_places
 from skhdm._resampling.stratified_bootstrap import StratifiedBootstrap
 from skhdm._typing import Array
 
@@ -55,7 +57,7 @@ def finish(
 ) -> Finished:
     """Form the one covariance, and judge whether tests can rest on it.
 
-    ``advice`` says how to resample, in case a fit without a ``plan`` should.
+    ``advice`` says what to pass, in case the usual reference cannot be trusted.
     """
     effects, influence = result.effects, result.effects.influence
     if effects.has_failed.any():  # What is left of their scores is only rounding.
@@ -78,6 +80,15 @@ def finish(
         instrument_moments=_instrument_moments(result),
         verbose=is_verbose(),
     ).without(failed)
+    if influence.pooled is not None:
+        per_outcome = len(family.names) // len(sample.outcome_names)
+        is_needed = influence.pooled.is_exposed & ~exact_places(
+            effects.shuffled, len(failed)
+        )
+        robust = record.covariance.variances.copy()
+        record = record.on_floor(
+            Floor.of(influence.pooled, robust, per_outcome, is_needed)
+        )
     if plan is not None and not failed.all():
         record = record.resampled_by(_resampler(influence, record, effects, plan))
 
@@ -88,7 +99,9 @@ def finish(
         was_clipped=formed.was_clipped,
     )
     thin = describe_thin_support(record)
-    tail = [] if plan else describe_doubtful_tail(record, advice)
+    tail = (
+        [] if influence.dependence.has_floor else describe_doubtful_tail(record, advice)
+    )
     checks = [check for method in result.methods for check in method.guard]
     cautions = [
         *describe_failures(family.names, effects.failures),
@@ -96,6 +109,7 @@ def finish(
         *(caution for check in checks for caution in check.cautions),
         *describe_poor_learners(effects.learner_scores),
         *describe_design(sample, influence, family.names),
+        *describe_following_weights(effects.shuffled, family.names),
         *describe_used_clusters(record),
         *describe_raised_variances(family.names[formed.raised]),
         *thin,

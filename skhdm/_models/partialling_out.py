@@ -124,7 +124,7 @@ def _regress_residuals(
     """Return v'r / v'v, for the target's residual v and the outcome's r."""
     (v_columns, v), (r_columns, r) = of_target.residual, of_outcome.residual
     effect = v @ table.gram(v_columns, r_columns) @ r / (v @ table.gram(v_columns) @ v)
-    error = Combination(np.append(r_columns, v_columns), np.append(r, -effect * v))
+    error = Combination(np.append(v_columns, r_columns), np.append(-effect * v, r))
     # hdm charges nothing for selected controls, but unpenalised ones can be many.
     losses = plain.score.losses._replace(
         robust=table.absorbed_rank, classical=table.absorbed_rank + 2

@@ -107,5 +107,15 @@ def _median_influence(parts: Sequence[Effects], gaps: Array) -> Influence:
         np.nan_to_num(gaps),
         [units for one in influences for units in one.drawn],
     )
-    variances = median_of([part.std_errors**2 for part in parts] + gaps**2)
-    return stacked.times(np.sqrt(np.nan_to_num(ratio(variances, stacked.variances()))))
+    variances = median_of(
+        np.maximum([one.variances() for one in influences], 0) + gaps**2
+    )
+    stacked = stacked.times(
+        np.sqrt(np.nan_to_num(ratio(variances, stacked.variances())))
+    )
+    if not (known := [one.pooled for one in influences if one.pooled]):
+        return stacked
+    none = np.zeros(len(variances))
+    floors = [one.pooled.variances if one.pooled else none for one in influences]
+    pooled = replace(known[0], variances=np.nan_to_num(median_of(floors + gaps**2)))
+    return replace(stacked, pooled=pooled)

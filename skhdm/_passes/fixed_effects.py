@@ -288,7 +288,7 @@ class FixedEffects:
     def basis(
         self,
         nested: Sequence[int] | None,
-        option: str = "cov_type='HC3'",
+        option: str = "cov_type='HC3' or 'floored'",
         remedy: str = "cov_type='robust'",
     ) -> LevelBasis:
         """Return the basis for rows' leverage, or for clusters that nest some sets.

@@ -64,6 +64,11 @@ def describe_fit(facts: Facts, record: Inference) -> Lines:
         )
     if facts.was_clipped:
         lines["Note"] = "the covariance's negative eigenvalues were set to zero"
+    if record.floor and record.is_floored:
+        is_tested = ~np.isnan(record.departures)
+        n_held, count = (record.floor.holds & is_tested).sum(), is_tested.sum()
+        noun = "hypothesis" if count == 1 else "hypotheses"
+        lines["Floor"] = f"the pooled error holds for {n_held:,} of {count:,} {noun}"
     if record.resampler is not None:
         lines.setdefault("Resampling", _describe_draws(record))
     return lines | {"Covariance": describe_covariance(facts)}
@@ -239,6 +244,8 @@ def _describe_draws(record: Inference) -> str:
     n_blocks = permutation.blocks.max() + 1
     blocks = f" within {n_blocks:,} blocks" * bool(n_blocks > 1)
     validity = "valid in large samples, as there are controls"
-    if permutation.is_exact:
+    if any(target.weights_follow for target in permutation.targets):
+        validity = "valid only in large samples, as the weights follow the target"
+    elif permutation.is_exact:
         validity = "exact if the target was assigned at random"
     return f"permutation{blocks}, {draws}; {validity}"

@@ -104,7 +104,9 @@ class Layout:
         with np.errstate(over="ignore"):
             intervals = np.exp(bounds) if ratio else bounds
         nothing = FactoredCovariance(np.empty((len(record.names), 0)))
-        record = replace(record, covariance=nothing, one_way=(), resampler=None)
+        record = replace(
+            record, covariance=nothing, one_way=(), resampler=None, floor=None
+        )
         table = pd.DataFrame(intervals, columns=["ci95l", "ci95u"])
         return cls(record, facts, table, stars, ratio)
 

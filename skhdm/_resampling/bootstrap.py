@@ -6,8 +6,8 @@ copies of each unit the estimate moves by δ = Σwψ / Σwa, and
     t* = Σwψ / √(Σwψ² - 2δ Σwψa + δ² Σwa²).
 
 That cannot draw an outlier which a small arm happens to lack, and false rejections come
-from just those samples. So where scores are skewed or an arm is small, a second scheme
-deals the errors anew among all the units, and a test must pass both.
+from just those samples. So where scores are skewed or an arm is small, the estimate is
+studentised by no less than its floor; see ``_covariance.pooled``.
 """
 
 from collections.abc import Iterator
@@ -19,16 +19,13 @@ import pandas as pd
 
 from skhdm._covariance.influence import Influence
 from skhdm._linalg import ratio
-from skhdm._resampling.resampler import Plan, Resampler, studentised_slopes
-from skhdm._resampling.shuffles import random_shuffles, restricted
+from skhdm._resampling.resampler import Plan, Resampler
 from skhdm._typing import Array, Matrix
 
 # The part of one unit's variance that every draw keeps. Without it, a draw that repeats
 # a few units of a small arm has almost none, and such draws set the critical value.
 # Much more than this costs the level where a few uneven clusters are treated.
 _KEPT_VARIANCE = 0.05
-# With less skew and more effective units than this, a second scheme adds nothing.
-_LEAST_SKEW, _MANY_UNITS = 0.035, 30
 
 
 @dataclass(frozen=True)
@@ -88,21 +85,6 @@ class Bootstrap(Resampler):
         roots = np.where(has_one_outcome[:, None], roots, across)
         return self._with(scaled @ self.scores, roots)
 
-    def _draw(self, departures: Array) -> Iterator[Array]:
-        """Yield the draws of one scheme, or of both."""
-        count, n_units = self.scores.shape
-        width, groups = max(count, n_units), self._exposed_groups()
-        silent = self.plan._replace(seed=self.plan.seed + 1, verbose=False)
-        shuffles = random_shuffles(np.zeros(n_units, dtype=np.int64), silent, width)
-        for with_replacement in self._with_replacement(width):
-            if not groups:
-                yield with_replacement[None]
-                continue
-            schemes, shuffled = np.array([with_replacement] * 2), next(shuffles)
-            for group in groups:
-                schemes[1, group] = self._with_errors_dealt(group, shuffled)
-            yield schemes
-
     def _per_copy(self) -> tuple[Array, Array]:
         """Return the ψ and the a that each copy of a unit brings."""
         return self.scores, self.roots**2
@@ -112,12 +94,12 @@ class Bootstrap(Resampler):
         n_units = self.scores.shape[1]
         return (generator.random((size, n_units)) * n_units).astype(np.intp)
 
-    def _with_replacement(self, width: int) -> Iterator[Array]:
+    def _draw(self, departures: Array) -> Iterator[Array]:
         (psi, mass), n_units = self._per_copy(), self.scores.shape[1]
         terms = np.vstack([psi, mass, psi**2, 2 * psi * mass, mass**2])
         kept = _KEPT_VARIANCE * np.square(self.roots**2).sum(axis=1, keepdims=True)
         generator = np.random.default_rng(self.plan.seed)
-        for size in self.plan.batches(width):
+        for size in self.plan.batches(max(self.scores.shape)):
             drawn = self._draw_units(generator, size)
             drawn += n_units * np.arange(size)[:, None]
             counts = np.bincount(drawn.ravel(), minlength=size * n_units)
@@ -126,30 +108,7 @@ class Bootstrap(Resampler):
             total, weight, squares, cross, masses = np.vsplit(sums, 5)
             shift = total / np.maximum(weight, 1e-12)
             variance = np.maximum(squares + shift * (shift * masses - cross), 0)
-            yield total / np.sqrt((variance + kept) / (1 + kept))
-
-    def _exposed_groups(self) -> list[Array]:
-        """Group, by their v, the hypotheses that need the second scheme."""
-        roots, errors = self.roots, centred_errors(self.scores, self.roots)
-        n_present = np.maximum(np.count_nonzero(roots, axis=1), 1)
-        skews = (roots**2 * roots).sum(1) * (errors**2 * errors).sum(1)
-        is_skewed = np.abs(skews) * np.sqrt(n_present) > _LEAST_SKEW
-        is_small = np.square(roots**2).sum(axis=1) > 1 / _MANY_UNITS
-
-        groups: dict[bytes, list[int]] = {}
-        for place in np.flatnonzero(is_skewed | is_small).tolist():
-            groups.setdefault(roots[place].tobytes(), []).append(place)
-        return list(map(np.array, groups.values()))
-
-    def _with_errors_dealt(self, group: Array, shuffles: Array) -> Array:
-        roots = self.roots[group[0]]
-        present = np.flatnonzero(roots)
-        errors = centred_errors(self.scores[group][:, present], roots[present])
-        dealt = roots[present][restricted(shuffles, present)]
-        statistics = np.empty((len(group), len(shuffles)), dtype=np.float32)
-        ones = np.ones(len(shuffles), dtype=np.float32)
-        studentised_slopes(dealt, dealt, ones, errors, statistics)
-        return statistics
+            yield (total / np.sqrt((variance + kept) / (1 + kept)))[None]
 
 
 def scores_to_draw(influence: Influence) -> tuple[pd.Index, Array, Array]:
@@ -172,13 +131,3 @@ def scores_to_draw(influence: Influence) -> tuple[pd.Index, Array, Array]:
 def _unit_length(rows: Array) -> Array:
     """Scale each row to the length one; one of zeros or NaN becomes zeros."""
     return np.nan_to_num(ratio(rows, np.linalg.norm(rows, axis=1, keepdims=True)))
-
-
-def centred_errors(scores: Array, roots: Array) -> Array:
-    """Return e = ψ / v, centred and of length one, in the units that have a v."""
-    is_present = np.broadcast_to(roots != 0, scores.shape)
-    errors = np.divide(scores, roots, out=np.zeros_like(scores), where=is_present)
-    means = errors.sum(1, keepdims=True) / np.maximum(
-        is_present.sum(1, keepdims=True), 1
-    )
-    return _unit_length(errors - means.astype(errors.dtype) * is_present)

@@ -18,6 +18,12 @@ def check_resampling(estimator: Any, X: Data) -> None:
     if (method := estimator.resampling) is None:
         return
     check_choice("resampling, if not None,", method, ("bootstrap", "permutation"))
+    if estimator.cov_type == "floored":
+        raise ValueError(
+            "cov_type='floored' and resampling are two remedies for the same fault, "
+            "and resampling heeds the floor where it needs to. Choose one: with "
+            "resampling, pass cov_type='HC3'."
+        )
     if method == "permutation":
         if not estimator._can_permute:
             raise ValueError(
@@ -51,15 +57,12 @@ def plan_draws(estimator: Any) -> Plan:
     return Plan(estimator.n_resamples, seed, bool(getattr(estimator, "verbose", False)))
 
 
-def advise_resampling(estimator: Any, dependence: Dependence) -> str:
+def advise_on_tail(estimator: Any, dependence: Dependence) -> str:
     """Return what to pass where the usual reference cannot be trusted."""
-    advice = "Pass resampling='bootstrap'"
     if dependence.links_units:
-        return (
-            "No resampling allows for time, so read results near the level with care."
-        )
-    if estimator._can_permute and not dependence.is_stratified:
-        advice += ", or resampling='permutation' for an experiment"
-    if reason := dependence.refuses_resampling("bootstrap"):
-        return f"{advice}; but note that {reason}"
-    return f"{advice}."
+        return "No remedy allows for time, so read results near the level with care."
+    can_permute = estimator._can_permute and not dependence.refuses_resampling(
+        "permutation"
+    )
+    exact = ", or resampling='permutation' for an exact test of an experiment"
+    return f"Pass cov_type='floored'{exact * can_permute}."

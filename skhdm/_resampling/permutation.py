@@ -69,6 +69,11 @@ class ShuffledTarget(NamedTuple):
         From the outcomes' residuals e; and each unit's sum of v e over that of v².
     is_exact : bool
         Whether the regression holds nothing but the target and the blocks.
+    movable : ndarray or None
+        The units that are shuffled, unless all are. The others belong to another arm.
+    is_residual, weights_follow : bool
+        Whether ``values`` are the residual, and whether the weights depend on them.
+        Either way, a shuffle is no assignment that could have been made.
     """
 
     places: Array
@@ -80,6 +85,17 @@ class ShuffledTarget(NamedTuple):
     errors: Array
     influence: Array
     is_exact: bool
+    movable: Array | None = None
+    is_residual: bool = False
+    weights_follow: bool = False
+
+    def among_movable(self, shuffles: Array) -> Array:
+        """Return shuffles that leave the other units where they are."""
+        if self.movable is None:
+            return shuffles
+        whole = np.tile(np.arange(shuffles.shape[1]), (len(shuffles), 1))
+        whole[:, self.movable] = self.movable[restricted(shuffles, self.movable)]
+        return whole
 
     def under_null(self, departures: Array) -> Array:
         """Return what the controls leave of the outcomes, less the null's effect."""
@@ -141,7 +157,8 @@ class Permutation(Resampler):
             errors[target.places] = np.linalg.norm(target.influence, axis=1)
 
         kinds, is_mirrored = None, False
-        if all(len(units.names) == len(names) for units in samples):
+        has_all = all(len(units.names) == len(names) for units in samples)
+        if has_all and all(target.movable is None for target in targets):
             values = np.column_stack([target.values for target in targets])
             alike = np.unique(values, axis=0, return_inverse=True)[1].ravel()
             if (n_assignments := count_assignments(blocks, alike)) <= plan.n_draws:
@@ -215,7 +232,7 @@ class Permutation(Resampler):
         present = {id(target.units): self.present(target) for target in self.targets}
         for batch in batches:
             own = {key: restricted(batch, units) for key, units in present.items()}
-            yield [own[id(target.units)] for target in self.targets]
+            yield [one.among_movable(own[id(one.units)]) for one in self.targets]
 
     def _draw(self, departures: Array) -> Iterator[Array]:
         """Yield the draws, which are one scheme."""

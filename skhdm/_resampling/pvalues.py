@@ -18,10 +18,14 @@ _START_OF_TAIL = 2
 
 @dataclass(frozen=True)
 class ResampledTests:
-    """Tests of ``departures``, the estimates less their nulls. Some may be NaN."""
+    """Tests of ``departures``, the estimates less their nulls. Some may be NaN.
+
+    ``errors`` are the resampler's own, or the floor where that is needed and higher.
+    """
 
     resampler: Resampler
     departures: Array
+    errors: Array
     alternative: str
 
     def _turned(self, statistics: Array) -> Array:
@@ -38,7 +42,7 @@ class ResampledTests:
     def _evidence(self) -> Array:
         """The statistics, lowered so that a draw which ties with one exceeds it."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            evidence = self._turned(self.departures / self.resampler.errors)
+            evidence = self._turned(self.departures / self.errors)
             return evidence - self.resampler.tolerance * (1 + np.abs(evidence))
 
     @cached_property
@@ -100,7 +104,7 @@ class ResampledTests:
         )
 
     def critical_values(self, alphas: Sequence[float], is_joint: bool) -> list[Array]:
-        """Return half the width of each interval, in the resampler's standard errors.
+        """Return half the width of each interval, in units of ``errors``.
 
         A permutation's come from the residuals at the estimates. Where the test
         disagrees with that about its null, the test's own critical value decides.

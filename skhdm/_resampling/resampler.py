@@ -84,6 +84,8 @@ class Resampler(ABC):
     def draws(self, departures: Array) -> Iterator[Array]:
         """Yield batches of shape (schemes, K, draws). A test must pass every scheme.
 
+        There is one, except in the draws that a bootstrap of release 0.3.0 remembered.
+
         ``departures`` are the estimates less their null values.
         """
         known = self.remembered

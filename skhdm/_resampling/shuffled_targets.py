@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from skhdm._cautions import Caution
 from skhdm._covariance.scores import Score
 from skhdm._data.sample import Sample
 from skhdm._passes.blocks import Combinations
 from skhdm._passes.table import GramTable
 from skhdm._resampling.permutation import ShuffledTarget, Units
 from skhdm._typing import Array, Matrix
+from skhdm.exceptions import StandardErrorWarning
 
 _MOST_COPIES = 2**22
 # Controls that explain a target by less than chance does this rarely leave it as it is.
@@ -43,8 +45,12 @@ def shuffled_targets(
     sample: Sample,
     targets: Array,
     by_table: Iterable[tuple[GramTable, Sequence[Score | None]]],
+    is_exposed: Array,
 ) -> list[ShuffledTarget]:
-    """Return the hypotheses that have scores, by regression and then by target."""
+    """Return the hypotheses that have scores, by regression and then by target.
+
+    ``is_exposed`` marks those with a small arm or skewed scores.
+    """
     layout, found, start = _lay_out(sample), [], 0
     for table, scores in by_table:
         regressions: dict[bytes, dict[int, dict[int, Score]]] = {}
@@ -59,7 +65,16 @@ def shuffled_targets(
             for target, by_place in by_target.items():
                 if basis is None:
                     basis = _basis(table, layout, next(iter(by_place.values())))
-                found.append(_prepare(sample, table, layout, basis, target, by_place))
+                prepared = _prepare(sample, table, layout, basis, target, by_place)
+                columns = np.union1d(
+                    next(iter(by_place.values())).regressors, table.absorbed
+                )
+                controls = (
+                    columns[columns != target]
+                    if is_exposed[prepared.places].any()
+                    else columns[:0]
+                )
+                found.append(_with_design(sample, layout, prepared, controls))
     return found
 
 
@@ -130,20 +145,16 @@ def _prepare(
     v, errors = values[:, :1], values[:, 1:]
     squares = float(sample.weights @ v[:, 0] ** 2)
 
-    shuffled = _constant_in_units(sample, layout, target)
-    residual, n_controls = layout.by_unit(v)[0], basis.shape[1] - 1
-    if n_controls and _is_explained(layout, shuffled, squares, n_controls):
-        shuffled = residual / layout.units.root_weights
     return ShuffledTarget(
         places=np.array(list(scores)),
         units=layout.units,
-        values=shuffled,
+        values=_constant_in_units(sample, layout, target),
         basis=basis,
-        residual=residual / np.sqrt(squares),
+        residual=layout.by_unit(v)[0] / np.sqrt(squares),
         length=np.sqrt(squares),
         errors=layout.by_unit(errors),
         influence=(layout.sums @ (v * errors)).T / squares,
-        is_exact=not n_controls,
+        is_exact=basis.shape[1] == 1,
     )
 
 
@@ -161,16 +172,107 @@ def _constant_in_units(sample: Sample, layout: _Layout, target: int) -> Array:
     return values - values.min()
 
 
-def _is_explained(layout: _Layout, values: Array, left: float, n_controls: int) -> bool:
-    """Tell whether controls that leave this sum of squares explain more than chance.
-
-    If not, the target itself is shuffled, which keeps the skew of a small arm.
-    """
-    weights, blocks = layout.units.root_weights**2, pd.factorize(layout.units.blocks)[0]
-    means = np.bincount(blocks, weights * values) / np.bincount(blocks, weights)
-    share_left = min(left / (weights @ (values - means[blocks]) ** 2), 1)
-    n_effective = (
-        weights.sum() ** 2 / (weights @ weights) * (1 - len(means) / len(values))
+def _with_design(
+    sample: Sample, layout: _Layout, target: ShuffledTarget, controls: Array
+) -> ShuffledTarget:
+    """Settle what is shuffled, and among which units. ``controls`` may mark arms."""
+    units, is_other = layout.units, _other_arms(sample, layout, target.values, controls)
+    movable = np.flatnonzero(~is_other.any(axis=1))
+    if is_other.any():
+        target = target._replace(movable=movable)
+    target = target._replace(
+        weights_follow=_weights_follow(sample, layout, target.values)
     )
+
+    # A target that the controls do not explain is shuffled itself, which keeps the skew
+    # of a small arm.
+    weights, blocks = units.root_weights[movable] ** 2, units.blocks[movable]
+    if (n_controls := target.basis.shape[1] - 1 - is_other.shape[1]) < 1:
+        return target
+    total = _squares_within(blocks, target.values[movable], weights)
+    n_effective = weights.sum() ** 2 / (weights @ weights)
+    n_effective *= 1 - len(np.unique(blocks)) / len(blocks)
     freedom = max(n_effective - n_controls, n_controls, 1)
-    return special.betainc(freedom / 2, n_controls / 2, share_left) < _RARE_CHANCE
+    if not _is_beyond_chance(target.length**2, total, n_controls, freedom):
+        return target
+    residual = target.residual * target.length / units.root_weights
+    return target._replace(values=residual, is_residual=True)
+
+
+def _other_arms(
+    sample: Sample, layout: _Layout, values: Array, controls: Array
+) -> Array:
+    """Mark, by unit and control, the units that a dummy sets apart on one side.
+
+    They are another arm, or a site without treatment. Their errors do not bear on the
+    estimate, and would hide the skew of those that do.
+    """
+    marks = [np.empty((len(values), 0), dtype=bool)]
+    if len(controls) and len(sides := np.unique(values)) == 2:
+        for side in sides:
+            rows = sample.held.x[layout.sums[values == side].indices][:, controls]
+            low, high = (np.ravel(_dense(end)) for end in (rows.min(0), rows.max(0)))
+            columns = sample.column_values(controls[low == high]) - low[low == high]
+            shares = layout.sums @ (columns != 0) / layout.sums.sum(axis=1)[:, None]
+            is_dummy = np.array([len(np.unique(one)) == 2 for one in columns.T], bool)
+            is_dummy &= np.isclose(shares, shares.round()).all(axis=0)
+            marks.append(shares[:, is_dummy] > 0.5)
+    return np.hstack(marks)
+
+
+def _dense(values: Matrix) -> Array:
+    return values.toarray() if sparse.issparse(values) else values
+
+
+def _weights_follow(sample: Sample, layout: _Layout, values: Array) -> bool:
+    """Tell whether sampling weights differ between the arms of a block."""
+    if sample.rows.weight_type != "sampling":
+        return False
+    logs = np.log(layout.sums.sum(axis=1) / np.diff(layout.sums.indptr))
+    blocks, ones = layout.units.blocks, np.ones(len(logs))
+    cells = 2 * blocks + (values > values.mean())
+    total, left = (_squares_within(groups, logs, ones) for groups in (blocks, cells))
+    n_blocks, n_cells = len(np.unique(blocks)), len(np.unique(cells))
+    is_testable = total > 1e-12 * len(logs) and n_blocks < n_cells < len(logs)
+    return is_testable and _is_beyond_chance(
+        left, total, n_cells - n_blocks, len(logs) - n_cells
+    )
+
+
+def _squares_within(groups: Array, values: Array, weights: Array) -> float:
+    groups = pd.factorize(groups)[0]
+    means = np.bincount(groups, weights * values) / np.bincount(groups, weights)
+    return float(weights @ (values - means[groups]) ** 2)
+
+
+def _is_beyond_chance(left: float, total: float, n_used: float, freedom: float) -> bool:
+    """Tell whether so many columns leave less of a sum of squares than noise would."""
+    share_left = min(left / total, 1) if total else 1
+    return bool(special.betainc(freedom / 2, n_used / 2, share_left) < _RARE_CHANCE)
+
+
+def exact_places(targets: Sequence[ShuffledTarget], count: int) -> Array:
+    """Mark the hypotheses whose shuffles are assignments that could have been made."""
+    is_exact = np.zeros(count, dtype=bool)
+    for target in targets:
+        is_exact[target.places] = not (target.is_residual or target.weights_follow)
+    return is_exact
+
+
+def describe_following_weights(
+    targets: Sequence[ShuffledTarget], names: Array
+) -> list[Caution]:
+    """Return the warning that the shuffles hold weights that would have moved."""
+    if not (places := [one.places for one in targets if one.weights_follow]):
+        return []
+    finding = (
+        "The weights differ between the arms of {names}, and a permutation leaves them "
+        "where they are. So the test is not exact, and may be far off in small samples."
+    )
+    advice = (
+        "If they are inverse chances of assignment, leave them out. Otherwise pass "
+        "cov_type='floored' in place of resampling."
+    )
+    return [
+        Caution(StandardErrorWarning, finding, advice, names[np.concatenate(places)])
+    ]

@@ -10,13 +10,10 @@ from skhdm._covariance.influence import Influence
 from skhdm._dependence.base import UnitScores, signed_roots
 from skhdm._dependence.strata import Stratified, centre_in_strata
 from skhdm._linalg import ratio
-from skhdm._resampling.bootstrap import Bootstrap, centred_errors, scores_to_draw
+from skhdm._resampling.bootstrap import Bootstrap, scores_to_draw
 from skhdm._resampling.pools import N_POOLS, units_with
 from skhdm._resampling.resampler import Plan
-from skhdm._resampling.shuffles import restricted
 from skhdm._typing import Array
-
-_AMPLE_FREEDOM = 300
 
 
 @dataclass(frozen=True)
@@ -75,26 +72,18 @@ class StratifiedBootstrap(Bootstrap):
         within = generator.random((size, len(strata))) * self.sizes[strata]
         return (self.sizes.cumsum() - self.sizes)[strata] + within.astype(np.intp)
 
-    def _with_errors_dealt(self, group: Array, shuffles: Array) -> Array:
-        """Studentise within strata, which have fewer degrees of freedom than units."""
-        if (self.sizes - 1).sum() > _AMPLE_FREEDOM:
-            return super()._with_errors_dealt(group, shuffles)
-        v = self.roots[group[0]]
-        present, statistics = np.flatnonzero(v), []
-        order, dealt = restricted(shuffles, present), np.zeros(shuffles.shape)
-        for errors in centred_errors(self.scores[group][:, present], v[present]):
-            dealt[:, present] = errors[order]
-            slopes = dealt @ v
-            spreads = self._errors_of(v * (dealt - slopes[:, None] * v))
-            statistics.append(slopes / np.maximum(spreads, 1e-10))
-        return np.array(statistics)
-
 
 def _pooled(scores: Array, roots: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """Deal very many units into pools within their strata, as ``pools`` explains."""
+    """Deal very many units into pools within their strata, as ``pools`` explains.
+
+    A stratum has pools in proportion to the most that it carries of any estimate.
+    """
     if sizes.sum() <= N_POOLS:
         return scores, roots, sizes
-    n_pools = np.maximum(sizes * N_POOLS // sizes.sum(), 2)
+    starts = sizes.cumsum() - sizes
+    carried = np.add.reduceat(np.square(np.vstack([scores, roots])), starts, axis=1)
+    shares = np.nan_to_num(ratio(carried, carried.sum(axis=1, keepdims=True)))
+    n_pools = np.clip(N_POOLS * shares.max(axis=0), 2, sizes).astype(np.intp)
     strata, units = np.arange(len(sizes)).repeat(sizes), np.arange(sizes.sum())
     shuffled = np.lexsort((np.random.default_rng(0).random(len(units)), strata))
     pools = (n_pools.cumsum() - n_pools)[strata] + shuffled % n_pools[strata]

@@ -156,8 +156,8 @@ def _moments(
     ]
     by_way = []
     for way in sample.by_clustering():
-        influence = collect_row_scores(way, scores, errors.controls).influence
-        joint = influence.covariance().matrix
+        effects = collect_row_scores(way, scores, errors.controls, has_floor=False)
+        joint = effects.influence.covariance().matrix
         each_alone = np.einsum("ajbj->jab", joint.reshape(2, size, 2, size))
         by_way.append(joint[None] if is_joint else each_alone)
     covariances = sample.rows.dependence.cautious_covariances(by_way)

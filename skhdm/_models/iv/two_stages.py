@@ -189,7 +189,7 @@ def _second_stage(
 
     places = hypotheses(*map(np.arange, stages.slopes.shape))
     results = [out or estimate(*at) for at, out in zip(places, ruled_out, strict=True)]
-    return collect(scores.table, results)
+    return collect(scores.table, results, len(sample.outcomes))
 
 
 def _score_table(sample: Sample, stages: TwoStages, controls: Array) -> _ScoreTable:

@@ -116,10 +116,13 @@ class _GroupMean:
         )
 
         v = np.where(signed == 0, comparison.counted[rows], signed)
-        self._v, self._regressors = self._among_all(v), []
+        self._to_residual = 1 / np.where(v == 0, np.inf, v)
+        v = v / (self.shares @ v**2 or 1)  # So that e is in the outcome's units.
+        self._v, self._regressors, self._bearing = self._among_all(v), [], None
+        if sample.rows.dependence.has_floor and v[signed == 0].any():
+            self._bearing = self._among_all(v * (signed != 0))
         if sample.rows.dependence.uses_leverage:
             self._regressors = [self._among_all(v * (s * signed > 0)) for s in (1, -1)]
-        self._to_residual = self.shares @ v**2 / np.where(v == 0, np.inf, v)
 
     def _among_all(self, values: Array) -> Array:
         whole = np.zeros(self._n_rows)
@@ -130,7 +133,13 @@ class _GroupMean:
         """Take the influence of the subgroup's own rows."""
         residual = self._among_all(influence * self._to_residual)
         return RowScore(
-            estimate, self._v, residual, self._regressors, _TWO_MEANS, size=self.size
+            estimate,
+            self._v,
+            residual,
+            self._regressors,
+            _TWO_MEANS,
+            size=self.size,
+            bearing=self._bearing,
         )
 
 
@@ -285,7 +294,7 @@ def _first_stage_f(sample: Sample, uptake: Array, means: Sequence[_GroupMean]) -
         THIN_SUBGROUP if mean.is_thin else mean.score(share, uptake[mean.rows] - share)
         for mean, share in zip(means, compliances, strict=True)
     ]
-    errors = collect_row_scores(sample, scores).std_errors
+    errors = collect_row_scores(sample, scores, has_floor=False).std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
         strengths = np.where(errors > 0, (compliances / errors) ** 2, np.inf)
     return np.where([mean.is_thin for mean in means], np.nan, strengths)

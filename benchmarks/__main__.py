@@ -40,6 +40,7 @@ SPEED: dict[str, Benchmark] = {
     "models": beside_peers.models,
     "guard": options.guard,
     "treatment": options.treatment,
+    "floor": options.floor,
     "resampling": resampling.run,
     "fixed_effects": panels.run,
     "count_panels": count_panels.run,

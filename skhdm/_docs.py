@@ -56,15 +56,15 @@ n_resamples : int, default=10_000
     "resampling": """
 resampling : {None, "bootstrap", "permutation"}, default=None
     The reference distribution of the p-values and intervals, and of every adjuster,
-    display and combination. None is the normal or t. Prefer ``"permutation"`` for an
-    experiment and ``"bootstrap"`` otherwise, if an arm is small or outcomes are skewed.
+    display and combination. None is the normal or t. ``"permutation"`` gives an exact
+    test of an experiment, and ``"bootstrap"`` suits arms that differ in spread.
 n_resamples : int, default=10_000
     Number of draws for ``resampling``.""",
     "bootstrap": """
 resampling : {None, "bootstrap"}, default=None
     The reference distribution of the p-values and intervals, and of every adjuster,
-    display and combination. None is the normal or t. Prefer ``"bootstrap"`` if an arm
-    is small or outcomes are skewed.
+    display and combination. None is the normal or t. ``"bootstrap"`` suits arms that
+    differ in spread.
 n_resamples : int, default=10_000
     Number of draws for ``resampling``.""",
     "targets": """
@@ -87,16 +87,18 @@ pool_controls : bool, default=False
     Estimate all targets in one regression, on every control that any of them selects.
     With every column a target, that is the plain regression.""",
     "cov_type": """
-cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
+cov_type : {"robust", "HC3", "floored", "nonrobust"}, default="robust"
     ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``
-    also corrects for leverage, and is the jackknife CR3 with clusters; prefer it
-    in small samples. ``"nonrobust"`` is the classical variance.""",
+    also corrects for leverage, and is the jackknife CR3 with clusters. Prefer
+    ``"floored"``, the larger of that and a pooled error, which keeps its level with
+    small arms and rare outcomes. ``"nonrobust"`` is the classical variance.""",
     "linear_cov_type": """
-cov_type : {"robust", "HC3", "nonrobust", "HAC"}, default="robust"
+cov_type : {"robust", "HC3", "floored", "nonrobust", "HAC"}, default="robust"
     ``"robust"`` allows heteroscedasticity, and is CR1 with clusters. ``"HC3"``
-    also corrects for leverage, and is the jackknife CR3 with clusters; prefer it
-    in small samples. ``"nonrobust"`` is the classical variance. ``"HAC"`` allows
-    dependence over time: the rows are periods, or else the sorted clusters are.""",
+    also corrects for leverage, and is the jackknife CR3 with clusters. Prefer
+    ``"floored"``, the larger of that and a pooled error, which keeps its level with
+    small arms and rare outcomes. ``"nonrobust"`` is the classical variance. ``"HAC"``
+    allows dependence over time: the rows are periods, or else the sorted clusters.""",
     "max_lag": """
 max_lag : int, default=None
     For ``cov_type="HAC"``, the most periods apart at which scores count as dependent.

@@ -1,4 +1,4 @@
-"""What the guard and subgroups cost."""
+"""What the guard, subgroups and the floor cost."""
 
 import warnings
 from functools import partial
@@ -8,9 +8,9 @@ import pandas as pd
 
 from benchmarks.common import Tables, digits
 from benchmarks.speed import scale, workloads
-from benchmarks.speed.measure import in_turns
+from benchmarks.speed.measure import allocated_mb, in_turns
 from benchmarks.validity import single_effects
-from skhdm import PartiallingOut, RLassoIV, TreatmentEffect
+from skhdm import OLS, DoubleSelection, PartiallingOut, RLassoIV, TreatmentEffect
 
 
 def guard() -> Tables:
@@ -71,3 +71,52 @@ def treatment() -> Tables:
         "speed_treatment",
         pd.DataFrame(rows, columns=["Option", "Without, s", "With, s", "Ratio"]),
     )
+
+
+def floor() -> Tables:
+    """Time cov_type="floored" beside "HC3", and compare their peaks of memory."""
+    rng, n = np.random.default_rng(0), workloads.sized(20_000, 2000)
+    X = rng.normal(size=(n, 200))
+    X[:, 0], y = X[:, 0] > 1, rng.normal(size=n)
+    guarded, one = partial(DoubleSelection, guard=True), partial(OLS, 0)
+    tall = rng.normal(size=(50 * n, 6))
+    fits = {
+        "Guarded, 50 targets, 20,000 x 200": (partial(guarded, slice(50)), X, y),
+        "The same, 1,000 clusters": (
+            partial(guarded, slice(50)),
+            X,
+            y,
+            None,
+            np.arange(n) // 20,
+        ),
+        "Guarded, every column, 500 x 1,000": (
+            guarded,
+            rng.normal(size=(500, n // 20)),
+            y[:500],
+        ),
+        "OLS, every column, 20,000 x 200": (OLS, X, y),
+        "OLS, 1,000,000 x 5": (one, tall[:, :5], tall[:, 5]),
+        "200 outcomes, 20,000 rows": (one, X[:, :5], rng.normal(size=X.shape)),
+        "2,000 outcomes, 4,000 rows": (
+            one,
+            X[: n // 5, :5],
+            rng.normal(size=(n // 5, n // 10)),
+        ),
+        "20,000 outcomes, 64 rows": (one, X[:64, :1], rng.normal(size=(64, n))),
+        "TreatmentEffect, 10 outcomes": (
+            partial(TreatmentEffect, 0, guard=True),
+            X[:, :30],
+            X[:, 30:40],
+        ),
+    }
+    rows = []
+    for name, (model, *data) in fits.items():
+        calls = [partial(model(cov_type=c).fit, *data) for c in ("HC3", "floored")]
+        with warnings.catch_warnings(action="ignore"):
+            robust, floored = in_turns(calls, 9)
+            before, after = map(allocated_mb, calls)
+        rows.append(
+            [name, digits(robust), f"{floored / robust:.2f}", f"{after / before:.2f}"]
+        )
+    columns = ["Workload", "HC3, s", "Floor's time", "Floor's memory"]
+    yield "speed_floor", pd.DataFrame(rows, columns=columns)

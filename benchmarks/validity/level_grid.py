@@ -21,6 +21,8 @@ from skhdm.exceptions import StandardErrorWarning
 LEVEL, LIMIT = 0.05, 0.08
 _N_WORST, _DRAWS, _CELLS_PER_FIT = 8, 399, 10_000_000
 
+_MOST_ROWS = {"Poisson": 2000, "Logit": 2000, "RLassoIV": 20_000}
+
 # Each takes a positive mean that is about one.
 OUTCOMES: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
     "normal": lambda rng, mean: mean + np.sqrt(mean) * rng.normal(size=mean.shape),
@@ -64,7 +66,7 @@ class Cell(NamedTuple):
     def is_possible(self) -> bool:
         """Whether the estimator takes the design, and in a few seconds."""
         can_permute = self.estimator in ("OLS", "DoubleSelection")
-        is_slow = self.estimator in ("Poisson", "Logit") and self.rows > 2000
+        is_slow = self.rows > _MOST_ROWS.get(self.estimator, np.inf)
         refusals = [
             self.reference == "permutation"
             and (self.dependence == "strata" or not can_permute),
@@ -135,7 +137,7 @@ def _fit(cell: Cell, n_outcomes: int, rng: Generator) -> tuple[np.ndarray, bool]
         X["takes"] = X["tested"] * (rng.random(cell.rows) < 0.8)
 
     given: dict[str, np.ndarray] = {}
-    mean = np.where(arm == 2, 20.0, 1.0) * np.exp(0.3 * X.get("x0", 0 * arm))
+    mean = 19.0 * (arm == 2) + np.maximum(1 + 0.3 * X.get("x0", 0 * arm), 0.1)
     mean = np.asarray(mean)[:, None].repeat(n_outcomes, axis=1)
     if cell.dependence in ("clusters", "pairs"):
         given["clusters"] = unit
@@ -176,7 +178,7 @@ def measure(cell: Cell, n_nulls: int, rng: Generator) -> dict:
 def _one_cell(seed: int, n_nulls: int) -> dict:
     cell = draw_cell(rng := np.random.default_rng(seed))
     found = measure(cell, n_nulls, rng)
-    # A cell that looks bad is measured again at length, as one of hundreds will by chance.
+    # Of hundreds of cells some look bad by chance, so those are measured anew.
     return measure(cell, 5 * n_nulls, rng) if found["silent"] > LIMIT else found
 
 

@@ -110,17 +110,25 @@ SUITES: dict[str, dict[str, tuple[Design, Models]]] = {
 }
 
 
+_FLOORED: Models = {
+    "HC3": LINEAR["Guarded"],
+    "Floor": partial(LINEAR["Guarded"], cov_type="floored"),
+}
+SUITES["floor"] = {name: (own, _FLOORED) for name, (own, _) in SUITES["real"].items()}
+
+
 def trial(
     design: Design, models: Models, rng: Generator, by_group: bool = False
 ) -> dict:
-    """Fit one sample with each model and HC3. A NaN interval counts as a miss.
+    """Fit one sample with each model, by default with HC3. A NaN is a miss.
 
     ``by_group`` adds the first effect to each of the others.
     """
     study, row, first = design(rng), {}, None
     targets = slice(len(study.truth) * len(study.y) // study.y.size)
     for name, make in models.items():
-        model = make(targets, cov_type="HC3").fit(study.X, study.y, **study.given)
+        options = {"cov_type": "HC3"} | getattr(make, "keywords", {})
+        model = make(targets, **options).fit(study.X, study.y, **study.given)
         tested, truth = model, study.truth
         if by_group:
             weights = np.eye(len(truth))

@@ -32,7 +32,7 @@ print(f"Cross-validated accuracy: {accuracy:.2f}")
 # %%
 # To test, use double selection. These are ratios of the later label's odds.
 # An adjustment makes false rejections rare, not impossible.
-model = LogisticDoubleSelection(list(joined), guard=True, cov_type="HC3").fit(X, y)
+model = LogisticDoubleSelection(list(joined), guard=True, cov_type="floored").fit(X, y)
 print(RomanoWolf.from_estimator(model, random_state=0).summary(exponentiate=True))
 EffectsDisplay.from_estimator(model, exponentiate=True, random_state=0)
 plt.show()

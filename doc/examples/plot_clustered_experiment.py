@@ -30,11 +30,11 @@ outcomes = pd.DataFrame(signal + noise, columns=["maths", "reading", "attendance
 
 # %%
 # Schools were randomised, so they are the clusters. With a few dozen of them, the
-# jackknife (``"HC3"``) is the covariance to use. An interaction means little without
+# floored jackknife is the covariance to use. An interaction means little without
 # its main effects, so ``girl`` is always included and one regression holds all targets.
 targets = ["tutoring", "grant", "tutoring:girl", "grant:girl"]
 model = DoubleSelection(
-    targets, always_include="girl", pool_controls=True, guard=True, cov_type="HC3"
+    targets, always_include="girl", pool_controls=True, guard=True, cov_type="floored"
 )
 model.fit(X, outcomes, clusters=school)
 print(RomanoWolf.from_estimator(model, random_state=0).summary())

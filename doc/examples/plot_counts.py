@@ -17,7 +17,7 @@ traits = "(age + educ + hhninc + kids + outwork + married + self)**2 + C(year)"
 formula = f"female * (over_50 + kids + outwork + married) + {traits}"
 X = skhdm.Formula(formula).fit_transform(people)
 targets = skhdm.make_term_selector("female")
-model = skhdm.PoissonDoubleSelection(targets, guard=True, cov_type="HC3")
+model = skhdm.PoissonDoubleSelection(targets, guard=True, cov_type="floored")
 model.fit(X, people["docvis"].rename("visits"), clusters=people["id"])
 print(model.summary(exponentiate=True))
 skhdm.EffectsDisplay.from_estimator(model, exponentiate=True, random_state=0)
@@ -54,9 +54,7 @@ model = skhdm.PoissonDoubleSelection(
     exposure="pop",
     guard=True,
     pool_controls=True,
-    cov_type="HC3",
-    resampling="bootstrap",
-    random_state=0,
+    cov_type="floored",
 )
 panel = states[["state", "year"]]
 model.fit(

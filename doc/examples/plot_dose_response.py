@@ -21,7 +21,7 @@ traits = skhdm.Formula("(lfaminc + motheduc + parity + male + white + cigprice)*
 X = spline.transform(births).join(traits.fit_transform(births))
 doses = pd.Index(range(31), name="Cigarettes a day")
 weights = spline.transform(pd.DataFrame({"cigs": doses}, index=doses))
-model = skhdm.DoubleSelection(list(weights), guard=True, cov_type="HC3")
+model = skhdm.DoubleSelection(list(weights), guard=True, cov_type="floored")
 model.fit(X, births["bwght"].rename("birth weight, in ounces"))
 curve = skhdm.Estimates.from_estimator(model).combine(weights)
 skhdm.EffectsDisplay.from_estimator(curve, x=doses, kind="band", random_state=0)

@@ -20,7 +20,9 @@ states["since"] = (states["year"] - first + 1).clip(-5, 4).fillna(-1).astype(int
 years = pd.Index([-5, -4, -3, -2, 0, 1, 2, 3, 4], name="Years since the law")
 traits = "(unemployrt + poverty + l_income + l_police + l_prisoner + blackm_15_24)**2"
 X = skhdm.Formula(f"C(since, contr.treatment(-1)) + {traits}").fit_transform(states)
-model = skhdm.DoubleSelection(slice(9), pool_controls=True, guard=True, cov_type="HC3")
+model = skhdm.DoubleSelection(
+    slice(9), pool_controls=True, guard=True, cov_type="floored"
+)
 panel = {"clusters": states["sid"], "fixed_effects": states[["sid", "year"]]}
 model.fit(X, states["l_homicide"].rename("log homicides"), **panel)
 skhdm.EffectsDisplay.from_estimator(model, x=years, reference=-1, random_state=0)

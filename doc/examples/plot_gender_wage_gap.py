@@ -93,7 +93,7 @@ skhdm.SelectionDisplay.from_estimator(paper, max_controls=40)
 # ------------------
 # The guard adds what the lassos missed. With over twenty rows to a column, as here, it
 # takes every control and equals ``OLS``. :doc:`plot_guard` shows a smaller sample.
-model = skhdm.DoubleSelection(targets, guard=True, cov_type="HC3").fit(X, y)
+model = skhdm.DoubleSelection(targets, guard=True, cov_type="floored").fit(X, y)
 print(model.summary())
 
 # %%

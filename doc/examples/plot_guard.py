@@ -46,9 +46,9 @@ print(f"{X.shape[1]} columns. In all {len(X):,} rows, {target} is {truth:.3f}.")
 # Sixty samples of 500 rows
 # -------------------------
 models = {
-    "Double selection": DoubleSelection(target, cov_type="HC3"),
-    "With the guard": DoubleSelection(target, guard=True, cov_type="HC3"),
-    "Least squares": OLS(target, cov_type="HC3"),
+    "Double selection": DoubleSelection(target, cov_type="floored"),
+    "With the guard": DoubleSelection(target, guard=True, cov_type="floored"),
+    "Least squares": OLS(target, cov_type="floored"),
 }
 samples = np.random.default_rng(0).integers(len(X), size=(60, 500))
 with warnings.catch_warnings():

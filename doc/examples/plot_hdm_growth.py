@@ -17,7 +17,9 @@ models = {
     "Least squares": OLS("gdpsh465", cov_type="nonrobust"),
     "Partialling out, as in hdm": PartiallingOut("gdpsh465", cov_type="nonrobust"),
     "Double selection, as in hdm": DoubleSelection("gdpsh465"),
-    "With the guard and HC3": DoubleSelection("gdpsh465", guard=True, cov_type="HC3"),
+    "With the guard and the floor": DoubleSelection(
+        "gdpsh465", guard=True, cov_type="floored"
+    ),
 }
 figure, ax = plt.subplots(figsize=(7, 2.6), layout="constrained")
 for name, model in models.items():

@@ -22,9 +22,7 @@ people["college"] = people["school"].gt(12).map({False: "none", True: "some"})
 traits = "sex + race + age + school + smokeintensity + smokeyrs + C(exercise) + wt71"
 X = skhdm.Formula(f"qsmk + ages + college + ({traits})**2").fit_transform(people)
 
-model = skhdm.TreatmentEffect(
-    "qsmk", guard=True, cov_type="HC3", resampling="bootstrap", random_state=0
-)
+model = skhdm.TreatmentEffect("qsmk", guard=True, cov_type="floored")
 model.fit(X, people["wt82_71"], subgroups=people[["sex", "ages", "college"]])
 skhdm.EffectsDisplay.from_estimator(model)
 plt.show()

@@ -23,10 +23,8 @@ design = {"clusters": people["psuid"], "strata": people["stratid"]}
 
 model = OLS(
     "Black",
-    cov_type="HC3",
+    cov_type="floored",
     missing_outcomes="drop",
-    resampling="bootstrap",
-    random_state=0,
 )
 model.fit(X, conditions, sample_weight=people["finalwgt"], **design)
 print(RomanoWolf.from_estimator(model).summary())

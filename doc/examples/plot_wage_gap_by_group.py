@@ -41,9 +41,7 @@ print(f"{len(X):,} workers and {X.shape[1]} columns.")
 model = skhdm.DoubleSelection(
     skhdm.make_term_selector("female"),
     guard=True,
-    cov_type="HC3",
-    resampling="bootstrap",
-    random_state=0,
+    cov_type="floored",
 ).fit(X, y)
 gaps = skhdm.Estimates.from_estimator(model).rename(
     lambda name: name.removeprefix("group[").removesuffix("]:female")
@@ -55,7 +53,7 @@ print(
 
 # %%
 # Least squares must fit every column, and pays for it.
-ols = skhdm.OLS(skhdm.make_term_selector("female"), cov_type="HC3").fit(X, y)
+ols = skhdm.OLS(skhdm.make_term_selector("female"), cov_type="floored").fit(X, y)
 excess = np.mean(ols.std_errors_ / model.std_errors_) - 1
 print(f"The errors of least squares are {excess:.0%} larger, on average.")
 

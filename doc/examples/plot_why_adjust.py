@@ -46,7 +46,9 @@ plt.show()
 n_false = {"Unadjusted": [], "Romano-Wolf": []}
 for _ in range(150):
     X, y, coef = make_toeplitz_regression(return_coef=True, random_state=rng)
-    adjuster = RomanoWolf(DoubleSelection(cov_type="HC3"), alpha=0.1, random_state=rng)
+    adjuster = RomanoWolf(
+        DoubleSelection(cov_type="floored"), alpha=0.1, random_state=rng
+    )
     adjuster.fit(X, y)
     n_false["Unadjusted"].append(np.sum(adjuster.raw_pvalues_[coef == 0] <= 0.1))
     n_false["Romano-Wolf"].append(np.sum(adjuster.rejected_[coef == 0]))

@@ -8,6 +8,8 @@ unit's mass a, score ψ and left-out score ψ',
 
 The cap c makes the units of two arms weigh alike, however unequal the arms are. A third
 arm has no mass, and so no weight. One pass finds c, and that over the scores finds σ².
+
+Where units differ in size, by their rows or their weights, part of σ² may grow with it.
 """
 
 from collections.abc import Sequence
@@ -79,8 +81,48 @@ class ClusterSums(NamedTuple):
         return signed_roots(self.masses, np.where(has_sign, self.totals, 1))
 
 
+class _Units(NamedTuple):
+    """A block's units. Their sizes and their copies are None where all are one."""
+
+    numbers: Array
+    sizes: Array | None
+    copies: Array | None = None
+
+    @classmethod
+    def of_rows(cls, block: Block) -> "_Units":
+        """Take a row's sampling weight for its size."""
+        sizes = block.weights if block.copies is None else None
+        return cls(block.units, sizes, block.copies)
+
+
+class _SizeSums(NamedTuple):
+    """Sums of u², u m and u m² for each distinct target, and of u m e², for sizes m."""
+
+    u2: Array
+    m: Array
+    m2: Array
+    squares: Array
+
+    def growth(self, of: Array, u: Array, variances: Array, sizes: Array) -> Array:
+        """Return the factor on σ² at the mean ``sizes`` that carry the estimates.
+
+        σ² is taken to be linear in size: constant if a unit's rows are independent, and
+        proportional if they are one. The slope is estimated, and moved by a standard
+        error to the safe side, as few large units say little about it.
+        """
+        mean = self.m[of] / u
+        spread = np.maximum(self.m2[of] / u - mean**2, 1e-12 * mean**2)
+        share = (self.squares / u / variances - mean) * mean / spread
+        error = np.sqrt(2 * self.u2[of] / spread) * mean / u
+        excess = sizes / mean - 1
+        return 1 + np.clip(share.clip(0, 1) + np.sign(excess) * error, 0, 1) * excess
+
+
 class _TargetSums(NamedTuple):
-    """Sums over units of powers of r, the signed √a, for each distinct target."""
+    """Sums over units, for each distinct target: of powers of r, the signed √a.
+
+    ``between`` sums the part of a that is a unit's mean, and ``by_size`` a times size.
+    """
 
     root_of_r: Array
     r: Array
@@ -88,6 +130,7 @@ class _TargetSums(NamedTuple):
     r3: Array
     r4: Array
     between: Array
+    by_size: Array
     products: Products
 
     @property
@@ -105,21 +148,30 @@ class _TargetSums(NamedTuple):
 
 
 def _target_sums(
-    units: Array, roots: Array, between: Array, copies: Any, keeps_units: bool
+    units: _Units, roots: Array, between: Array | None, keeps_units: bool
 ) -> _TargetSums:
-    sizes, masses = np.abs(roots), np.square(roots)
-    counts = np.ones(len(roots)) if copies is None else copies
-    powers = np.sqrt(sizes), sizes, masses, masses * roots, masses * masses, between
-    columns = roots if copies is None else roots * np.sqrt(copies)[:, None]
-    sums: list = [counts @ power for power in powers]
-    return _TargetSums(*sums, Products.of(units, columns, keeps_units))  # type: ignore
+    """Without ``between``, all of each unit's mass is its mean."""
+    counts = np.ones(len(roots)) if units.copies is None else units.copies
+    columns = roots if units.copies is None else roots * np.sqrt(counts)[:, None]
+    masses, lengths = np.square(columns), np.abs(roots)
+    total = masses.sum(axis=0)
+    return _TargetSums(
+        r=counts @ lengths,
+        root_of_r=counts @ np.sqrt(lengths, out=lengths),
+        r2=total,
+        r3=np.einsum("gd,gd->d", masses, roots),
+        r4=np.einsum("gd,gd,gd->d", masses, roots, roots),
+        between=total if between is None else between.sum(axis=0),
+        by_size=total if units.sizes is None else units.sizes @ masses,
+        products=Products.of(units.numbers, columns, keeps_units),
+    )
 
 
 def _sum_targets(targets: Combinations, keeps_units: bool, block: Block) -> dict:
     v = block.combine(targets)
     if not block.cluster_size:
         v = block.weigh_as_copy(v)
-        return {None: _target_sums(block.units, v, v * v, block.copies, keeps_units)}
+        return {None: _target_sums(_Units.of_rows(block), v, None, keeps_units)}
     sums = ClusterSums.of(block, v)
     return block.keyed_by_cluster(
         lambda: _of_clusters(block.units, sums, keeps_units), lambda: sums
@@ -127,7 +179,9 @@ def _sum_targets(targets: Combinations, keeps_units: bool, block: Block) -> dict
 
 
 def _of_clusters(units: Array, sums: ClusterSums, keeps_units: bool) -> _TargetSums:
-    return _target_sums(units, sums.roots, sums.between, None, keeps_units)
+    return _target_sums(
+        _Units(units, sums.weights[:, 0]), sums.roots, sums.between, keeps_units
+    )
 
 
 class ErrorSums(NamedTuple):
@@ -136,6 +190,7 @@ class ErrorSums(NamedTuple):
     weights: Array
     squares: Array
     cubes: Array | None
+    by_size: _SizeSums | None
     products: Products
 
 
@@ -209,7 +264,7 @@ class PooledErrors:
     def of_rows(self, block: Block, v: Array, e: Array, left_out: Array) -> ErrorSums:
         """Take v as it is, and both residuals as they weigh in one copy of a row."""
         masses = np.square(block.weigh_as_copy(self._distinct(block, v)))
-        return self._sum(block.units, masses, e, e * left_out, block.copies)
+        return self._sum(_Units.of_rows(block), masses, e, e * left_out)
 
     def cluster_sums(self, block: Block, v: Array, e: Array) -> ClusterSums:
         """Return what :meth:`of_clusters` needs, which adds up over pieces."""
@@ -226,24 +281,30 @@ class PooledErrors:
         errors = sums.scores * inverse
         squares = np.abs(errors * left_out * inverse)
         signs = np.sign(sums.roots)[:, self.target_of]
-        return self._sum(units, sums.masses, errors * signs, squares, None)
+        return self._sum(
+            _Units(units, sums.weights[:, 0]), sums.masses, errors * signs, squares
+        )
 
     def _sum(
-        self, units: Array, masses: Array, errors: Array, squares: Array, copies: Any
+        self, units: _Units, masses: Array, errors: Array, squares: Array
     ) -> ErrorSums:
         caps, _, firsts = self._constants
-        u = np.minimum(masses, caps, out=np.empty(masses.shape))
-        if copies is not None:
-            u *= copies[:, None]
+        u = np.minimum(masses, caps)
+        if units.copies is not None:
+            u *= units.copies[:, None]
         squares *= u if u.shape[1] in (1, errors.shape[1]) else u[:, self.target_of]
         cubes = np.einsum("gk,gk->k", squares, errors) if self.finds_skews else None
+
+        by_size = None
+        if (m := units.sizes) is not None:
+            by_size = _SizeSums(np.square(u).sum(axis=0), m @ u, m**2 @ u, m @ squares)
 
         # An outcome's errors are those of its first hypothesis.
         roots = np.sqrt(u if u.shape[1] == 1 else u[:, self.target_of[firsts]])
         dtype = np.float64 if len(firsts) <= _MOST_IN_DOUBLE else np.float32
         of_outcomes = np.multiply(_columns(errors, firsts), roots, dtype=dtype)
-        products = Products.of(units, of_outcomes, self.keeps_units)
-        return ErrorSums(u.sum(axis=0), squares.sum(axis=0), cubes, products)
+        products = Products.of(units.numbers, of_outcomes, self.keeps_units)
+        return ErrorSums(u.sum(axis=0), squares.sum(axis=0), cubes, by_size, products)
 
     def result(self, sums: ErrorSums, v2: Array, error_units: Array) -> Pooled:
         """Take each hypothesis's Σv², and the unit of its e in the user's outcome."""
@@ -257,10 +318,18 @@ class PooledErrors:
             skews = ratio(targets.r3, targets.r2**1.5)[own] * of_errors
             is_exposed |= np.abs(skews) > _LEAST_SKEW
 
+        growth = np.ones(len(own))
+        if sums.by_size is not None:
+            sizes = ratio(targets.by_size, targets.r2)[own]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                growth = sums.by_size.growth(
+                    own, sums.weights[own], error_variances, sizes
+                )
+
         by_outcome = np.bincount(self.outcome_of, error_variances * error_units**2)
         common = (by_outcome / np.bincount(self.outcome_of))[self.outcome_of]
         return Pooled(
-            variances=factors * error_variances,
+            variances=np.nan_to_num(factors * error_variances * growth),
             spreads=np.sqrt(factors * np.nan_to_num(ratio(common, error_units**2))),
             is_exposed=is_exposed,
             is_of_units=(targets.between > _MOSTLY_BETWEEN * targets.r2)[own],

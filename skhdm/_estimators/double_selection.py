@@ -66,7 +66,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     >>> from skhdm import DoubleSelection
     >>> from skhdm.datasets import make_toeplitz_regression
     >>> X, y = make_toeplitz_regression(500, random_state=0)
-    >>> model = DoubleSelection([0, 1, 30], guard=True, cov_type="HC3").fit(X, y)
+    >>> model = DoubleSelection([0, 1, 30], guard=True, cov_type="floored").fit(X, y)
     >>> model.conf_int(joint=True, random_state=0).round(1)
             lower  upper
     target

@@ -32,9 +32,10 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
     {targets}
     {always_include}
     {guard}
-    cov_type : {"robust", "HC3", "nonrobust"}, default="robust"
+    cov_type : {"robust", "HC3", "floored", "nonrobust"}, default="robust"
         ``"robust"`` is the sandwich, and CR1 with clusters. ``"HC3"`` also corrects for
-        leverage; prefer it, as large means give a few rows much weight.
+        leverage, as large means give a few rows much weight. Prefer ``"floored"``, the
+        larger of that and a pooled error.
         ``"nonrobust"`` takes the variance to be proportional to the mean.
     {weight_type}
     {missing_outcomes}

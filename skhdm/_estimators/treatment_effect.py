@@ -62,7 +62,8 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     {n_repeats}
     clip : float, default=0.01
         Propensities are kept this far from 0 and 1, with a warning. The effect on the
-        treated needs only the upper bound.
+        treated needs only the upper bound. An arm with a smaller share of the rows than
+        this has a tenth of its share as the bound.
     cov_type : {"robust", "HC3", "floored"}, default="robust"
         ``"HC3"`` also corrects for rows or clusters that weigh heavily in their arm.
         ``"floored"`` is that, and at least the error that pools two arms' residuals.

@@ -21,6 +21,8 @@ from skhdm._nuisance.predictions import Predictions
 from skhdm._typing import Array
 
 _LEAST_ROWS_FOR_CONTROLS = 10
+# The least chance of an arm that is rarer than the clip, as a part of its share.
+_OF_A_RARE_ARM = 0.1
 _ESTIMANDS = {
     (False, False): "average effect (ATE)",
     (True, False): "average effect on the treated (ATT)",
@@ -116,13 +118,18 @@ class TreatmentDesign:
         marks = with_commas(self._marks_of(sample, arm))
         return " where ", *marks, f" = {min(arm, 1)}"
 
-    def clipped(self, chances: Array) -> Array:
+    def clipped(self, sample: Sample, chances: Array) -> Array:
         """Keep each arm's chances, of shape (n_rows, n_arms), away from zero and one.
 
-        The effect on the treated divides only by the control arm's.
+        The effect on the treated divides only by the control arm's. An arm that is
+        rarer than ``clip`` would have all its weights cut, and its error with them.
         """
+        shares = (
+            np.bincount(self.arms(sample), sample.weights, self.n_arms) / sample.rows.n
+        )
+        least = np.where(shares < self.clip, shares * _OF_A_RARE_ARM, self.clip)
         is_divisor = (np.arange(self.n_arms) == 0) | (not self.on_treated)
-        least = np.where(is_divisor, self.clip, 1e-12)
+        least = np.where(is_divisor, least, 1e-12)
         return np.clip(chances, least, 1 - (least[::-1] if self.n_arms == 2 else least))
 
 

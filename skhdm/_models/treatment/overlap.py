@@ -96,7 +96,9 @@ class Clipping(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, design: TreatmentDesign, chances: Array) -> "Clipping":
         """Take the chances as they were predicted."""
-        is_clipped = (np.abs(design.clipped(chances) - chances) > 1e-12).any(axis=1)
+        is_clipped = (np.abs(design.clipped(sample, chances) - chances) > 1e-12).any(
+            axis=1
+        )
         share, *of_groups = sample.subgroups.means(is_clipped, sample.weights)
         groups = zip(sample.subgroups.names[1:], of_groups, strict=True)
         poor = [name for name, own in groups if own > _MANY_CLIPPED]

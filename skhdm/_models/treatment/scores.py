@@ -182,7 +182,7 @@ def doubly_robust_effects(
     if np.all(chances[np.arange(len(arms)), arms] > 1 - 1e-3):
         ruled_out = dict.fromkeys(family, separation("logit")) | ruled_out
     comparisons = [
-        Comparison.of(arm, arms, design.clipped(chances), design.on_treated)
+        Comparison.of(arm, arms, design.clipped(sample, chances), design.on_treated)
         for arm in range(1, design.n_arms)
     ]
     uptakes = [_uptake(sample, design, nuisances, one) for one in comparisons]

@@ -21,8 +21,30 @@ EXPECTED = {
     for name in ("expected.json", "expected_real.json", "peers.json")
     for key, value in json.loads((REFERENCE / name).read_text()).items()
 }
-reads_counts = pytest.mark.filterwarnings("ignore:sample_weight holds whole numbers")
+_WARNINGS = {
+    "tail": ".*cannot be trusted in the tail",
+    "handful": "The estimates for .* handful of",
+    "few clusters": "There are only .* clusters",
+    "weak": "The instruments are weak",
+    "missed": "The lassos missed controls",
+    "NaN": "NaN, and left out",
+    "counts": "sample_weight holds whole",
+    "Wald": "The Wald test|The covariance has rank",
+    "two-way": "The two-way variance",
+    "loadings": "With clusters the loadings",
+    "clipped": "The propensities of",
+    "balance": "After weighting",
+    "predict": "predict leaves",
+    "digits": "Other columns explain",
+    "underfits": "The learner underfits",
+    "separated in pyfixest": ".*removed because of separation",
+}
 PLAIN_2SLS = {"select_controls": False, "select_instruments": False}
+
+
+def allows(*names):
+    """Let a test give these warnings. Any other is an error."""
+    return pytest.mark.filterwarnings(*(f"ignore:{_WARNINGS[name]}" for name in names))
 
 
 def cached(fetch):

@@ -43,7 +43,7 @@ GRID: dict[str, list] = {
     "rows": [200, 200, 2000, 2000, 2000, 20_000, 20_000, 200_000],
     "other_arm": [False, True],
     "controls": [0, 5],
-    "dependence": ["rows", "clusters", "pairs", "strata", "weights"],
+    "dependence": ["rows", "clusters", "pairs", "strata", "weights", "inverse chances"],
     "estimator": [
         *["OLS", "DoubleSelection"] * 2,
         *["PartiallingOut", "TreatmentEffect", "RLassoIV", "Poisson", "Logit"],
@@ -149,6 +149,8 @@ def _fit(cell: Cell, n_outcomes: int, rng: Generator) -> tuple[np.ndarray, bool]
         given["sample_weight"] = np.where(given["strata"] == 0, 5.5, 1.1)
     elif cell.dependence == "weights":
         given["sample_weight"] = rng.lognormal(0, 0.8, cell.rows)
+    elif cell.dependence == "inverse chances":
+        given["sample_weight"] = 1.001 * cell.rows / np.bincount(arm)[arm]
 
     model, Y = (
         _model(cell, always, int(rng.integers(2**31))),

@@ -16,7 +16,7 @@ from benchmarks.validity.experiments import N_SHIFTED, PLACEBOS, Experiment
 from skhdm import BenjaminiHochberg, DoubleSelection, Holm, RomanoWolf
 
 REFERENCES: dict[str, dict] = {
-    "HC3": {},
+    "Normal or t": {},
     "Floor": {"cov_type": "floored"},
     "Bootstrap": {"resampling": "bootstrap"},
     "Permutation": {"resampling": "permutation"},
@@ -101,7 +101,7 @@ def run(
                 row[method] = f"{rates[key]:.3f} ({power[key]:.2f})"
             levels.append(row | {"Benjamini-Hochberg": f"{rates[reference, 'BH']:.3f}"})
             print(levels[-1], flush=True)
-        warns, silent = (rates["HC3", key] for key in ("warns", "silent"))
+        warns, silent = (rates["Normal or t", key] for key in ("warns", "silent"))
         warned.append([name, f"{warns:.1%}", f"{silent:.3f}"])
         print(warned[-1], flush=True)
 

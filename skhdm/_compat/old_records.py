@@ -18,6 +18,7 @@ from skhdm._compat.old_text import (
     read_note,
 )
 from skhdm._covariance.floor import Floor, FloorTerms
+from skhdm._covariance.pooled import is_exposed_to_chance
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.family import Family
 from skhdm._dependence.counts import Counts
@@ -110,8 +111,11 @@ def _floor_of(bootstrap: Bootstrap) -> Floor:
     """Return what takes the place of a second scheme, in draws that are made anew."""
     masses, robust = np.square(bootstrap.roots, dtype=float), bootstrap.errors**2
     is_bearing = masses > 1e-12
-    squares = np.square(bootstrap.scores) / np.where(is_bearing, masses, np.inf)
-    pooled = np.nan_to_num(robust * ratio(squares.sum(axis=1), is_bearing.sum(axis=1)))
-    known = bootstrap.remembered
-    is_exposed = np.full(len(robust), known is None or len(known.draws) > 1)
+    errors = bootstrap.scores / np.where(is_bearing, bootstrap.roots, np.inf)
+    variances = np.nan_to_num(ratio(np.sum(errors**2, axis=1), is_bearing.sum(axis=1)))
+    pooled, known = np.nan_to_num(robust * variances), bootstrap.remembered
+    skews = np.sum(bootstrap.roots**3, axis=1) * np.sum(errors**3, axis=1)
+    is_exposed = is_exposed_to_chance(
+        np.sum(masses**2, axis=1), ratio(skews, variances**1.5 * is_bearing.sum(axis=1))
+    )
     return Floor.under(FloorTerms(robust, pooled, is_exposed), is_exposed & (not known))

@@ -9,7 +9,8 @@ unit's mass a, score ψ and left-out score ψ',
 The cap c makes the units of two arms weigh alike, however unequal the arms are. A third
 arm has no mass, and so no weight. One pass finds c, and that over the scores finds σ².
 
-Where units differ in size, by their rows or their weights, part of σ² may grow with it.
+Where units differ in size, σ² is that of those that carry the estimate: see
+``unit_sizes``.
 """
 
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from skhdm._covariance.influence import Pooled
+from skhdm._covariance.unit_sizes import SizeSums
 from skhdm._dependence.base import UnitScores, gather_units, signed_roots
 from skhdm._linalg import column_products, ratio
 from skhdm._passes.blocks import ALL, Block, Combination, Combinations
@@ -34,6 +36,11 @@ _LEAST_SKEW, _MANY_UNITS = 0.035, 30
 _MOSTLY_BETWEEN = 0.9
 # The errors of more outcomes are correlated in single precision.
 _MOST_IN_DOUBLE = 200
+
+
+def is_exposed_to_chance(concentration: Array, skews: Array) -> Array:
+    """Mark the estimates of a small arm or of skewed scores, from Σa² and the skew."""
+    return (concentration * _MANY_UNITS > 1) | (np.abs(skews) > _LEAST_SKEW)
 
 
 class Products(NamedTuple):
@@ -93,29 +100,6 @@ class _Units(NamedTuple):
         """Take a row's sampling weight for its size."""
         sizes = block.weights if block.copies is None else None
         return cls(block.units, sizes, block.copies)
-
-
-class _SizeSums(NamedTuple):
-    """Sums of u², u m and u m² for each distinct target, and of u m e², for sizes m."""
-
-    u2: Array
-    m: Array
-    m2: Array
-    squares: Array
-
-    def growth(self, of: Array, u: Array, variances: Array, sizes: Array) -> Array:
-        """Return the factor on σ² at the mean ``sizes`` that carry the estimates.
-
-        σ² is taken to be linear in size: constant if a unit's rows are independent, and
-        proportional if they are one. The slope is estimated, and moved by a standard
-        error to the safe side, as few large units say little about it.
-        """
-        mean = self.m[of] / u
-        spread = np.maximum(self.m2[of] / u - mean**2, 1e-12 * mean**2)
-        share = (self.squares / u / variances - mean) * mean / spread
-        error = np.sqrt(2 * self.u2[of] / spread) * mean / u
-        excess = sizes / mean - 1
-        return 1 + np.clip(share.clip(0, 1) + np.sign(excess) * error, 0, 1) * excess
 
 
 class _TargetSums(NamedTuple):
@@ -190,7 +174,7 @@ class ErrorSums(NamedTuple):
     weights: Array
     squares: Array
     cubes: Array | None
-    by_size: _SizeSums | None
+    by_size: SizeSums | None
     products: Products
 
 
@@ -292,19 +276,20 @@ class PooledErrors:
         u = np.minimum(masses, caps)
         if units.copies is not None:
             u *= units.copies[:, None]
-        squares *= u if u.shape[1] in (1, errors.shape[1]) else u[:, self.target_of]
-        cubes = np.einsum("gk,gk->k", squares, errors) if self.finds_skews else None
-
+        weighted = squares * (
+            u if u.shape[1] in (1, errors.shape[1]) else u[:, self.target_of]
+        )
+        cubes = np.einsum("gk,gk->k", weighted, errors) if self.finds_skews else None
         by_size = None
-        if (m := units.sizes) is not None:
-            by_size = _SizeSums(np.square(u).sum(axis=0), m @ u, m**2 @ u, m @ squares)
+        if units.sizes is not None:
+            by_size = SizeSums.of(units.sizes, u, squares, weighted)
 
         # An outcome's errors are those of its first hypothesis.
         roots = np.sqrt(u if u.shape[1] == 1 else u[:, self.target_of[firsts]])
         dtype = np.float64 if len(firsts) <= _MOST_IN_DOUBLE else np.float32
         of_outcomes = np.multiply(_columns(errors, firsts), roots, dtype=dtype)
         products = Products.of(units.numbers, of_outcomes, self.keeps_units)
-        return ErrorSums(u.sum(axis=0), squares.sum(axis=0), cubes, by_size, products)
+        return ErrorSums(u.sum(axis=0), weighted.sum(axis=0), cubes, by_size, products)
 
     def result(self, sums: ErrorSums, v2: Array, error_units: Array) -> Pooled:
         """Take each hypothesis's Σv², and the unit of its e in the user's outcome."""
@@ -312,27 +297,28 @@ class PooledErrors:
         error_variances = np.nan_to_num(ratio(sums.squares, sums.weights[own]))
         factors = np.nan_to_num(ratio(targets.r2[own], v2**2))
 
-        is_exposed = targets.r4[own] * _MANY_UNITS > targets.r2[own] ** 2
+        between = ratio(targets.between, targets.r2)[own]
+        concentration, skews = ratio(targets.r4, targets.r2**2)[own], np.zeros(len(own))
         if sums.cubes is not None:
             of_errors = ratio(sums.cubes / sums.weights[own], error_variances**1.5)
+            # Where v has no sign in a cluster, none cancels the skew that chance gives.
+            is_clear = np.abs(of_errors) > 3 * np.sqrt(6 * concentration)
+            of_errors *= is_clear | (between > _MOSTLY_BETWEEN)
             skews = ratio(targets.r3, targets.r2**1.5)[own] * of_errors
-            is_exposed |= np.abs(skews) > _LEAST_SKEW
 
         growth = np.ones(len(own))
         if sums.by_size is not None:
             sizes = ratio(targets.by_size, targets.r2)[own]
             with np.errstate(divide="ignore", invalid="ignore"):
-                growth = sums.by_size.growth(
-                    own, sums.weights[own], error_variances, sizes
-                )
+                growth = sums.by_size.growth(own, error_variances, sizes, between)
 
         by_outcome = np.bincount(self.outcome_of, error_variances * error_units**2)
         common = (by_outcome / np.bincount(self.outcome_of))[self.outcome_of]
         return Pooled(
             variances=np.nan_to_num(factors * error_variances * growth),
             spreads=np.sqrt(factors * np.nan_to_num(ratio(common, error_units**2))),
-            is_exposed=is_exposed,
-            is_of_units=(targets.between > _MOSTLY_BETWEEN * targets.r2)[own],
+            is_exposed=is_exposed_to_chance(concentration, skews),
+            is_of_units=between > _MOSTLY_BETWEEN,
             target_of=own,
             outcome_of=self.outcome_of,
             targets=targets.products.term,

@@ -25,11 +25,18 @@ from skhdm._typing import Array, Matrix
 _CLUSTERS_PER_COEFFICIENT = 6
 
 
+def are_many_for_clusters(rows: Rows, n_coefficients: Any) -> bool:
+    """Tell whether so many coefficients could use up one-way clusters."""
+    are_many = _CLUSTERS_PER_COEFFICIENT * (np.max(n_coefficients) - 2) >= rows.n_units
+    return type(rows.dependence) is Clustered and bool(are_many)
+
+
 def may_use_up_clusters(rows: Rows, n_coefficients: Any) -> bool:
-    """Tell whether so many coefficients are worth a look, under the rows' errors."""
-    if type(rows.dependence) is not Clustered or rows.dependence.uses_leverage:
-        return False
-    return _CLUSTERS_PER_COEFFICIENT * (np.max(n_coefficients) - 2) >= rows.n_units
+    """Tell whether that would matter to a regression. Its jackknife allows for it."""
+    return (
+        are_many_for_clusters(rows, n_coefficients)
+        and not rows.dependence.uses_leverage
+    )
 
 
 def needs_regressors(rows: Rows, n_coefficients: Any) -> bool:

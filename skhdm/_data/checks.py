@@ -249,7 +249,12 @@ def check_rows(
         regrouped = partitions.map(partial(_clustered_by, clustering))
         other = _check_one_way(regrouped, rows.weight_type, n_features)
         two_way.append(
-            replace(other, fixed_effects=fixed_effects, clustering=clustering)
+            replace(
+                other,
+                fixed_effects=fixed_effects,
+                level_counts=level_counts,
+                clustering=clustering,
+            )
         )
     n_clusters = min(view.n_clusters or 0 for view in two_way)
     largest = two_way[0].largest_unit + two_way[1].largest_unit

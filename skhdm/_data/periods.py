@@ -15,7 +15,9 @@ from skhdm.exceptions import InputWarning
 
 # Digits that can only be a year and what follows it: 2005, 200503, 20050331 and so on.
 _YEAR_FIRST = r"(1[5-9]|2[01])\d\d(\d\d?|(0[1-9]|1[0-2])\d{2,})?"
-_MOST_DIGITS_OF_A_COUNT = 2
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# Two digits that lie further apart may be years on both sides of a century.
+_MOST_SPAN_OF_A_COUNT = 50
 _DATE = re.compile(r"\d{4}(\D\d.*|(0[1-9]|1[0-2])[0-3]\d)")
 
 
@@ -51,36 +53,57 @@ def _sorts_by_time(texts: pd.Index) -> bool:
     if len(re.findall(r"\d+", texts[0])) > 1:
         return False
     counts = np.unique(list(map(int, first)))
-    return len(first[0]) <= _MOST_DIGITS_OF_A_COUNT or (np.diff(counts) == 1).all()
+    return np.ptp(counts) <= _MOST_SPAN_OF_A_COUNT or (np.diff(counts) == 1).all()
+
+
+def _as_times(labels: pd.Index) -> pd.Index | None:
+    """Return what sorts as these dates or texts do in time, if that is certain."""
+    kind = labels.inferred_type
+    if kind == "bytes":
+        labels, kind = labels.str.decode("latin-1"), "string"
+    is_iso = kind == "string" and _ISO_DATE.match(labels[0])
+    if is_iso or all(isinstance(label, datetime.date) for label in labels):
+        times = pd.to_datetime(labels, format="ISO8601", utc=True, errors="coerce")
+        return None if times.hasnans else times
+    return labels if kind == "string" and _sorts_by_time(labels) else None
+
+
+def _holds_text(label: Any) -> bool:
+    is_tuple = isinstance(label, tuple)
+    return any(map(_holds_text, label)) if is_tuple else isinstance(label, str | bytes)
 
 
 def in_order_of_time(labels: pd.Index, declared: pd.Index | None) -> pd.Index:
     """Order the sorted labels of periods, and warn where their order is a guess."""
     if declared is not None:
         return labels[declared.get_indexer(labels).argsort()]
-    if any(isinstance(label, str | bytes) for label in labels):
-        texts = pd.Index([str(label) for label in labels])
-        if not _sorts_by_time(texts):
-            caution(
-                InputWarning,
-                "The periods in clusters are text, and are taken in alphabetical "
-                f"order: {listing(texts, 4)}. If that is not their order in time, the "
-                "standard errors are wrong.",
-                "Pass numbers, dates or an ordered category.",
-            )
+    if labels.dtype.kind == "O" and (times := _as_times(labels)) is not None:
+        return labels[times.argsort()]
+    if any(map(_holds_text, labels)):
+        caution(
+            InputWarning,
+            "The periods in clusters are text, and are taken in alphabetical order: "
+            f"{listing(labels, 4)}. If that is not their order in time, the standard "
+            "errors are wrong.",
+            "Pass numbers, dates or an ordered category.",
+        )
     return labels
 
 
-def _holds_dates(index: pd.Index) -> bool:
-    if index.dtype.kind == "M" or isinstance(index.dtype, pd.PeriodDtype):
-        return True
+def _dates_in(index: pd.Index) -> pd.Index | None:
+    if index.dtype.kind in "mM" or isinstance(index.dtype, pd.PeriodDtype):
+        return index.compute() if is_dask(index) else index
     if is_dask(index) or not len(index):
-        return False
-    if isinstance(index, pd.CategoricalIndex) and index.ordered:
-        return index.is_unique
-    if isinstance(index[0], str) and _DATE.fullmatch(index[0]):
-        return _sorts_by_time(index.astype(str))
-    return isinstance(index[0], datetime.date | pd.Period)
+        return None
+    if isinstance(index, pd.CategoricalIndex):
+        if index.ordered:
+            return index if index.is_unique else None
+        return _dates_in(index.astype(index.categories.dtype))
+    first = index[0].decode("latin-1") if isinstance(index[0], bytes) else index[0]
+    is_dated_text = isinstance(first, str) and _DATE.fullmatch(first)
+    return (
+        _as_times(index) if is_dated_text or isinstance(first, datetime.date) else None
+    )
 
 
 def find_dates(*inputs: Data) -> pd.Index | None:
@@ -92,8 +115,8 @@ def find_dates(*inputs: Data) -> pd.Index | None:
         else:
             indexes = [index] if hasattr(index, "dtype") else []
         for one in indexes:
-            if _holds_dates(one):
-                return one.compute() if is_dask(one) else one
+            if (dates := _dates_in(one)) is not None:
+                return dates
     return None
 
 

@@ -43,6 +43,7 @@ def describe_thin_support(record: Inference) -> list[Caution]:
     is_permuted = record.dependence.resampling == "permutation"
     remedy = "" if is_permuted else "Randomisation inference may serve."
     could_use_floor = record.dependence.could_use_floor
+    uses_leverage = record.dependence.uses_leverage
 
     few_rows = _has_few_rows(counts)
     one_cluster = counts.effective_clusters < _ONE_UNIT
@@ -55,7 +56,8 @@ def describe_thin_support(record: Inference) -> list[Caution]:
         has_one = one_cluster | (counts.effective_rows < _ONE_UNIT)
         if not could_use_floor or has_one[is_thin].any():
             return ""
-        return "They are less so with cov_type='floored'."
+        what = "" if uses_leverage else ", which puts a floor under HC3"
+        return f"They are less so with cov_type='floored'{what}."
 
     def about(is_thin: Array, finding: str, advice: str) -> Caution:
         return Caution(StandardErrorWarning, finding, advice, names[is_thin])
@@ -103,7 +105,7 @@ def describe_used_clusters(record: Inference) -> list[Caution]:
     )
     advice = (
         "If clusters were assigned within pairs or small blocks, pass the blocks as "
-        "clusters. Otherwise pass cov_type='HC3', which errs on the safe side."
+        "clusters. Otherwise use fewer controls that are constant within clusters."
     )
     return [Caution(StandardErrorWarning, finding, advice, record.names[is_hidden])]
 

@@ -142,10 +142,12 @@ class SupervisedEstimator(Estimator):
         return tags
 
 
-def read_sample(inputs: Inputs, weight_type: str, columns: Columns) -> Sample:
+def read_sample(
+    inputs: Inputs, weight_type: str, columns: Columns, is_test: bool = False
+) -> Sample:
     """Read the inputs of a lasso or a test, which need no choice of covariance."""
     sample = read_inputs(inputs, weight_type, columns)
-    warn_of_frequencies(sample.rows, least_mean=SURVEY_SIZED_WEIGHT)
+    warn_of_frequencies(sample.rows, least_mean=1 if is_test else SURVEY_SIZED_WEIGHT)
     return sample.assuming(choose_dependence(sample))
 
 

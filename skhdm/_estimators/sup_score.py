@@ -68,7 +68,10 @@ def sup_score_test(
     check_count("n_resamples", n_resamples)
     seed, X = draw_seed(random_state), as_two_dimensional(X)
     sample = read_sample(
-        Inputs(X, y, sample_weight, clusters, fixed_effects), weight_type, Columns.of(X)
+        Inputs(X, y, sample_weight, clusters, fixed_effects),
+        weight_type,
+        Columns.of(X),
+        is_test=True,
     )
     table = GramTable(sample.rows)
     columns = np.flatnonzero(table.varies[: sample.rows.n_features])

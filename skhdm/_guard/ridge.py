@@ -7,7 +7,7 @@ away the small differences between columns, which are what the guard is for. Row
 high leverage add to the penalty, so that what only a few rows show is shrunk more.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,10 +19,9 @@ from skhdm._data.sample import Sample
 from skhdm._glm.likelihoods import Binomial
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import fit_glms
-from skhdm._lasso.iteration import Problem
 from skhdm._linalg import factorize, submatrix
 from skhdm._nuisance.lassos import LassoLearner, SelectedFit
-from skhdm._nuisance.learner import inflated
+from skhdm._nuisance.learner import Task, inflated
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.blocks import Block, Combinations
 from skhdm._passes.table import GramTable
@@ -154,14 +153,8 @@ class RidgeRefit(LassoLearner):
         """The guard's controls."""
         return self.settings.columns
 
-    def _fit(
-        self,
-        table: GramTable,
-        problems: Sequence[Problem],
-        candidates: Array,
-        free: Array,
-    ) -> list[SelectedFit]:
-        refit = self.settings
+    def _fit(self, table: GramTable, task: Task, free: Array) -> list[SelectedFit]:
+        refit, problems, candidates = self.settings, task.problems, task.candidates
         supports = {k: np.intersect1d(s, candidates) for k, s in refit.supports.items()}
         if self.is_binary:
             fits = [

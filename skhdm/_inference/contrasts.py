@@ -146,7 +146,7 @@ def combine(
     cancels = ~(combinations.covariance.variances > _NEGLIGIBLE * largest) & (
         largest != 0
     )
-    combinations = replace(combinations, estimates=np.where(cancels, np.nan, estimates))
+    combinations = combinations.without(cancels)
     is_estimated = ~np.isnan(combinations.estimates)
     return combinations.resampled_by(resampler), formed.raised[
         is_estimated[formed.raised]

@@ -11,6 +11,7 @@ from skhdm._covariance.floor import Floor
 from skhdm._covariance.storage import StoredCovariance, WholeCovariance
 from skhdm._dependence.base import Wishart
 from skhdm._inference.record import Inference
+from skhdm._linalg import whitening
 from skhdm._messages import counted
 from skhdm._typing import Array
 from skhdm.exceptions import NotEstimatedWarning, StandardErrorWarning
@@ -64,15 +65,18 @@ def _distance(departures: Array, covariance: StoredCovariance) -> _Distance:
     )
 
 
-def _pooled_distance(
+def _floored_distance(
     record: Inference, floor: Floor, robust: StoredCovariance
 ) -> float:
+    """Take the larger of the robust and the pooled variance, in every direction."""
     if len(record.names) == 1:
         return float(record.tvalues[0] ** 2)
     if robust.rank_bound < len(record.names):  # The test is unreliable, and says so.
         return np.inf
-    pooled = WholeCovariance(floor.covariance(robust.matrix))
-    return _distance(record.departures, pooled).squared
+    white = whitening(floor.covariance(robust.matrix))
+    ratios, directions = np.linalg.eigh(white @ robust.matrix @ white.T)
+    parts = white @ record.departures @ directions
+    return float(np.sum(parts**2 / np.maximum(ratios, 1)))
 
 
 def wald_test(record: Inference) -> WaldTest:
@@ -91,8 +95,7 @@ def wald_test(record: Inference) -> WaldTest:
         wald = min(usual, *(way.squared for way in by_way))
 
     if record.floor and record.is_floored:
-        # The lesser of two statistics, as one hypothesis has the larger of two errors.
-        wald = min(wald, _pooled_distance(record, record.floor, robust))
+        wald = min(wald, _floored_distance(record, record.floor, robust))
 
     # The degrees of freedom of the covariance itself: G - 1 with clusters.
     freedom, mean = Wishart(np.inf)

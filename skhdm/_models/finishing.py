@@ -34,7 +34,7 @@ from skhdm._progress import is_verbose
 from skhdm._resampling.bootstrap import Bootstrap
 from skhdm._resampling.permutation import Permutation
 from skhdm._resampling.resampler import Plan, Resampler
-from skhdm._resampling.shuffled_targets import describe_following_weights, exact_places
+from skhdm._resampling.shuffled_targets import describe_following_weights
 from skhdm._resampling.stratified_bootstrap import StratifiedBootstrap
 from skhdm._typing import Array
 
@@ -80,17 +80,13 @@ def finish(
         instrument_moments=_instrument_moments(result),
         verbose=is_verbose(),
     ).without(failed)
-    if influence.pooled is not None:
-        per_outcome = len(family.names) // len(sample.outcome_names)
-        is_needed = influence.pooled.is_exposed & ~exact_places(
-            effects.shuffled, len(failed)
-        )
-        robust = record.covariance.variances.copy()
-        record = record.on_floor(
-            Floor.of(influence.pooled, robust, per_outcome, is_needed)
-        )
+    resampler = None
     if plan is not None and not failed.all():
-        record = record.resampled_by(_resampler(influence, record, effects, plan))
+        resampler = _resampler(influence, record, effects, plan)
+    record = record.on_floor(
+        _floor(influence, record, resampler, len(sample.outcome_names))
+    )
+    record = record.resampled_by(resampler)
 
     facts = replace(
         facts,
@@ -134,6 +130,20 @@ def _covariance_of(influence: Influence) -> tuple[StoredCovariance, Covariance]:
     check_family_size(influence.count)
     formed = influence.covariance()
     return WholeCovariance(formed.matrix), formed
+
+
+def _floor(
+    influence: Influence,
+    record: Inference,
+    resampler: Resampler | None,
+    n_outcomes: int,
+) -> Floor | None:
+    """Return the floor under a record of robust variances, if there is to be one."""
+    if (pooled := influence.pooled) is None:
+        return None
+    is_needed = pooled.is_exposed & ~resampler.exact if resampler else pooled.is_exposed
+    robust = record.covariance.variances.copy()
+    return Floor.of(pooled, robust, len(robust) // n_outcomes, is_needed)
 
 
 def _resampler(

@@ -32,7 +32,7 @@ from skhdm._models.double_selection import double_selection
 from skhdm._models.result import ModelResult
 from skhdm._nuisance.functions import Function
 from skhdm._nuisance.lassos import LinearLasso
-from skhdm._nuisance.learner import Learner
+from skhdm._nuisance.learner import Learner, Training
 from skhdm._nuisance.learner_scores import Predicted, score_learner
 from skhdm._nuisance.repeats import median_effects, run_repeats
 from skhdm._nuisance.selection import TargetSelection, problems_of
@@ -85,8 +85,9 @@ def _predictor(
     """Return least squares on all that was selected, or else the learner's own fit."""
     if selected is None:
         (selection,) = selections
-        sample, learner = selection.sample, selection.learner
-        return learner.mean_function(sample, selection.features)
+        return selection.learner.mean_function(
+            Training(selection.sample, selection.features)
+        )
     ends = np.cumsum([len(selection.family) for selection in selections])
     fits = []
     for selection, mask in zip(selections, np.split(selected, ends), strict=False):

@@ -113,7 +113,9 @@ def _split(
         groups, known = {}, sample.units.labels
         if wants_groups and clusters is not None and known is not None:
             groups["groups"] = (
-                np.asarray(known[clusters]) if known.nlevels == 1 else clusters
+                clusters
+                if "mixed" in known.inferred_type
+                else np.asarray(known[clusters])
             )
         cv = seeded_splitter(cv, seed).split(sample.held.x, labels, **groups)
     elif not pd.api.types.is_list_like(cv):

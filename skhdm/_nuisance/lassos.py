@@ -16,7 +16,7 @@ from skhdm._lasso.iteration import Problem
 from skhdm._lasso.penalty import LassoSettings
 from skhdm._lasso.rigorous import RigorousLassos
 from skhdm._nuisance.functions import Function, by_logit
-from skhdm._nuisance.learner import Learner, Task
+from skhdm._nuisance.learner import Learner, Task, Training
 from skhdm._nuisance.predictions import Predictions, fitted_values, join_folds, mean_fit
 from skhdm._passes.partition import Partition
 from skhdm._passes.table import GramTable
@@ -43,13 +43,7 @@ class LassoLearner(Learner):
         return "rigorous post-lasso" if self.settings.post else "rigorous lasso"
 
     @abstractmethod
-    def _fit(
-        self,
-        table: GramTable,
-        problems: Sequence[Problem],
-        candidates: Array,
-        free: Array,
-    ) -> list[SelectedFit]:
+    def _fit(self, table: GramTable, task: Task, free: Array) -> list[SelectedFit]:
         """Fit the problems. ``free`` are unpenalised columns that are not absorbed."""
 
     @property
@@ -85,16 +79,16 @@ class LassoLearner(Learner):
         table: GramTable | None = None,
         whole: GramTable | None = None,
     ) -> Predictions:
-        always, candidates, free = self.always, task.candidates, self.always[:0]
+        always, free = self.always, self.always[:0]
         if self.is_binary:
             absorbed, free = (always, free) if whole else (None, always)
             table = GramTable(training.rows, absorbed, with_gram=False, whole=whole)
-            candidates = np.setdiff1d(candidates, always)
+            task = task._replace(candidates=np.setdiff1d(task.candidates, always))
         elif table is None or not self._is_centred:
             table = GramTable(
                 training.rows, always, centred=self._is_centred, whole=whole
             )
-        found = self._fit(table, task.problems, candidates, free)
+        found = self._fit(table, task, free)
 
         coef, intercept = map(np.array, zip(*(one.fit for one in found), strict=True))
         responses = [problem.response for problem in task.problems]
@@ -103,20 +97,14 @@ class LassoLearner(Learner):
         supports = [one.support for one in found]
         return Predictions(values, supports, coef, intercept, table.absorbed_rank)
 
-    def mean_function(
-        self,
-        sample: Sample,
-        controls: Array,
-        fits: Sequence[Predictions] = (),
-        rows: Array | None = None,
-    ) -> Function:
+    def mean_function(self, basis: Training) -> Function:
         """Return the mean of the fits."""
-        return partial(linear_values, *map(per_outcome, mean_fit(fits)))
+        return partial(linear_values, *map(per_outcome, mean_fit(basis.fits)))
 
-    def _chances(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
-    ) -> list[Function]:
-        return [partial(by_logit, *own) for own in zip(*mean_fit(fits), strict=True)]
+    def _chances(self, basis: Training) -> list[Function]:
+        return [
+            partial(by_logit, *own) for own in zip(*mean_fit(basis.fits), strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -147,20 +135,14 @@ class LinearLasso(LassoLearner):
         """Return each problem's support. The rows may be anywhere."""
         return [fit.support for fit in self.on(table).fit(problems)]
 
-    def _fit(
-        self,
-        table: GramTable,
-        problems: Sequence[Problem],
-        candidates: Array,
-        free: Array,
-    ) -> list[SelectedFit]:
-        lassos = RigorousLassos(table, candidates, self.settings, self.workers)
+    def _fit(self, table: GramTable, task: Task, free: Array) -> list[SelectedFit]:
+        lassos = RigorousLassos(table, task.candidates, self.settings, self.workers)
         return [
             SelectedFit(
                 fit.support,
                 LinearFit(*table.in_raw_units(fit.response, fit.support, fit.coef)),
             )
-            for fit in lassos.fit(problems)
+            for fit in lassos.fit(task.problems)
         ]
 
 
@@ -170,16 +152,10 @@ class LogisticLasso(LassoLearner):
 
     settings: LogitSettings
 
-    def _fit(
-        self,
-        table: GramTable,
-        problems: Sequence[Problem],
-        candidates: Array,
-        free: Array,
-    ) -> list[SelectedFit]:
+    def _fit(self, table: GramTable, task: Task, free: Array) -> list[SelectedFit]:
         lassos = (
-            fit_logistic_lasso(table, response, candidates, free, self.settings)
-            for response, _ in problems
+            fit_logistic_lasso(table, response, task.candidates, free, self.settings)
+            for response, _ in task.problems
         )
         return [
             SelectedFit(one.support, one.final.in_raw_units(table)) for one in lassos

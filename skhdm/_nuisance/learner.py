@@ -46,6 +46,18 @@ class Task(NamedTuple):
     folds: Folds
 
 
+class Training(NamedTuple):
+    """What a function of new rows is made from: a sample's y, and its controls.
+
+    ``fits`` are each repeat's predictions of it, from all rows or from ``rows``.
+    """
+
+    sample: Sample
+    controls: Array
+    fits: Sequence[Predictions] = ()
+    rows: Array | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Learner(ABC):
     """Predicts columns of [X, y], for rows in memory.
@@ -81,19 +93,11 @@ class Learner(ABC):
         """Predict each fold's test rows. Chances leave out ``always``."""
 
     @abstractmethod
-    def mean_function(
-        self,
-        sample: Sample,
-        controls: Array,
-        fits: Sequence[Predictions] = (),
-        rows: Array | None = None,
-    ) -> Function:
-        """Return the function that predicts y, given each repeat's fit on the rows."""
+    def mean_function(self, basis: Training) -> Function:
+        """Return the function that predicts y."""
 
     @abstractmethod
-    def _chances(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
-    ) -> list[Function]:
+    def _chances(self, basis: Training) -> list[Function]:
         """Return the same for each 0/1 column of y."""
 
     def select(
@@ -167,13 +171,11 @@ class Learner(ABC):
             values[:, place] = by_logit(*logits[-1], x)
         return predicted._replace(values=values, logits=logits)
 
-    def chance_function(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
-    ) -> Function:
+    def chance_function(self, basis: Training) -> Function:
         """Return the chances of a one, with a column for each of several in y."""
-        functions = self._chances(sample, controls, y, fits)
+        functions = self._chances(basis)
         for place, first in enumerate(functions):
-            if logits := [fit.logits[place] for fit in fits if fit.logits]:
+            if logits := [fit.logits[place] for fit in basis.fits if fit.logits]:
                 means = (np.mean(own, axis=0) for own in zip(*logits, strict=True))
                 second = partial(by_logit, *means)
                 functions[place] = partial(with_always, first, self.always, second)

@@ -20,7 +20,7 @@ from skhdm._nuisance.functions import (
     by_classifier,
     by_constant,
 )
-from skhdm._nuisance.learner import Learner, Task
+from skhdm._nuisance.learner import Learner, Task, Training
 from skhdm._nuisance.predictions import Predictions
 from skhdm._nuisance.user_selectors import selected_columns
 from skhdm._passes.table import GramTable
@@ -148,14 +148,9 @@ class UserLearner(Learner):
         values += linear_part(x, levels)[:, which]
         return Predictions(values, n_unpenalised=linear_part.rank)
 
-    def mean_function(
-        self,
-        sample: Sample,
-        controls: Array,
-        fits: Sequence[Predictions] = (),
-        rows: Array | None = None,
-    ) -> Function:
+    def mean_function(self, basis: Training) -> Function:
         """Fit a clone to each column of y, on all these rows."""
+        sample, controls, _, rows = basis
         weights = _user_weights(sample)
         if rows is not None:
             sample = sample.subset(rows)
@@ -173,10 +168,9 @@ class UserLearner(Learner):
         # Predictions leave the fixed effects out.
         return FittedLearners(fitted, features, replace(linear_part, effects=None))
 
-    def _chances(
-        self, sample: Sample, controls: Array, y: Array, fits: Sequence[Predictions]
-    ) -> list[Function]:
-        features = Features.fit(sample, controls, self.always, self._is_flexible)
+    def _chances(self, basis: Training) -> list[Function]:
+        sample = basis.sample
+        features = Features.fit(sample, basis.controls, self.always, self._is_flexible)
         x, weights = features(sample.held.x), _user_weights(sample)
 
         def chance(response: Array) -> Function:
@@ -185,7 +179,7 @@ class UserLearner(Learner):
             fitted = fit_clone(self.estimator, x, response, sample_weight=weights)
             return partial(by_classifier, fitted, features)
 
-        return list(map(chance, y.T))
+        return list(map(chance, sample.held.y.T))
 
 
 @dataclass(frozen=True)

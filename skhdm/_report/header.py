@@ -245,7 +245,7 @@ def _describe_draws(record: Inference) -> str:
     blocks = f" within {n_blocks:,} blocks" * bool(n_blocks > 1)
     validity = "valid in large samples, as there are controls"
     if any(target.weights_follow for target in permutation.targets):
-        validity = "valid only in large samples, as the weights follow the target"
+        validity = "valid only in large samples, as weights or sizes follow the target"
     elif permutation.is_exact:
         validity = "exact if the target was assigned at random"
     return f"permutation{blocks}, {draws}; {validity}"

@@ -71,9 +71,9 @@ class ShuffledTarget(NamedTuple):
         Whether the regression holds nothing but the target and the blocks.
     movable : ndarray or None
         The units that are shuffled, unless all are. The others belong to another arm.
-    is_residual, weights_follow : bool
-        Whether ``values`` are the residual, and whether the weights depend on them.
-        Either way, a shuffle is no assignment that could have been made.
+    has_controls, weights_follow : bool
+        Whether there are controls besides other arms, and whether the units' weights
+        depend on the target. Either way, the test leans on large samples.
     """
 
     places: Array
@@ -86,7 +86,7 @@ class ShuffledTarget(NamedTuple):
     influence: Array
     is_exact: bool
     movable: Array | None = None
-    is_residual: bool = False
+    has_controls: bool = False
     weights_follow: bool = False
 
     def among_movable(self, shuffles: Array) -> Array:
@@ -179,6 +179,15 @@ class Permutation(Resampler):
     def is_exact(self) -> bool:
         """Whether random assignment alone makes the test valid."""
         return all(target.is_exact for target in self.targets)
+
+    @property
+    def exact(self) -> Array:
+        """Marks the tests of the arms alone, or of all assignments of a tiny sample."""
+        marks = super().exact
+        for target in self.targets:
+            is_plain = self.is_enumerated or not target.has_controls
+            marks[target.places] = is_plain and not target.weights_follow
+        return marks
 
     @property
     def is_enumerated(self) -> bool:

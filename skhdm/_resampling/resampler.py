@@ -73,6 +73,11 @@ class Resampler(ABC):
         return False
 
     @property
+    def exact(self) -> Array:
+        """Marks the hypotheses whose tests need no floor, whatever their arms."""
+        return np.zeros(len(self.errors), dtype=bool)
+
+    @property
     def tolerance(self) -> float:
         """The rounding within which a draw ties with a statistic."""
         return 1e-4

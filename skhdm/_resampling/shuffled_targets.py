@@ -189,6 +189,7 @@ def _with_design(
     weights, blocks = units.root_weights[movable] ** 2, units.blocks[movable]
     if (n_controls := target.basis.shape[1] - 1 - is_other.shape[1]) < 1:
         return target
+    target = target._replace(has_controls=True)
     total = _squares_within(blocks, target.values[movable], weights)
     n_effective = weights.sum() ** 2 / (weights @ weights)
     n_effective *= 1 - len(np.unique(blocks)) / len(blocks)
@@ -196,7 +197,7 @@ def _with_design(
     if not _is_beyond_chance(target.length**2, total, n_controls, freedom):
         return target
     residual = target.residual * target.length / units.root_weights
-    return target._replace(values=residual, is_residual=True)
+    return target._replace(values=residual)
 
 
 def _other_arms(
@@ -225,10 +226,10 @@ def _dense(values: Matrix) -> Array:
 
 
 def _weights_follow(sample: Sample, layout: _Layout, values: Array) -> bool:
-    """Tell whether sampling weights differ between the arms of a block."""
-    if sample.rows.weight_type != "sampling":
+    """Tell whether the units' weights or sizes differ between the arms of a block."""
+    if sample.rows.weight_type != "sampling" and not sample.rows.n_clusters:
         return False
-    logs = np.log(layout.sums.sum(axis=1) / np.diff(layout.sums.indptr))
+    logs = np.log(layout.units.root_weights)
     blocks, ones = layout.units.blocks, np.ones(len(logs))
     cells = 2 * blocks + (values > values.mean())
     total, left = (_squares_within(groups, logs, ones) for groups in (blocks, cells))
@@ -251,14 +252,6 @@ def _is_beyond_chance(left: float, total: float, n_used: float, freedom: float) 
     return bool(special.betainc(freedom / 2, n_used / 2, share_left) < _RARE_CHANCE)
 
 
-def exact_places(targets: Sequence[ShuffledTarget], count: int) -> Array:
-    """Mark the hypotheses whose shuffles are assignments that could have been made."""
-    is_exact = np.zeros(count, dtype=bool)
-    for target in targets:
-        is_exact[target.places] = not (target.is_residual or target.weights_follow)
-    return is_exact
-
-
 def describe_following_weights(
     targets: Sequence[ShuffledTarget], names: Array
 ) -> list[Caution]:
@@ -266,13 +259,11 @@ def describe_following_weights(
     if not (places := [one.places for one in targets if one.weights_follow]):
         return []
     finding = (
-        "The weights differ between the arms of {names}, and a permutation leaves them "
-        "where they are. So the test is not exact, and may be far off in small samples."
+        "The weights or the clusters' sizes differ between the arms of {names}, and a "
+        "permutation leaves them where they are. So the test is not exact, and may be "
+        "far off in small samples."
     )
-    advice = (
-        "If they are inverse chances of assignment, leave them out. Otherwise pass "
-        "cov_type='floored' in place of resampling."
-    )
+    advice = "Pass cov_type='floored' in place of resampling."
     return [
         Caution(StandardErrorWarning, finding, advice, names[np.concatenate(places)])
     ]

@@ -13,8 +13,6 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from skhdm import Estimates, Holm
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def _series():
     rng = np.random.default_rng(0)

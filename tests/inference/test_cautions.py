@@ -17,7 +17,7 @@ from skhdm import (
     RLassoIV,
     TreatmentEffect,
 )
-from tests.helpers import confounded, fit_to, reads_counts
+from tests.helpers import allows, confounded, fit_to
 
 
 def cautions_of(model, X, y, **given):
@@ -44,7 +44,7 @@ def test_clustered_first_stage_f_is_the_squared_t(n_controls):
 @pytest.mark.parametrize(
     "model", [OLS("a"), RLasso(), RLassoClassifier(), Holm(OLS("a"))]
 )
-@reads_counts
+@allows("counts")
 def test_the_summary_says_that_weights_were_read_as_frequencies(model):
     weights = 1 + np.random.default_rng(1).poisson(4, 300)
     assert "weight_type" in str(

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skhdm import OLS, DoubleSelection, PartiallingOut, RLasso, sup_score_test
-from tests.helpers import assert_same_fit, draw_inputs, reads_counts, simulate
+from tests.helpers import allows, assert_same_fit, draw_inputs, simulate
 
 TARGETS = [3, 0, 8]
 
@@ -88,7 +88,7 @@ def test_longley_to_nine_digits():
     "kind", ["clusters", "pairs", "sampling+clusters", "frequency+pairs"]
 )
 @pytest.mark.parametrize("n", [200, 1500])
-@reads_counts
+@allows("counts")
 def test_cr3_equals_the_brute_force_jackknife(kind, n):
     X, y = simulate(n)
     given = draw_inputs(kind, n)
@@ -210,7 +210,7 @@ def test_partialling_out_equals_its_transcription(lasso, cov_type):
     ],
     ids=repr,
 )
-@reads_counts
+@allows("counts")
 def test_frequency_weights_equal_repeated_rows(model, kind):
     X, y = simulate()
     given = draw_inputs(kind, len(y))

@@ -16,9 +16,7 @@ from skhdm import (
     PoissonDoubleSelection,
     RLassoIV,
 )
-from tests.helpers import PLAIN_2SLS, grid, simulate, watched
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import PLAIN_2SLS, allows, grid, simulate, watched
 
 
 def silent_wald_rejections(clusters, count, cov_type, draws=150):
@@ -100,6 +98,7 @@ def test_a_wald_test_of_more_hypotheses_than_clusters_is_nan(cov_type):
         assert np.isnan(Estimates.from_estimator(model).wald_test().pvalue)
 
 
+@allows("tail")
 def test_selected_judges_get_no_first_stage_f_either():
     rng = np.random.default_rng(0)
     judge = rng.integers(0, 30, 3000)

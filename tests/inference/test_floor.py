@@ -275,3 +275,26 @@ def test_no_cell_of_a_small_grid_rejects_too_often_in_silence():
         ):  # Those take seconds.
             found.append(level_grid.measure(cell, 400, rng))
     assert not level_grid.exceeds_limit(pd.DataFrame(found)).any()
+
+
+@pytest.mark.parametrize("weight", [3, 10, 40])
+def test_weights_that_follow_the_arm_do_not_lower_the_floor(weight):
+    X, Y = arms(2000, 50), rare(2050, 200)
+    model = OLS(weight_type="sampling", **FLOORED)
+    model.fit(X, Y, sample_weight=np.where(X["b"], weight, 1))
+    assert np.mean(model.pvalues_ <= 0.05) <= 0.05
+
+
+def test_groups_against_individuals_keep_the_level():
+    clusters = np.r_[np.arange(1000), 1000 + np.arange(12).repeat(20)]
+    model = OLS(**FLOORED).fit(
+        arms(1000, 240), skewed(1012, 300)[clusters], clusters=clusters
+    )
+    assert np.mean(model.pvalues_ <= 0.05) <= 0.05
+
+
+def test_one_arm_without_events_and_one_with_two_are_no_joint_finding():
+    y = np.zeros(2000)
+    y[:1950:50] = y[-2:] = 1
+    model = OLS(**FLOORED).fit(arms(1960, 20, 20), y)
+    assert Estimates.from_estimator(model).wald_test().pvalue > 0.3

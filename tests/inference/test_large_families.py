@@ -13,9 +13,7 @@ from skhdm import OLS, DoubleSelection, Estimates, PartiallingOut, RLasso, Roman
 from skhdm._covariance.influence import Influence
 from skhdm._passes.pair_products import weighted_grams
 from skhdm.datasets import make_wage_gap
-from tests.helpers import assert_same_fit
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import allows, assert_same_fit
 
 GROUPS = np.arange(40) // 2
 CASES = {
@@ -54,6 +52,7 @@ def fit(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@allows("NaN", "Wald", "tail")
 def test_the_factor_gives_the_whole_covariance(case, monkeypatch):
     factored = fit(case)
     monkeypatch.setattr(Influence, "factor", lambda self: None)
@@ -79,6 +78,7 @@ def test_the_factor_gives_the_whole_covariance(case, monkeypatch):
 
 
 @pytest.mark.parametrize("case", CASES)
+@allows("NaN", "tail")
 def test_outcomes_fitted_in_parts_join_to_the_same(case, monkeypatch):
     at_once = fit(case)
     monkeypatch.setattr("skhdm._models.by_pattern._OUTCOMES_PER_FIT", 50)
@@ -87,6 +87,7 @@ def test_outcomes_fitted_in_parts_join_to_the_same(case, monkeypatch):
 
 @settings(max_examples=5)
 @given(seed=st.integers(0, 1000))
+@allows("tail")
 def test_a_seed_gives_the_same_draws_in_any_order_and_sign(seed):
     (X, Y), rng = genes(seed=seed), np.random.default_rng(seed)
     rows, columns = rng.permutation(40), rng.permutation(120)
@@ -96,12 +97,14 @@ def test_a_seed_gives_the_same_draws_in_any_order_and_sign(seed):
     assert_allclose(tests.fit(X[rows], turned).pvalues_, expected, atol=2e-3)
 
 
+@allows("tail")
 def test_the_factor_holds_no_row_of_the_data():
     X, Y = genes()
     factor = OLS(0).fit(X, Y / Y.std(axis=0))._inference.covariance.factor
     assert np.abs(np.corrcoef(factor.T, Y / Y.std(axis=0))[:40, 40:]).max() < 0.9
 
 
+@allows("tail")
 def test_beyond_the_whole_covariance_only_that_is_refused():
     X, Y = genes(20_001)
     model = OLS(0).fit(X, Y)
@@ -116,6 +119,7 @@ def test_beyond_the_whole_covariance_only_that_is_refused():
         OLS(0).fit(X, Y, clusters=np.c_[GROUPS, np.arange(40) % 7])
 
 
+@allows("tail")
 def test_adjusters_show_their_progress(capsys):
     model = OLS(0).fit(*genes())
     RomanoWolf.from_estimator(model)

@@ -83,7 +83,7 @@ def test_weights_that_follow_the_arm_are_not_called_exact():
     model = drawn("permutation", weight_type="sampling")
     with pytest.warns(StandardErrorWarning) as caught:
         model.fit(X, y, sample_weight=np.where(X["b"], 4, 4 / 3))
-    assert any("weights differ between the arms" in str(w.message) for w in caught)
+    assert any("differ between the arms" in str(w.message) for w in caught)
     assert "exact if" not in " ".join(str(model.summary()).split())
 
 
@@ -94,3 +94,20 @@ def test_weights_that_do_not_follow_the_arm_leave_the_test_exact():
         arms(100, 100), rng.normal(size=200), sample_weight=rng.uniform(1, 2, 200)
     )
     assert "exact if" in " ".join(str(model.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore:The estimates for .* handful of rows")
+def test_an_irrelevant_control_does_not_break_ties_into_findings():
+    rng = np.random.default_rng(29)
+    X = np.c_[np.arange(1000) < 10, rng.normal(size=1000)]
+    model = drawn("permutation").fit(X, 1.0 * (rng.random((1000, 60)) < 0.02))
+    assert np.mean(model.pvalues_ <= 0.05) <= 0.05
+
+
+def test_clusters_whose_sizes_follow_the_arm_are_not_called_exact():
+    clusters = np.r_[np.arange(920), 920 + np.arange(10).repeat(8)]
+    with pytest.warns(StandardErrorWarning, match="sizes differ between the arms"):
+        model = drawn("permutation").fit(
+            arms(920, 80), rare(1000, 100), clusters=clusters
+        )
+    assert np.mean(model.pvalues_ <= 0.05) <= 0.05

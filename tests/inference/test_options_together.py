@@ -11,9 +11,7 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier
 
 import skhdm
-from tests.helpers import outcome_for, simulate_study
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import allows, outcome_for, simulate_study
 
 N = 360
 OPTIONS = [
@@ -91,6 +89,7 @@ def correlation(model):
 
 
 @pytest.mark.parametrize(("name", "options"), CASES)
+@allows("missed", "tail", "two-way")
 def test_a_valid_covariance_in_any_order(name, options):
     assert_valid_in_any_order(
         name, options, seed=[case.values for case in CASES].index((name, options))
@@ -99,6 +98,7 @@ def test_a_valid_covariance_in_any_order(name, options):
 
 @settings(max_examples=15)
 @given(case=st.sampled_from(CASES), seed=st.integers(0, 10**6))
+@allows("two-way")
 def test_the_same_holds_with_any_seed(case, seed):
     assert_valid_in_any_order(*case.values, seed)
 
@@ -121,6 +121,7 @@ def assert_valid_in_any_order(name, options, seed):
 @pytest.mark.parametrize(
     ("name", "options"), [case for case in CASES if "gaps" in case.values[1]]
 )
+@allows("tail")
 def test_outcomes_fitted_apart_join_to_the_same_covariance(
     name, options, cov_type, monkeypatch
 ):

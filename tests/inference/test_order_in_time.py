@@ -77,6 +77,8 @@ def test_other_text_is_warned_of(form, as_bytes):
         MONTHS.strftime("%Y%m%d"),
         pd.period_range("1990", periods=120, freq="Q").astype(str),
         pd.CategoricalIndex(MONTHS),
+        MONTHS - MONTHS[0],
+        MONTHS.strftime("%Y-%m-%d").str.encode("ascii"),
         pd.CategoricalIndex(NAMES, NAMES, ordered=True),
     ],
     ids=lambda index: f"{index.dtype} {index[0]}",
@@ -87,3 +89,27 @@ def test_a_shuffled_index_of_dates_is_refused(index):
     mixed = table.sample(frac=1, random_state=0)
     with pytest.raises(ValueError, match="out of order"):
         model.fit(mixed[["x"]], mixed["y"])
+
+
+def test_dates_of_two_types_and_text_across_a_change_of_clocks_are_ordered():
+    mixed = [day if t % 2 else day.date() for t, day in enumerate(MONTHS)]
+    night = pd.date_range("2021-10-30 20:00", periods=120, freq="10min", tz="CET")
+    for labels in mixed, [time.isoformat() for time in night]:
+        found = error_with(np.array(labels, dtype=object)[TIME])
+        assert_allclose(found, error_with(TIME))
+    table = pd.DataFrame({"x": persistent(1)}, [time.isoformat() for time in night])
+    OLS(cov_type="HAC").fit(table, persistent(2))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [(day.year, day.strftime("%b")) for day in MONTHS],
+        [f"FY{(90 + t // 6) % 100:02}" for t in range(120)],
+        list(pd.date_range("2005", periods=120).strftime("%Y-%d-%m")),
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_text_that_only_looks_certain_is_warned_of(labels):
+    with pytest.warns(InputWarning, match="alphabetical order"):
+        error_with(pd.Series(labels)[TIME].to_numpy())

@@ -16,7 +16,7 @@ import skhdm
 from skhdm import OLS, DoubleSelection, Estimates, Holm, RomanoWolf
 from skhdm._resampling.resampler import Plan
 from skhdm._resampling.shuffles import random_shuffles, restricted
-from tests.helpers import grid, reads_counts, simulate_study
+from tests.helpers import allows, grid, simulate_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimates|There are only")
 PERMUTING = {"resampling": "permutation", "random_state": 0}
@@ -115,7 +115,7 @@ def test_restricted_shuffles_are_uniform():
     assert len(counts) == 6 and stats.chisquare(counts).pvalue > 0.001
 
 
-@reads_counts
+@allows("counts")
 def test_frequency_weights_are_repeated_rows():
     X, y = simulate_study(100)
     copies = np.random.default_rng(0).integers(0, 4, 100)

@@ -17,9 +17,9 @@ from benchmarks.validity.experiments import PLACEBOS
 from skhdm import OLS, DoubleSelection, Estimates, Holm, RomanoWolf
 from tests.helpers import (
     EVERY_MODEL,
+    allows,
     draw_inputs,
     fit_to,
-    reads_counts,
     simulate,
     simulate_study,
 )
@@ -64,7 +64,7 @@ def test_it_equals_a_bootstrap_that_refits():
 
 @pytest.mark.parametrize("kind", ["plain", "frequency", "sampling+clusters"])
 @pytest.mark.parametrize("model", OF_EFFECTS, ids=repr)
-@reads_counts
+@allows("counts")
 def test_on_tame_data_every_model_is_near_its_usual_reference(model, kind):
     (X, y), given = simulate_study(1500), draw_inputs(kind, 1500)
     usual = fit_to(model, X, y, **given)
@@ -75,7 +75,7 @@ def test_on_tame_data_every_model_is_near_its_usual_reference(model, kind):
 
 
 @pytest.mark.parametrize("kind", ["plain", "frequency", "sampling+clusters"])
-@reads_counts
+@allows("counts")
 def test_sparse_and_dask_give_the_same_draws(kind):
     (X, Y), given = experiment(), draw_inputs(kind, 200)
     Y[::9, 0] = np.nan
@@ -87,7 +87,7 @@ def test_sparse_and_dask_give_the_same_draws(kind):
         assert_allclose(widths(model.fit(form, Y, **given), joint=True), expected, 1e-4)
 
 
-@reads_counts
+@allows("counts")
 def test_frequency_weights_are_repeated_rows():
     (X, Y), copies = experiment(), np.random.default_rng(0).integers(0, 4, 200)
     model = OLS(0, cov_type="HC3", **BOOTSTRAP)
@@ -212,7 +212,7 @@ def test_a_placebo_finds_nothing(design):
     counts = repeat(partial(placebo.trial, PLACEBOS[design]), 60).sum()
     most = stats.binom.isf(0.002, 60, 0.05)
     assert counts["Normal or t", "silent"] <= most
-    for reference in "Bootstrap", "Permutation":
+    for reference in "Floor", "Bootstrap", "Permutation":
         for method in "Romano-Wolf", "Holm", "BH":
             assert counts[reference, method] <= most
     if design == "Genes, 8":
@@ -223,7 +223,7 @@ def test_a_placebo_finds_nothing(design):
     ("design", "cause"), [("Genes, 8", "an arm is small"), ("Spending, 200", "skewed")]
 )
 def test_a_doubtful_tail_gets_a_warning(design, cause):
-    with pytest.warns(UserWarning, match=f"{cause}.*Pass resampling='bootstrap'"):
+    with pytest.warns(UserWarning, match=f"{cause}.*Pass cov_type='floored'"):
         model = PLACEBOS[design](np.random.default_rng(0)).fit()
     assert "cannot be trusted" in " ".join(
         str(RomanoWolf.from_estimator(model).summary()).split()

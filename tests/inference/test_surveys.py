@@ -26,13 +26,12 @@ from skhdm import OLS, DoubleSelection, Estimates, RLassoIV, RomanoWolf, Treatme
 from tests.helpers import (
     EVERY_MODEL,
     REFERENCE,
+    allows,
     assert_same_fit,
     fit_to,
     simulate_study,
     watched,
 )
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 SVYGLM = json.loads((REFERENCE / "survey.json").read_text())
 PLAIN = {
@@ -70,6 +69,7 @@ def assert_is_svyglm(model, name):
 
 
 @pytest.mark.parametrize("kind", PLAIN)
+@allows("tail")
 def test_nhanes_ii_with_its_missing_outcomes(kind):
     people, y = nhanes2(), "diabetes" if kind == "_logit" else "zinc"
     if kind == "_logit":  # It has one outcome, and no missing_outcomes.
@@ -81,6 +81,7 @@ def test_nhanes_ii_with_its_missing_outcomes(kind):
     assert_allclose(model.pvalues_, 2 * stats.t.sf(abs(model.tvalues_), 31))
 
 
+@allows("tail")
 def test_a_subpopulation_keeps_the_units_that_it_lacks():
     people = nhanes2()
     weights = people["finalwgt"] * people["other"]
@@ -173,6 +174,7 @@ def test_strata_travel_as_clusters_do(is_routed):
     assert_allclose(adjuster.raw_pvalues_, OLS([0, 4]).fit(X, y, **PAIRS).pvalues_)
 
 
+@allows("few clusters")
 def test_a_subgroup_has_the_freedom_of_its_own_strata():
     X, y = simulate_study()
     model = TreatmentEffect(0).fit(X, y, subgroups=PAIRS["strata"] < 6, **PAIRS)

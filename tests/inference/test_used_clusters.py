@@ -91,3 +91,13 @@ def test_as_many_coefficients_that_hide_nothing_pass(case):
         d, others = 1.0 * (VILLAGE % 2), rng.normal(size=(800, 40))
     model = OLS(0).fit(np.c_[d, others], villages()[1], clusters=VILLAGE, **given)
     assert USED_UP not in " ".join(str(model.summary()).split())
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "floored"])
+def test_pairs_in_the_models_of_a_treatments_arms_are_warned_of(cov_type):
+    X, y = villages()
+    dummies = pd.get_dummies(PAIR, prefix="pair", drop_first=True)
+    model = skhdm.TreatmentEffect("d", always_include=list(dummies), cov_type=cov_type)
+    with pytest.warns(StandardErrorWarning, match=USED_UP):
+        model.fit(X[["d"]].join(dummies), y, clusters=VILLAGE)
+    model.fit(X[["d"]].join(dummies), y, clusters=PAIR)

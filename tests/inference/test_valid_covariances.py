@@ -7,9 +7,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import RepeatedKFold
 
 from skhdm import OLS, Estimates, PartiallingOut, RLassoIV
-from tests.helpers import PLAIN_2SLS, grid, simulate, watched
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import PLAIN_2SLS, allows, grid, simulate, watched
 
 
 def noise_with_a_negative_two_way_variance():
@@ -58,6 +56,7 @@ def test_repeats_with_a_missing_outcome_keep_the_correlation():
     assert model.covariance_[0, 1] / model.std_errors_.prod() > 0.95
 
 
+@allows("weak")
 def test_two_way_first_stage_f_does_not_depend_on_row_order():
     rng = np.random.default_rng(13)
     clusters = rng.integers(0, 22, (500, 2))
@@ -75,6 +74,7 @@ def test_two_way_first_stage_f_does_not_depend_on_row_order():
     assert max(strengths) == pytest.approx(min(strengths), rel=1e-6)
 
 
+@allows("two-way")
 def test_a_negative_two_way_variance_of_a_combination_is_raised_too():
     X, y, ways = noise_with_a_negative_two_way_variance()
     alone = OLS(0).fit(X, y, clusters=ways)

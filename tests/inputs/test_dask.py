@@ -23,11 +23,11 @@ import skhdm
 from skhdm import OLS, DoubleSelection, Holm, PartiallingOut, RLasso, sup_score_test
 from skhdm._passes.dask_partitions import OnDask
 from tests.helpers import (
+    allows,
     assert_same_fit,
     confounded,
     draw_inputs,
     named,
-    reads_counts,
     simulate,
 )
 
@@ -63,7 +63,7 @@ def chunked(values):
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 @pytest.mark.parametrize("kind", ["frequency", "sampling+clusters", "sampling+pairs"])
-@reads_counts
+@allows("counts")
 def test_uneven_and_empty_partitions(model, kind):
     X, y = simulate(1500)
     given = draw_inputs(kind, len(y))

@@ -25,12 +25,12 @@ from skhdm import OLS, DoubleSelection, Formula, Holm, PartiallingOut, RLasso, R
 from skhdm._passes import level_solver
 from tests.helpers import (
     REFERENCE,
+    allows,
     assert_same_fit,
     draw_inputs,
     fit_to,
     named,
     panel,
-    reads_counts,
 )
 
 CASES = json.loads((REFERENCE / "pyfixest.json").read_text())["cases"]
@@ -78,7 +78,7 @@ def test_least_squares_equals_pyfixest(case):
     ],
     ids=repr,
 )
-@reads_counts
+@allows("counts")
 def test_every_estimator_equals_its_version_with_dummies(model, kind, sets):
     X, y, labels = panel(400)
     Y, given = np.column_stack([y, y - X[:, 3]]), draw_inputs(kind, 400)
@@ -281,7 +281,7 @@ def test_they_arrive_everywhere(routing):
 
 
 @given(st.integers(0, 10**6), st.lists(st.integers(1, 12), min_size=1, max_size=4))
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@allows("tail")
 def test_any_sets_equal_their_dummies(seed, counts):
     """So few rows leave sets disconnected, nested and redundant."""
     rng = np.random.default_rng(seed)

@@ -16,11 +16,11 @@ from skhdm import DoubleSelection, RomanoWolf, sup_score_test
 from skhdm._passes import rows
 from tests.helpers import (
     EVERY_MODEL,
+    allows,
     assert_same_fit,
     draw_inputs,
     fit_to,
     named,
-    reads_counts,
     simulate,
     simulate_study,
 )
@@ -125,7 +125,7 @@ def test_scaled_weights_and_absent_rows(model):
 
 
 @every_model
-@reads_counts
+@allows("counts")
 def test_frequency_weights_equal_repeated_rows(model):
     X, y = simulate_study()
     counts = draw_inputs("frequency", len(y))["sample_weight"]
@@ -157,7 +157,7 @@ def assert_same_tests(actual, expected, order=slice(None), rtol=1e-7):
 @every_model
 @few_examples
 @given(seed=seeds, kind=kinds, convert=st.sampled_from([np.asarray, sparse.csr_array]))
-@reads_counts
+@allows("counts")
 def test_units_and_shifts(model, seed, kind, convert):
     X, y = simulate_study(seed=seed)
     X = np.round(X * 1024) / 1024  # So that adding 1e9 loses nothing.
@@ -175,7 +175,7 @@ def test_units_and_shifts(model, seed, kind, convert):
 @every_model
 @few_examples
 @given(seed=seeds, kind=kinds)
-@reads_counts
+@allows("counts")
 def test_order_of_rows_and_columns(model, seed, kind):
     X, y = simulate_study(seed=seed)
     rng = np.random.default_rng(seed)
@@ -199,7 +199,7 @@ def test_order_of_hypotheses(seed):
 @every_model
 @few_examples
 @given(seed=seeds, kind=kinds, p=st.sampled_from([12, 520]))
-@reads_counts
+@allows("counts")
 def test_sparse_equals_dense(model, seed, kind, p):
     X, y = simulate_study(p=12 if type(model).__name__ == "OLS" else p, seed=seed)
     X[:, 6:] *= np.abs(X[:, 6:]) > 0.9

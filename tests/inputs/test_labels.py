@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from skhdm import OLS, Estimates, Formula, make_term_selector
 from tests.helpers import assert_same_fit, grid, simulate, watched
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def test_a_panels_multiindex_as_clusters_is_two_way_or_refused():
     rng = np.random.default_rng(0)

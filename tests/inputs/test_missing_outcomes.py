@@ -19,7 +19,7 @@ from skhdm import (
     RomanoWolf,
     TreatmentEffect,
 )
-from tests.helpers import assert_same_fit, draw_inputs, reads_counts, simulate_study
+from tests.helpers import allows, assert_same_fit, draw_inputs, simulate_study
 
 DROP = {"missing_outcomes": "drop"}
 
@@ -56,7 +56,7 @@ def inputs(kind):
     ids=repr,
 )
 @pytest.mark.filterwarnings("ignore:predict leaves")
-@reads_counts
+@allows("counts")
 def test_each_hypothesis_is_the_fit_on_its_own_rows(model, kind):
     (X, Y), given = attrition(), inputs(kind)
     if kind == "panel":

@@ -16,9 +16,7 @@ from skhdm import (
     RLassoIV,
     TreatmentEffect,
 )
-from tests.helpers import assert_same_fit, simulate_study
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import allows, assert_same_fit, simulate_study
 
 
 @pytest.mark.parametrize("case", ["one cluster", "thin arm"])
@@ -58,6 +56,7 @@ def test_joblib_require_sharedmem():
     ],
     ids=repr,
 )
+@allows("underfits")
 def test_a_thin_outcome_changes_no_other(model, n_seen):
     X, y = simulate_study()
     y = np.abs(y)

@@ -8,9 +8,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from skhdm import OLS, DoubleSelection, RLassoIV
-from tests.helpers import PLAIN_2SLS, simulate, simulate_study
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import PLAIN_2SLS, allows, simulate, simulate_study
 
 
 def _workers_and_firms(rng):
@@ -34,6 +32,7 @@ def test_instrument_that_the_controls_span_changes_nothing():
     np.testing.assert_allclose(two.first_stage_f_, one.first_stage_f_, rtol=1e-4)
 
 
+@allows("NaN")
 def test_sparse_target_that_fixed_effects_absorb_is_nan():
     rng = np.random.default_rng(0)
     levels = _workers_and_firms(rng)
@@ -77,6 +76,7 @@ def test_a_spanned_instrument_is_left_out(select_controls, select_instruments, f
     ],
     ids=repr,
 )
+@allows("NaN")
 def test_a_spanned_target_is_nan_at_any_mean(model, form, shifted, mean):
     X, y = simulate()
     X[:, 0] = X[:, 3] + 0.5 * X[:, 7]

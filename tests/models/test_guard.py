@@ -17,7 +17,7 @@ from benchmarks.validity import populations, real_data
 from benchmarks.validity.designs import cluster_trial
 from skhdm import OLS, DoubleSelection, LogisticDoubleSelection, PartiallingOut
 from skhdm.datasets import make_toeplitz_regression
-from tests.helpers import assert_same_fit, draw_inputs, reads_counts, simulate
+from tests.helpers import allows, assert_same_fit, draw_inputs, simulate
 
 quiet = pytest.mark.filterwarnings("ignore:The lassos missed")
 
@@ -76,8 +76,8 @@ def by_the_rule(X, y, target, start, clusters=None):
     return sorted(chosen)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @given(st.integers(0, 10**6), st.sampled_from([12, 40, 600]), st.booleans())
+@allows("missed")
 def test_selection_follows_the_rule(seed, p, is_clustered):
     X, y = hidden_confounder(120, p, seed)
     clusters = np.arange(120) // 3 if is_clustered else None
@@ -101,7 +101,7 @@ def test_selection_follows_the_rule(seed, p, is_clustered):
 @pytest.mark.parametrize(
     "options", [{}, {"pool_controls": True, "always_include": 3}, {"selector": Lasso()}]
 )
-@reads_counts
+@allows("counts")
 def test_with_many_rows_it_is_least_squares(options, kind, cov_type):
     X, y = simulate(600)
     Y, given = np.column_stack([y, y**2]), draw_inputs(kind, 600)
@@ -127,7 +127,7 @@ def test_with_many_rows_the_logit_is_maximum_likelihood():
     [{}, {"pool_controls": True}, {"always_include": [7, 8]}, {"selector": Lasso(0.2)}],
     ids=str,
 )
-@reads_counts
+@allows("counts")
 def test_it_finds_the_confounder_with_every_option(options, kind, p):
     X, y = hidden_confounder(p=p)
     given = draw_inputs(kind, len(y))
@@ -142,7 +142,7 @@ def test_it_finds_the_confounder_with_every_option(options, kind, p):
 
 
 @pytest.mark.parametrize("make", [DoubleSelection, LogisticDoubleSelection])
-@reads_counts
+@allows("counts")
 def test_frequency_weights_are_repeated_rows(make):
     X, y = hidden_confounder()
     weights = draw_inputs("frequency", 300)["sample_weight"]
@@ -224,7 +224,7 @@ def test_a_slow_check_is_skipped_and_says_so():
     assert "check was skipped" in str(DoubleSelection(slice(20)).fit(X, y).summary())
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@allows("missed")
 def test_the_check_is_weighed_against_the_logits_own_cost():
     study = populations.gss_binary().draw(np.random.default_rng(0))
     model = LogisticDoubleSelection(slice(len(study.truth))).fit(study.X, study.y)

@@ -15,7 +15,7 @@ from skhdm import (
     RLassoIV,
     TreatmentEffect,
 )
-from tests.helpers import dummies, fit_to
+from tests.helpers import allows, dummies, fit_to
 from tests.stata_data import abortion
 
 STATE = np.arange(1000) // 25
@@ -90,8 +90,8 @@ def test_near_copies_among_the_controls_leave_the_target_alone(make, gap):
     assert_allclose(model.effects_, 0.974, atol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("make", [OLS, DoubleSelection, PartiallingOut])
+@allows("digits", "missed")
 def test_the_abortion_panel_has_an_estimate_for_murder(make):
     X, y, state = abortion("murd")
     model = make("abortion").fit(X, y, clusters=state)

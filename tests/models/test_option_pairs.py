@@ -31,9 +31,7 @@ from skhdm import (
     RLassoIV,
     TreatmentEffect,
 )
-from tests.helpers import dummies, reads_counts
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import allows, dummies
 
 N, N_GROUPS, N_OWN = 2400, 24, 8
 GROUP = np.arange(N) % N_GROUPS
@@ -280,7 +278,8 @@ def test_every_pair_is_tried(kind):
 @pytest.mark.parametrize(
     ("kind", "settings"), [(k, s) for k in OPTIONS for s in covering(k)], ids=label
 )
-@reads_counts
+@allows("counts")
+@allows("balance", "clipped", "loadings", "missed", "tail")
 def test_it_lands_near_the_truth(kind, settings):
     model = fit(kind, settings)
     # Leaving out the confounder would move a linear effect by 1, and a logit's by 0.5.

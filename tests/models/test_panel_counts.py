@@ -14,9 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from skhdm import LogisticDoubleSelection, PoissonDoubleSelection
-from tests.helpers import assert_same_fit, draw_inputs, dummies, simulate_study
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import allows, assert_same_fit, draw_inputs, dummies, simulate_study
 
 
 def plain(**options):
@@ -58,6 +56,7 @@ def fatalities():
 
 
 @pytest.mark.parametrize("load", [murders, fatalities, gravity])
+@allows("separated in pyfixest", "tail")
 def test_the_plain_regression_is_that_of_fixest(load):
     table, y, columns, sets, cluster = load()
     model = plain().fit(table[columns], table[y], None, table[cluster], table[sets])
@@ -78,6 +77,7 @@ def test_the_plain_regression_is_that_of_fixest(load):
 @pytest.mark.parametrize(
     "kind", ["plain", "sampling", "frequency", "sampling+clusters"]
 )
+@allows("counts")
 def test_absorbing_equals_including_the_dummies(cov_type, kind):
     (X, y, labels), inputs = counts(), draw_inputs(kind, 480)
     if cov_type == "nonrobust":
@@ -94,6 +94,7 @@ def test_absorbing_equals_including_the_dummies(cov_type, kind):
 
 
 @pytest.mark.parametrize("guard", [False, True])
+@allows("predict")
 def test_selection_with_absorbed_levels_is_that_with_their_dummies(guard):
     X, y, labels = counts(n_firms=20, n_years=30, p=60)
     model = PoissonDoubleSelection([0, 1], exposure="t", guard=guard)
@@ -107,6 +108,7 @@ def test_selection_with_absorbed_levels_is_that_with_their_dummies(guard):
 
 
 @pytest.mark.parametrize("kind", ["plain", "frequency"])
+@allows("counts")
 def test_an_exposure_is_an_offset(kind):
     (X, y, _), inputs = counts(), draw_inputs(kind, 480)
     model = plain(exposure="t").fit(X, y, **inputs)
@@ -143,6 +145,7 @@ def test_the_plain_logit_is_that_of_statsmodels(cov_type):
 
 
 @pytest.mark.parametrize("guard", [False, True])
+@allows("tail")
 def test_pooled_targets_share_one_regression(guard):
     X, y, _ = counts(p=60)
     model = plain(targets=[0, 1, 3], exposure="t", guard=guard).fit(X, y)
@@ -154,6 +157,7 @@ def test_pooled_targets_share_one_regression(guard):
 
 @pytest.mark.parametrize("cov_type", ["robust", "HC3"])
 @pytest.mark.parametrize("by", ["levels", "a regressor and levels", "two sets"])
+@allows("tail")
 def test_separated_rows_no_longer_count(by, cov_type):
     X, y, labels = counts()
     firm, year = labels["firm"], labels["year"].copy()
@@ -174,6 +178,7 @@ def test_separated_rows_no_longer_count(by, cov_type):
     assert ("not separated: 37" in text) == (by == "levels")
 
 
+@allows("NaN")
 def test_a_target_that_separates_or_is_absorbed_is_nan():
     X, y, labels = counts()
     X["x3"], X["x4"] = 1.0 * ((y == 0) & (labels["year"] < 3)), labels["firm"] % 3

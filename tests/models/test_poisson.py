@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skhdm import Formula, LogisticDoubleSelection, PoissonDoubleSelection
-from tests.helpers import assert_same_fit, draw_inputs, simulate
+from tests.helpers import allows, assert_same_fit, draw_inputs, simulate
 
 
 def counts(n=600, p=12, seed=0):
@@ -109,7 +109,7 @@ def test_the_lasso_finds_signals_and_no_noise_whatever_the_dispersion(shape):
     assert selected.sum() <= 4
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@allows("handful", "tail")
 def test_a_few_large_counts_do_not_make_the_lasso_separate():
     rng = np.random.default_rng(0)
     for _ in range(8):

@@ -9,14 +9,14 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 
 from skhdm import RLassoClassifier, TreatmentEffect
-from tests.helpers import draw_inputs, named, reads_counts, simulate_study
+from tests.helpers import allows, draw_inputs, named, simulate_study
 
 LOGIT = LogisticRegression(solver="newton-cholesky", tol=1e-12)
 
 
 @pytest.mark.parametrize("instrument", [None, 1])
 @pytest.mark.parametrize("classifier", [RLassoClassifier(), LOGIT], ids=repr)
-@reads_counts
+@allows("counts")
 def test_it_is_the_classifier_of_the_arm_on_the_controls(classifier, instrument):
     (X, y), new = simulate_study(1000), simulate_study(seed=1)[0]
     given, arm = draw_inputs("frequency", len(y)), instrument or 0

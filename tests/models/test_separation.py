@@ -15,8 +15,8 @@ from sklearn.base import clone
 
 from skhdm import LogisticDoubleSelection, PoissonDoubleSelection
 from skhdm._glm.likelihoods import Likelihood, Poisson
+from tests.helpers import allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KINDS = [LogisticDoubleSelection, PoissonDoubleSelection]
 
 
@@ -80,6 +80,7 @@ def test_rows_that_a_continuous_control_separates(kind, guard, cov_type, always)
 @pytest.mark.parametrize("cov_type", ["robust", "HC3"])
 @pytest.mark.parametrize("ways", [0, [0, 1]])
 @pytest.mark.parametrize("weight_type", ["frequency", "sampling"])
+@allows("NaN", "few clusters")
 def test_separated_clusters_leave_the_count(kind, cov_type, ways, weight_type):
     (X, y, kept), row = doses(kind), np.arange(400)
     model = kind(pool_controls=True, cov_type=cov_type, weight_type=weight_type)
@@ -90,6 +91,7 @@ def test_separated_clusters_leave_the_count(kind, cov_type, ways, weight_type):
 @pytest.mark.parametrize(
     "by", ["a control", "a control and a set", "two sets", "three"]
 )
+@allows("few clusters")
 def test_separation_with_fixed_effects_and_an_exposure(by):
     (X, y, kept), row = doses(PoissonDoubleSelection), np.arange(400)
     sets = np.c_[row % 7, row % 5]
@@ -122,6 +124,7 @@ def test_no_scale_hides_separation(kind, by):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dose", [0.1, 1e-3])
+@allows("handful", "tail")
 def test_one_event_among_the_dosed_keeps_every_row(kind, dose):
     X, y, _ = doses(kind)
     X[np.flatnonzero(y)[0], 5] = dose

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from skhdm import DoubleSelection, PartiallingOut, RLasso, RLassoIV
+from tests.helpers import allows
 from tests.stata_data import abortion, settlers
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 INSTRUMENTS = ["logem4", "euro1900", "democ1", "cons1", "democ00a", "cons00a"]
 
 
@@ -45,6 +45,7 @@ def test_institutions(penalty, partial, pds, chs):
     assert model.effects_[0] == printed(chs)
 
 
+@allows("weak")
 def test_institutions_with_instruments():
     table, controls = settlers()
     table = table.dropna(subset=INSTRUMENTS)
@@ -55,6 +56,7 @@ def test_institutions_with_instruments():
     assert model.effects_[0] == printed(1.176657)
 
 
+@allows("missed")
 def test_abortion_and_violence():
     X, y, state = abortion("viol")
     years = list(X.filter(like="year"))
@@ -68,6 +70,7 @@ def test_abortion_and_violence():
     assert model.selected_.sum() == 19
 
 
+@allows("missed")
 def test_the_alternative_penalty_level():
     X, y, _ = abortion("viol")
     level = 2.2 * np.sqrt(600 * 2 * np.log(2 * 336 * np.log(600) / 0.1))

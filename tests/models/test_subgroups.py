@@ -26,7 +26,7 @@ from skhdm import (
     RomanoWolf,
     TreatmentEffect,
 )
-from tests.helpers import draw_inputs, reads_counts, watched
+from tests.helpers import allows, draw_inputs, watched
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
 EXACT = {
@@ -96,7 +96,7 @@ def test_arms_equal_doubleml():
 
 
 @pytest.mark.parametrize("kind", ["plain", "sampling", "frequency+clusters"])
-@reads_counts
+@allows("counts")
 def test_without_controls_arms_are_differences_in_means(kind):
     (X, y, _), inputs = trial(), draw_inputs(kind, 1500)
     arms = X[["a", "b"]]

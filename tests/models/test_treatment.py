@@ -6,7 +6,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 
 from skhdm import OLS, RLassoIV, TreatmentEffect
-from tests.helpers import draw_inputs, reads_counts, simulate_study
+from tests.helpers import allows, draw_inputs, simulate_study
 
 
 def trial(one_sided, n=20_000):
@@ -33,7 +33,7 @@ def test_local_effects_are_recovered(estimand, one_sided):
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 @pytest.mark.parametrize("kind", ["plain", "sampling", "frequency+clusters"])
-@reads_counts
+@allows("counts")
 def test_without_controls_it_is_the_difference_in_means(estimand, kind):
     X, y = simulate_study()
     given = draw_inputs(kind, len(y))

@@ -103,6 +103,8 @@ def test_small_whole_weights_are_not_read_as_frequencies_in_silence():
     y = rng.binomial(visits, 0.3) / visits
     with pytest.warns(exceptions.InputWarning, match="weight_type='sampling'"):
         OLS().fit(d, y, sample_weight=visits)
+    with pytest.warns(exceptions.InputWarning, match="weight_type"):
+        skhdm.sup_score_test(d, y, sample_weight=visits)
     OLS().fit(d, y, sample_weight=visits > 2)
     OLS(weight_type="frequency").fit(d, y, sample_weight=visits)
 

@@ -27,9 +27,9 @@ from skhdm import (
 from skhdm._report.text import format_number
 from tests.helpers import (
     EVERY_MODEL,
+    allows,
     draw_inputs,
     fit_to,
-    reads_counts,
     simulate,
     simulate_study,
 )
@@ -108,7 +108,7 @@ def test_latex_and_csv(model):
     assert_allclose(table[["lower", "upper"]], model.conf_int(0.9))
 
 
-@reads_counts
+@allows("counts")
 def test_the_header_says_what_was_done():
     given = draw_inputs("frequency+clusters", 300)
     text = " ".join(

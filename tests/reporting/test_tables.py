@@ -13,9 +13,7 @@ from numpy.testing import assert_allclose
 
 import skhdm
 from skhdm import OLS, Estimates, Holm, RLassoIV
-from tests.helpers import confounded, simulate_study
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.helpers import allows, confounded, simulate_study
 
 GROUPS = np.arange(300) // 10
 
@@ -64,6 +62,7 @@ def test_wide_latex_and_maketables():
     assert ["Holm p-values"] * 2 in table.to_numpy().tolist()
 
 
+@allows("counts", "tail")
 def test_latex_is_for_readers():
     X, y = confounded()
     X["x=1; see a_"] = np.arange(300) < 2
@@ -117,6 +116,7 @@ def test_a_linear_model_has_no_ratios():
 
 
 @pytest.mark.parametrize("instrument", [1, 10])
+@allows("weak")
 def test_an_instrumented_table_has_its_f_and_its_set(instrument):
     model = RLassoIV(0, instrument, select_instruments=False).fit(*simulate_study())
     named = Estimates.from_estimator(model).rename({"x0": "Took part"})

@@ -21,7 +21,7 @@ from skhdm._models.iv.residuals import InstrumentModel
 from skhdm._models.iv.two_stages import TwoStageFit, two_stage_least_squares
 from skhdm._models.result import ModelResult
 from skhdm._nuisance.functions import Function
-from skhdm._nuisance.learner import Learner
+from skhdm._nuisance.learner import Learner, Training
 from skhdm._nuisance.predictions import mean_fit
 from skhdm._nuisance.repeats import median_effects, run_repeats
 from skhdm._passes.table import GramTable
@@ -186,7 +186,7 @@ def _structural_equation(
     if fits[0].predictions.coef is None:
         rest = sample.held.y - linear_values(coef, 0.0, sample.held.x)
         baseline = model.learner.mean_function(
-            sample.with_outcomes(rest), model.controls
+            Training(sample.with_outcomes(rest), model.controls)
         )
         targets_part = partial(linear_values, per_outcome(coef), 0.0)
         return partial(structural_values, targets_part, baseline)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from skhdm._covariance.used_clusters import are_many_for_clusters, visible_shares
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
 from skhdm._effects.first_stage import Strength, describe_strength
@@ -27,7 +28,7 @@ from skhdm._models.treatment.scores import (
 from skhdm._models.treatment.subgroup_controls import with_subgroup_dummies
 from skhdm._nuisance.learner import Learner
 from skhdm._nuisance.repeats import median_effects, run_repeats
-from skhdm._passes.table import GramTable
+from skhdm._passes.table import GramTable, single
 from skhdm._typing import Array
 
 
@@ -62,6 +63,7 @@ def treatment_effects(
         if not is_guarded:
             of_guard = _check_against_guard(sample, design, guard, fits[0], effects)
         effects = replace(effects, selected=effects.selected[:, :n_given])
+    effects = _with_visible_shares(sample, design, effects)
     if sample.groups:
         effects = replace(effects, details=_count_rows(sample, design))
 
@@ -132,6 +134,27 @@ def _check_against_guard(
     return [
         guard.check(selected, sample.family(design.treatments).names, errors, moves_by)
     ]
+
+
+def _with_visible_shares(
+    sample: Sample, design: TreatmentDesign, effects: Effects
+) -> Effects:
+    """Note how much of the clusters the arms' models use up, as pairs' dummies do.
+
+    No cov_type makes up for that here. The effect on the treated is spared, since it
+    fits nothing to them.
+    """
+    used = design.always
+    if effects.selected is not None:
+        used = np.flatnonzero(effects.selected.any(axis=0))
+    if design.on_treated or not are_many_for_clusters(sample.rows, len(used) + 2):
+        return effects
+    table, arms = GramTable(sample.rows, used, with_gram=False), design.assignments
+    targets = table.combinations(list(map(single, arms)))
+    shares = visible_shares(table, targets, list(arms[:, None]))
+    by_term = shares.repeat(len(sample.subgroups.groups))
+    counts = replace(effects.counts, visible=np.tile(by_term, len(sample.outcomes)))
+    return replace(effects, counts=counts)
 
 
 def _count_rows(sample: Sample, design: TreatmentDesign) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, arm_dummi
 from skhdm._models.treatment.scores import TreatmentFit
 from skhdm._models.treatment.subgroup_controls import with_mean_dummies
 from skhdm._nuisance.functions import Function
+from skhdm._nuisance.learner import Training
 from skhdm._typing import Array, Matrix
 
 
@@ -49,7 +50,9 @@ class ArmModels:
         controls = learner.offered(design.controls, design.added_controls)
         by_repeat = [fit.propensity for fit in self.fits]
         return self._on_given_columns(
-            learner.chance_function(self.sample, controls, dummies, by_repeat)
+            learner.chance_function(
+                Training(self.sample.with_outcomes(dummies), controls, by_repeat)
+            )
         )
 
     def _on_given_columns(self, function: Function) -> Function:
@@ -67,6 +70,9 @@ class ArmModels:
             return partial(linear_values, per_outcome(coef), per_outcome(means))
         rows = np.flatnonzero(design.arms(sample) == arm)
         if not learner.is_binary:
-            return learner.mean_function(sample, design.controls, by_repeat, rows)
-        own = sample.subset(rows)
-        return learner.chance_function(own, design.controls, own.held.y, by_repeat)
+            return learner.mean_function(
+                Training(sample, design.controls, by_repeat, rows)
+            )
+        return learner.chance_function(
+            Training(sample.subset(rows), design.controls, by_repeat)
+        )

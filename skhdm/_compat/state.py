@@ -50,7 +50,8 @@ _NAMES_BY_MODULE = {
     "in_columns with_always",
     "_report.wide": "Layout",
     "_resampling.bootstrap": "Bootstrap",
-    "_resampling.permutation": "CombinedPermutation Permutation ShuffledTarget Units",
+    "_resampling.permutation": "CombinedPermutation Permutation ShuffledTarget "
+    "ShuffledUnits",
     "_resampling.resampler": "Plan Remembered",
     "_resampling.stratified_bootstrap": "StratifiedBootstrap",
 }

@@ -180,34 +180,33 @@ def join_influences(
 def _join_pooled(
     parts: Sequence[Pooled], places: Sequence[Array], count: int
 ) -> Pooled:
-    def placed(values: Sequence[Array]) -> Array:
-        whole = np.zeros(count, values[0].dtype)
-        whole[np.concatenate(places)] = np.concatenate(values)
+    def placed(name: str, shifts: Any = None) -> Array:
+        whole = np.zeros(count, getattr(parts[0], name).dtype)
+        for number, (part, own) in enumerate(zip(parts, places, strict=True)):
+            values = getattr(part, name)
+            whole[own] = values if shifts is None else values + shifts[number]
         return whole
 
-    def joined(columns: Sequence[Term], numbers: Sequence[Array]) -> tuple[Term, Array]:
-        ends = np.cumsum([0, *map(_n_columns, columns)])
-        renumbered = placed(
-            [own + start for own, start in zip(numbers, ends, strict=False)]
-        )
-        if len(columns) == 1:
-            return columns[0], renumbered
-        own_places = list(starmap(np.arange, pairwise(ends)))
-        return _side_by_side(columns, own_places, ends[-1]), renumbered
-
-    targets, target_of = joined(
-        [p.targets for p in parts], [p.target_of for p in parts]
+    targets, first_targets = _appended([part.targets for part in parts])
+    errors, first_errors = _appended([part.errors for part in parts])
+    return Pooled(
+        placed("variances"),
+        placed("spreads"),
+        placed("is_exposed"),
+        placed("is_of_units"),
+        placed("target_of", first_targets),
+        placed("outcome_of", first_errors),
+        targets,
+        errors,
     )
-    errors, outcome_of = joined(
-        [p.errors for p in parts], [p.outcome_of for p in parts]
-    )
-    plain = "variances", "spreads", "is_exposed", "is_of_units"
-    by_hypothesis = [placed([getattr(part, name) for part in parts]) for name in plain]
-    return Pooled(*by_hypothesis, target_of, outcome_of, targets, errors)  # type: ignore
 
 
-def _n_columns(term: Term) -> int:
-    return (term.values if isinstance(term, UnitScores) else term).shape[1]
+def _appended(terms: Sequence[Term]) -> tuple[Term, Array]:
+    """Return all the terms' columns in turn, and where those of each start."""
+    arrays = (term.values if isinstance(term, UnitScores) else term for term in terms)
+    ends = np.cumsum([0, *(array.shape[1] for array in arrays)])
+    places = list(starmap(np.arange, pairwise(ends)))
+    return terms[0] if len(terms) == 1 else _side_by_side(terms, places, ends[-1]), ends
 
 
 def _side_by_side(terms: Sequence[Term], places: Sequence[Array], count: int) -> Term:

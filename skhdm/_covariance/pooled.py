@@ -15,18 +15,23 @@ Where units differ in size, σ² is that of those that carry the estimate: see
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skhdm._covariance.influence import Pooled
+from skhdm._covariance.masses import (
+    BlockUnits,
+    ClusterSums,
+    MassSums,
+    Products,
+    sum_masses,
+)
 from skhdm._covariance.unit_sizes import SizeSums
-from skhdm._dependence.base import UnitScores, gather_units, signed_roots
-from skhdm._linalg import column_products, ratio
-from skhdm._passes.blocks import ALL, Block, Combination, Combinations
-from skhdm._passes.summing import add_all
+from skhdm._linalg import ratio
+from skhdm._passes.blocks import Block, Combination, Combinations, distinct_combinations
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
@@ -41,131 +46,6 @@ _MOST_IN_DOUBLE = 200
 def is_exposed_to_chance(concentration: Array, skews: Array) -> Array:
     """Mark the estimates of a small arm or of skewed scores, from Σa² and the skew."""
     return (concentration * _MANY_UNITS > 1) | (np.abs(skews) > _LEAST_SKEW)
-
-
-class Products(NamedTuple):
-    """Some columns' products over units; or where units are kept, the columns."""
-
-    sums: Array | None = None
-    by_block: dict[int, UnitScores] | None = None
-
-    @classmethod
-    def of(cls, units: Array, columns: Array, keeps_units: bool) -> "Products":
-        """Take the columns of one block."""
-        if keeps_units:
-            return cls(by_block={units[0]: UnitScores(units, columns)})
-        return cls(sums=column_products(columns))
-
-    @property
-    def term(self) -> Any:
-        """Those of all blocks, as an influence holds them."""
-        return self.sums if self.by_block is None else gather_units(self.by_block)
-
-
-class ClusterSums(NamedTuple):
-    """Each cluster's weight, its sums of v² and v, and its scores if wanted."""
-
-    weights: Array
-    masses: Array
-    totals: Array
-    scores: Array | None = None
-
-    @classmethod
-    def of(cls, block: Block, v: Array) -> "ClusterSums":
-        """Sum a block's clusters, or its piece of one."""
-        weighted, ones = block.weigh(v), block.weigh(np.ones((block.n_rows, 1)))
-        return cls(*map(block.sum_units, (ones, weighted * v, weighted)))
-
-    @property
-    def between(self) -> Array:
-        """The part of each mass that is the cluster's mean."""
-        return self.totals**2 / self.weights
-
-    @property
-    def roots(self) -> Array:
-        """What stands for v: √a, with the sign of v if the cluster has one."""
-        has_sign = 2 * self.between > self.masses
-        return signed_roots(self.masses, np.where(has_sign, self.totals, 1))
-
-
-class _Units(NamedTuple):
-    """A block's units. Their sizes and their copies are None where all are one."""
-
-    numbers: Array
-    sizes: Array | None
-    copies: Array | None = None
-
-    @classmethod
-    def of_rows(cls, block: Block) -> "_Units":
-        """Take a row's sampling weight for its size."""
-        sizes = block.weights if block.copies is None else None
-        return cls(block.units, sizes, block.copies)
-
-
-class _TargetSums(NamedTuple):
-    """Sums over units, for each distinct target: of powers of r, the signed √a.
-
-    ``between`` sums the part of a that is a unit's mean, and ``by_size`` a times size.
-    """
-
-    root_of_r: Array
-    r: Array
-    r2: Array
-    r3: Array
-    r4: Array
-    between: Array
-    by_size: Array
-    products: Products
-
-    @property
-    def caps(self) -> Array:
-        """The c of each target: no more than |v| in the larger of two arms.
-
-        Arms of m and n units have Σ√|v| ∝ √m + √n and Σv² ∝ 1/m + 1/n, which give their
-        total. Any other target is treated as the two arms that have its sums.
-        """
-        of_one_arm = self.r / 2
-        harmonic = ratio(of_one_arm**2, self.r2)
-        roots_of_sizes = ratio(self.root_of_r, np.sqrt(of_one_arm))
-        n_units = (np.sqrt(harmonic + roots_of_sizes**2) - np.sqrt(harmonic)) ** 2
-        return np.nan_to_num(ratio(of_one_arm, n_units))
-
-
-def _target_sums(
-    units: _Units, roots: Array, between: Array | None, keeps_units: bool
-) -> _TargetSums:
-    """Without ``between``, all of each unit's mass is its mean."""
-    counts = np.ones(len(roots)) if units.copies is None else units.copies
-    columns = roots if units.copies is None else roots * np.sqrt(counts)[:, None]
-    masses, lengths = np.square(columns), np.abs(roots)
-    total = masses.sum(axis=0)
-    return _TargetSums(
-        r=counts @ lengths,
-        root_of_r=counts @ np.sqrt(lengths, out=lengths),
-        r2=total,
-        r3=np.einsum("gd,gd->d", masses, roots),
-        r4=np.einsum("gd,gd,gd->d", masses, roots, roots),
-        between=total if between is None else between.sum(axis=0),
-        by_size=total if units.sizes is None else units.sizes @ masses,
-        products=Products.of(units.numbers, columns, keeps_units),
-    )
-
-
-def _sum_targets(targets: Combinations, keeps_units: bool, block: Block) -> dict:
-    v = block.combine(targets)
-    if not block.cluster_size:
-        v = block.weigh_as_copy(v)
-        return {None: _target_sums(_Units.of_rows(block), v, None, keeps_units)}
-    sums = ClusterSums.of(block, v)
-    return block.keyed_by_cluster(
-        lambda: _of_clusters(block.units, sums, keeps_units), lambda: sums
-    )
-
-
-def _of_clusters(units: Array, sums: ClusterSums, keeps_units: bool) -> _TargetSums:
-    return _target_sums(
-        _Units(units, sums.weights[:, 0]), sums.roots, sums.between, keeps_units
-    )
 
 
 class ErrorSums(NamedTuple):
@@ -193,7 +73,7 @@ class PooledErrors:
     own_targets: Combinations | None
     target_of: Array
     outcome_of: Array
-    of_targets: _TargetSums
+    of_targets: MassSums
     keeps_units: bool
     finds_skews: bool
 
@@ -208,25 +88,13 @@ class PooledErrors:
         finds_skews: bool,
     ) -> "PooledErrors":
         """Make the pass over the distinct targets."""
-        keys = [v.columns.tobytes() + v.coef.tobytes() for v in targets]
-        target_of = pd.factorize(np.array(keys, dtype=object))[0]
-        distinct = view.combinations([targets[k] for k in _firsts(target_of)])
-        keyed = view.sum(
-            partial(_sum_targets, distinct, keeps_units),
-            width=4 * distinct.count,
-            output=0 if keeps_units else distinct.count**2,
-            by_cluster=True,
-            reads_all=distinct.columns is ALL,
-        )
-        of_targets = add_all(
-            sums if unit is None else _of_clusters(np.array([unit]), sums, keeps_units)
-            for unit, sums in keyed.items()
-        )
+        target_of, firsts = distinct_combinations(targets)
+        distinct = view.combinations([targets[place] for place in firsts])
         return cls(
             distinct if are_own else None,
             target_of,
             pd.factorize(outcomes)[0],
-            of_targets,
+            sum_masses(view, distinct, keeps_units),
             keeps_units,
             finds_skews,
         )
@@ -248,7 +116,7 @@ class PooledErrors:
     def of_rows(self, block: Block, v: Array, e: Array, left_out: Array) -> ErrorSums:
         """Take v as it is, and both residuals as they weigh in one copy of a row."""
         masses = np.square(block.weigh_as_copy(self._distinct(block, v)))
-        return self._sum(_Units.of_rows(block), masses, e, e * left_out)
+        return self._sum(BlockUnits.of_rows(block), masses, e, e * left_out)
 
     def cluster_sums(self, block: Block, v: Array, e: Array) -> ClusterSums:
         """Return what :meth:`of_clusters` needs, which adds up over pieces."""
@@ -259,26 +127,21 @@ class PooledErrors:
         self, units: Array, sums: ClusterSums, left_out: Array
     ) -> ErrorSums:
         """Take whole clusters, and their left-out scores."""
-        inverse = np.nan_to_num(ratio(np.ones(1), np.abs(sums.roots)))[
-            :, self.target_of
-        ]
+        roots = sums.roots[:, self.target_of]
+        inverse = np.divide(1, roots, out=np.zeros(roots.shape), where=roots != 0)
         errors = sums.scores * inverse
         squares = np.abs(errors * left_out * inverse)
-        signs = np.sign(sums.roots)[:, self.target_of]
-        return self._sum(
-            _Units(units, sums.weights[:, 0]), sums.masses, errors * signs, squares
-        )
+        return self._sum(sums.of_units(units), sums.masses, errors, squares)
 
     def _sum(
-        self, units: _Units, masses: Array, errors: Array, squares: Array
+        self, units: BlockUnits, masses: Array, errors: Array, squares: Array
     ) -> ErrorSums:
         caps, _, firsts = self._constants
         u = np.minimum(masses, caps)
         if units.copies is not None:
             u *= units.copies[:, None]
-        weighted = squares * (
-            u if u.shape[1] in (1, errors.shape[1]) else u[:, self.target_of]
-        )
+        needs_no_copy = u.shape[1] in (1, errors.shape[1])
+        weighted = squares * (u if needs_no_copy else u[:, self.target_of])
         cubes = np.einsum("gk,gk->k", weighted, errors) if self.finds_skews else None
         by_size = None
         if units.sizes is not None:

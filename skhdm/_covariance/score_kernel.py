@@ -169,15 +169,13 @@ class ScoreKernel:
         scores, masses = sums
         roots = signed_roots(masses, totals)
         errors = np.divide(scores, roots, out=np.zeros_like(scores), where=masses > 0)
-        drawn = None
+        drawn = pooled = None
         if self.pooling is not None:
             drawn = self.pooling(units, None, np.hstack([scores, masses, totals]))
+        if self.floor is not None:
+            pooled = self.floor.of_clusters(units, for_floor, scores)
         return self._of_units(units, scores, roots)._replace(
-            moments=_moments(roots, errors),
-            drawn=drawn,
-            errors=self.floor.of_clusters(units, for_floor, scores)
-            if self.floor
-            else None,
+            moments=_moments(roots, errors), drawn=drawn, errors=pooled
         )
 
     def _of_units(self, units: Array, scores: Array, roots: Array) -> UnitSums:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._covariance.influence import Influence, Term
+from skhdm._covariance.influence import Influence, Pooled, Term
 from skhdm._covariance.leverage import Leverage
 from skhdm._covariance.pooled import PooledErrors
 from skhdm._covariance.score_kernel import Moments, RowSums, ScoreKernel, UnitSums
@@ -83,9 +83,8 @@ def sum_scores(
     rows, size = table.rows, table.rows.size
     dependence = rows.dependence
     counts = Counts.of([score.size or size for score in scores])
-    losses = Losses(*np.array([score.losses for score in scores]).T).net_of_nested(
-        rows.nested_rank
-    )
+    losses = Losses(*np.array([score.losses for score in scores]).T)
+    losses = losses.net_of_nested(rows.nested_rank)
 
     terms, drawn, floors = [], [], []
     for way, view in enumerate(table.by_clustering()):
@@ -102,34 +101,32 @@ def sum_scores(
         if kernel.pooling and unit_sums.drawn:
             drawn.append(kernel.pooling.gather(unit_sums.drawn, scale))
         if kernel.floor and unit_sums.errors:
-            units = table.scale[
-                [score.outcome_residual.columns[-1] for score in scores]
-            ]
-            floors.append(
-                kernel.floor.result(unit_sums.errors, row_sums.moments.v2, units)
-            )
+            columns = [score.outcome_residual.columns[-1] for score in scores]
+            v2, error_units = row_sums.moments.v2, table.scale[columns]
+            floors.append(kernel.floor.result(unit_sums.errors, v2, error_units))
         counts = _with_evenness(counts, way, row_sums.moments, unit_sums.moments)
         if unit_sums.masses:
             counts = dependence.recount(counts, gather_units(unit_sums.masses))
 
     if may_use_up_clusters(rows, losses.clustered):
-        visible = visible_shares(
-            table, kernel.target_residuals, [s.regressors for s in scores]
-        )
-        counts = replace(
-            counts, visible=visible * ratio(counts.n - 1, counts.n - losses.clustered)
-        )
+        targets = [score.target_residual for score in scores]
+        visible = visible_shares(table, targets, [s.regressors for s in scores])
+        restored = ratio(counts.n - 1, counts.n - losses.clustered)  # By CR1's factor.
+        counts = replace(counts, visible=visible * restored)
 
-    pooled = floors[0] if floors else None
-    if len(floors) > 1:  # Two-way clusters have the higher of their two floors.
-        highest = np.maximum(*(one.variances for one in floors))
-        pooled = replace(floors[np.argmin(size.clusters[:2])], variances=highest)
+    pooled = _highest(floors, size) if floors else None
     return SummedScores(
         Influence(dependence, [terms], np.zeros((0, len(scores))), drawn, pooled),
         counts,
         refinement=ratio(row_sums.scores, row_sums.moments.v2),
         residual_share=row_sums.moments.e2 / table.n,
     )
+
+
+def _highest(floors: Sequence[Pooled], size: Size) -> Pooled:
+    """Give two-way clusters the higher floor, and the rest as the fewer have it."""
+    fewest = int(np.argmin(size.clusters[:2] or 0))
+    return replace(floors[fewest], variances=np.max([f.variances for f in floors], 0))
 
 
 def _kernel(

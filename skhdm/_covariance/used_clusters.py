@@ -16,13 +16,21 @@ from scipy import sparse
 
 from skhdm._dependence.base import Clustered
 from skhdm._linalg import ratio
-from skhdm._passes.blocks import Block, Combinations, close_clusters
+from skhdm._passes.blocks import (
+    Block,
+    Combination,
+    Combinations,
+    close_clusters,
+    distinct_combinations,
+)
 from skhdm._passes.rows import Rows
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 
 # A cluster's scores are nearly whole, unless there is a coefficient for so few.
 _CLUSTERS_PER_COEFFICIENT = 6
+# The fault lies in the design, so the first of very many targets will show it.
+_MOST_JUDGED = 256
 
 
 def are_many_for_clusters(rows: Rows, n_coefficients: Any) -> bool:
@@ -53,7 +61,7 @@ def _by_cluster(targets: Combinations, n_levels: int, block: Block) -> tuple:
     weighted, weights = block.weigh(v), np.zeros(n_levels)
     by_level = sparse.csr_array((n_levels, v.shape[1]))
     for levels in [] if block.levels is None else block.levels.T:
-        cluster = np.arange(block.n_rows) // block.cluster_size
+        cluster = np.arange(block.n_rows, dtype=np.int64) // block.cluster_size
         cell, cells = pd.factorize(cluster * n_levels + levels)
         sums = _sum_by(cell, len(cells), weighted)
         own = sums if block.open_cluster is not None else sums.power(2)
@@ -73,31 +81,29 @@ def _sum_by(groups: Array, count: int, values: Matrix) -> Matrix:
 
 
 def visible_shares(
-    table: GramTable, targets: Combinations, regressors: Sequence[Array]
+    table: GramTable, residuals: Sequence[Combination], regressors: Sequence[Array]
 ) -> Array:
     """Return that share for each target, but for its own leverage and the mean's."""
+    target_of, firsts = distinct_combinations(residuals)
+    shares, judged = np.ones(len(firsts)), firsts[:_MOST_JUDGED]
+    targets = table.combinations([residuals[place] for place in judged])
     sizes = table.rows.level_counts
-    kernel = partial(_by_cluster, targets, sum(sizes))
-    output = targets.count * table.n_columns
     squares, weights, keyed = table.sum(
-        kernel, width=targets.count, output=output, by_cluster=True
+        partial(_by_cluster, targets, sum(sizes)),
+        width=targets.count,
+        output=targets.count * table.n_columns,
+        by_cluster=True,
     )
     by_column, by_level = close_clusters(keyed, lambda sums: tuple(s * s for s in sums))
 
-    # The target is among the columns, and hides the most.
-    columns = [np.union1d(own, table.absorbed) for own in regressors]
-    hidden = (
-        np.array(
-            [
-                row[own].sum() - row[own].max(initial=0)
-                for row, own in zip(by_column, columns, strict=True)
-            ]
-        )
-        / table.n
-    )
-    inverse = np.nan_to_num(ratio(np.ones(len(weights)), weights))
-    sets = starmap(slice, pairwise(np.cumsum([0, *sizes])))
-    hidden += np.max(
-        [0 * hidden, *(inverse[own] @ by_level[own] for own in sets)], axis=0
-    )
-    return np.nan_to_num(1 - ratio(hidden, squares), nan=1)
+    def by_controls(row: Array, place: int) -> float:
+        own = row[np.union1d(regressors[place], table.absorbed)] / table.n
+        return own.sum() - own.max(initial=0)  # The target itself hides the most.
+
+    hidden = np.array(list(map(by_controls, by_column, judged)))
+    if sizes:
+        inverse = np.nan_to_num(ratio(np.ones(len(weights)), weights))
+        sets = starmap(slice, pairwise(np.cumsum([0, *sizes])))
+        hidden += np.max([inverse[own] @ by_level[own] for own in sets], axis=0)
+    shares[: len(judged)] -= np.nan_to_num(ratio(hidden, squares))
+    return shares[target_of]

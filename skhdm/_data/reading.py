@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -122,6 +123,39 @@ def _is_dated_series(inputs: Inputs) -> bool:
     return bool(is_series and n_cells <= _MOST_CELLS_CHECKED)
 
 
+class _Numbered(NamedTuple):
+    """``level_counts`` is by column of the fixed effects, from the largest down."""
+
+    partitions: Partitions
+    units: Units
+    level_counts: dict[int, int]
+    likely_strata: str | None
+
+
+def _number_labels(
+    inputs: Inputs, names: dict[str, list[str]], is_timed: bool
+) -> _Numbered:
+    """Read the rows, with numbers in place of their units' and levels' labels."""
+    partitions = _read_partitions(inputs)
+    known = known_labels(partitions, names)
+    ways = known["clusters"]
+    if is_timed and ways:
+        ways = [in_order_of_time(ways[0], declared_order(inputs.clusters))]
+    elif is_timed:
+        check_dates(find_dates(inputs.X, inputs.y))
+    units = Units(*ways[:1])
+    if known["strata"]:
+        partitions, ways, units = sampling_units(partitions, known["strata"][0], ways)
+
+    sets = dict(sorted(enumerate(known["fixed_effects"]), key=lambda one: -len(one[1])))
+    partitions = partitions.map(partial(with_numbers, ways, sets))
+    if isinstance(partitions, InMemory):
+        partitions = partitions.map(lay_out_for_clusters)
+    level_counts = {column: len(levels) for column, levels in sets.items()}
+    strata = guess_strata(names["clusters"], ways) if len(ways) == 2 else None
+    return _Numbered(partitions, units, level_counts, strata)
+
+
 def read_inputs(
     inputs: Inputs,
     weight_type: str,
@@ -139,21 +173,9 @@ def read_inputs(
         **{role: as_label_table(getattr(inputs, role), role) for role in LABEL_ROLES}
     )
     outcomes, names = name_outcomes(inputs.y), _name_labels(inputs, is_timed)
-    clusters, partitions = names["clusters"], _read_partitions(inputs)
-    known = known_labels(partitions, names)
-    ways = known["clusters"]
-    if is_timed and ways:
-        ways = [in_order_of_time(ways[0], declared_order(inputs.clusters))]
-    elif is_timed:
-        check_dates(find_dates(inputs.X, inputs.y))
-    units = Units(*ways[:1])
-    if known["strata"]:
-        partitions, ways, units = sampling_units(partitions, known["strata"][0], ways)
-
-    by_size = sorted(enumerate(known["fixed_effects"]), key=lambda one: -len(one[1]))
-    partitions = partitions.map(partial(with_numbers, ways, sets := dict(by_size)))
-    if isinstance(partitions, InMemory):
-        partitions = partitions.map(lay_out_for_clusters)
+    partitions, units, level_counts, likely_strata = _number_labels(
+        inputs, names, is_timed
+    )
     groups: Sequence[Group] = ()
     if subgroups is not None:
         partitions, groups = _with_subgroups(partitions, subgroups, inputs.X)
@@ -162,8 +184,8 @@ def read_inputs(
     check = partial(
         check_rows,
         n_features=columns.count,
-        is_two_way=len(clusters) == 2,
-        level_counts=list(map(len, sets.values())),
+        is_two_way=len(names["clusters"]) == 2,
+        level_counts=list(level_counts.values()),
     )
     rows = check(
         partitions.map(fill_missing) if patterns else partitions,
@@ -176,11 +198,11 @@ def read_inputs(
         rows.identified() if is_dated else rows,
         columns.names,
         outcomes,
-        clusters,
-        [names["fixed_effects"][column] for column in sets],
+        names["clusters"],
+        [names["fixed_effects"][column] for column in level_counts],
         units,
         groups=groups,
-        likely_strata=guess_strata(clusters, ways) if len(ways) == 2 else None,
+        likely_strata=likely_strata,
         is_dated=is_dated,
     )
     if not patterns:

@@ -142,15 +142,10 @@ def combine(
     ).on_floor(record.floor and record.floor.combine(weights, covariance.variances))
 
     # What is left where the terms cancel is only rounding.
-    largest = (abs(weights) @ record.std_errors) ** 2
-    cancels = ~(combinations.covariance.variances > _NEGLIGIBLE * largest) & (
-        largest != 0
-    )
-    combinations = combinations.without(cancels)
-    is_estimated = ~np.isnan(combinations.estimates)
-    return combinations.resampled_by(resampler), formed.raised[
-        is_estimated[formed.raised]
-    ]
+    rounding = _NEGLIGIBLE * (abs(weights) @ record.std_errors) ** 2
+    is_lost = ~(combinations.covariance.variances > rounding) & (rounding != 0)
+    raised = formed.raised[~is_lost[formed.raised]]
+    return combinations.without(is_lost).resampled_by(resampler), raised
 
 
 def _has_one_outcome(outcomes: Array, terms: Array, starts: Array) -> Array:

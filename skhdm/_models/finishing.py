@@ -31,10 +31,10 @@ from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
 from skhdm._models.result import ModelResult
 from skhdm._progress import is_verbose
+from skhdm._resampling.assignment import describe_following_weights
 from skhdm._resampling.bootstrap import Bootstrap
 from skhdm._resampling.permutation import Permutation
 from skhdm._resampling.resampler import Plan, Resampler
-from skhdm._resampling.shuffled_targets import describe_following_weights
 from skhdm._resampling.stratified_bootstrap import StratifiedBootstrap
 from skhdm._typing import Array
 

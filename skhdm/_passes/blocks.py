@@ -5,11 +5,12 @@ themselves: the scale goes on the coefficients and the results, which are smalle
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from skhdm._linalg import column_products
@@ -46,6 +47,13 @@ class Combinations:
     def count(self) -> int:
         """Number of combinations."""
         return self.coef.shape[1]
+
+
+def distinct_combinations(terms: Sequence[Combination]) -> tuple[Array, Array]:
+    """Return a number for each that equal ones share, and where each is first."""
+    keys = [term.columns.tobytes() + term.coef.tobytes() for term in terms]
+    numbers = pd.factorize(np.array(keys, dtype=object))[0]
+    return numbers, np.unique(numbers, return_index=True)[1]
 
 
 @dataclass(frozen=True)

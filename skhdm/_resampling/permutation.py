@@ -28,7 +28,7 @@ _MOST_IN_DOUBLE = 10_000
 _MOST_DENSE_BLOCKS = 40
 
 
-class Units(NamedTuple):
+class ShuffledUnits(NamedTuple):
     """The G units of one sample, in the order of their names.
 
     ``blocks`` are their levels of the fixed effect within which they are shuffled, and
@@ -41,7 +41,7 @@ class Units(NamedTuple):
     block_basis: Matrix
 
     @classmethod
-    def of(cls, names: Array, blocks: Array, weights: Array) -> "Units":
+    def of(cls, names: Array, blocks: Array, weights: Array) -> "ShuffledUnits":
         """Take each unit's total weight."""
         codes = pd.factorize(blocks)[0]
         entries = np.sqrt(weights / np.bincount(codes, weights)[codes])
@@ -77,7 +77,7 @@ class ShuffledTarget(NamedTuple):
     """
 
     places: Array
-    units: Units
+    units: ShuffledUnits
     values: Array
     basis: Array
     residual: Array

@@ -150,8 +150,7 @@ def _with_visible_shares(
     if design.on_treated or not are_many_for_clusters(sample.rows, len(used) + 2):
         return effects
     table, arms = GramTable(sample.rows, used, with_gram=False), design.assignments
-    targets = table.combinations(list(map(single, arms)))
-    shares = visible_shares(table, targets, list(arms[:, None]))
+    shares = visible_shares(table, list(map(single, arms)), list(arms[:, None]))
     by_term = shares.repeat(len(sample.subgroups.groups))
     counts = replace(effects.counts, visible=np.tile(by_term, len(sample.outcomes)))
     return replace(effects, counts=counts)

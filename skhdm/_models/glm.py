@@ -44,26 +44,34 @@ from skhdm._typing import Array
 from skhdm._workers import Workers
 
 
-@dataclass
-class _Outcome:
-    """One outcome, with what has been found for it so far.
+@dataclass(frozen=True)
+class _Selection:
+    """The controls of one outcome's targets.
 
     Attributes
     ----------
-    results, controls : dict by target
-        ``results`` starts with the targets that are ruled out.
+    controls : dict by target
     guard : Guard or None
         It stands on the outcome's working regression.
     guard_facts : GuardFacts or None
         What it added, for the summary.
     """
 
-    column: int
-    results: Results
-    predictor: LinearFit
     controls: dict[int, Array] = field(default_factory=dict)
     guard: Guard | None = None
     guard_facts: GuardFacts | None = None
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """One outcome's result for each target, and how it came about."""
+
+    results: Results
+    predictor: LinearFit
+    selection: _Selection = _Selection()
+
+    def overruled(self, results: Results) -> "_Outcome":
+        return replace(self, results=self.results | results)
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,8 @@ class GlmSelection:
 
         results = [outcome.results[d] for outcome in outcomes for d in targets]
         none = self.always[:0]
-        controls = [one.controls.get(d, none) for one in outcomes for d in targets]
+        selections = [outcome.selection for outcome in outcomes]
+        controls = [one.controls.get(d, none) for one in selections for d in targets]
         selected = as_mask(controls, sample.rows.n_features, self.always)
         used = np.union1d(self.targets, np.flatnonzero(selected.any(axis=0)))
         effects = collect_row_scores(
@@ -100,20 +109,20 @@ class GlmSelection:
             effects = replace(effects, counts=counts)
         effects = replace(effects, selected=selected)
 
-        method = Method(guard=self._guard_facts(sample, outcomes, effects))
+        method = Method(guard=self._guard_facts(sample, selections, effects))
         return ModelResult(effects, [one.predictor for one in outcomes], [method])
 
     def _fit_outcomes(self, sample: Sample, columns: Array) -> list[_Outcome]:
         table, outcomes = GramTable(sample.rows), []
-        for screened in self._screen(sample, table, columns):
+        for column, ruled_out in self._screen(sample, table, columns).items():
+            viable = [d for d in self.targets.tolist() if d not in ruled_out]
             try:
-                outcome = self._fit_outcome(sample, table, screened)
+                outcome = self._fit_outcome(sample, table, column, viable)
             except NotConverged:
                 outcome = self._failed(sample, no_convergence(self.likelihood.name))
             except TooFewRows:
                 outcome = self._failed(sample, FEW_LEFT)
-            outcome.results |= screened.results
-            outcomes.append(outcome)
+            outcomes.append(outcome.overruled(ruled_out))
         return outcomes
 
     def _fit_in_panel(self, sample: Sample, column: int) -> _Outcome:
@@ -124,8 +133,8 @@ class GlmSelection:
             return self._fit_outcomes(sample, np.array([column]))[0]
         outcome = self._fit_on(sample, rows, column)
         if any(isinstance(result, Failure) for result in outcome.results.values()):
-            (whole,) = self._screen(sample, GramTable(sample.rows), np.array([column]))
-            outcome.results |= whole.results
+            whole = self._screen(sample, GramTable(sample.rows), np.array([column]))
+            return outcome.overruled(whole[column])
         return outcome
 
     def _fit_on(self, sample: Sample, rows: Array, column: int) -> _Outcome:
@@ -134,88 +143,85 @@ class GlmSelection:
             (outcome,) = self._fit_outcomes(sample.subset(rows), np.array([column]))
         except TooFewRows:
             return self._failed(sample, FEW_LEFT)
-        name = self.likelihood.name
-        outcome.results = among_all_rows(outcome.results, rows, sample, name)
-        return outcome
+        results = among_all_rows(outcome.results, rows, sample, self.likelihood.name)
+        return replace(outcome, results=results)
 
     def _failed(self, sample: Sample, failure: Failure) -> _Outcome:
         unknown = LinearFit.unknown(sample.rows.n_features)
-        return _Outcome(-1, dict.fromkeys(self.targets.tolist(), failure), unknown)
+        return _Outcome(dict.fromkeys(self.targets.tolist(), failure), unknown)
 
     def _screen(
         self, sample: Sample, table: GramTable, columns: Array
-    ) -> list[_Outcome]:
-        """Return the outcomes, with the targets that are ruled out before any fit."""
+    ) -> dict[int, Results]:
+        """Return, by outcome, the targets that are ruled out before any fit."""
         if len(self.always):
             table = GramTable(sample.rows, self.always)
-        unknown = LinearFit.unknown(sample.rows.n_features)
-        outcomes = {y: _Outcome(y, {}, unknown) for y in columns.tolist()}
+        ruled_out: dict[int, Results] = {y: {} for y in columns.tolist()}
         family = hypotheses(self.targets, columns)
         for (target, y), failure in zip(family, screen(table, family), strict=True):
             if failure:
-                outcomes[y].results[target] = failure
-        return list(outcomes.values())
+                ruled_out[y][target] = failure
+        return ruled_out
 
     def _fit_outcome(
-        self, sample: Sample, table: GramTable, outcome: _Outcome
+        self, sample: Sample, table: GramTable, column: int, targets: list[int]
     ) -> _Outcome:
-        selects = self._needs_selection(sample, table, outcome)
-        if selects:
-            lasso = self._lasso_of_outcome(sample, table, outcome.column)
+        selection = self._without_lassos(sample, table, column, targets)
+        if selection is None:
+            lasso = self._lasso_of_outcome(sample, table, column)
         else:
-            null = Glm(table, self.likelihood, outcome.column, self.always)
+            null = Glm(table, self.likelihood, column, self.always)
             fit_glms(table, [null])
             lasso = GlmLasso(null, null, 0.0)
-        outcome.predictor = lasso.start.in_raw_units(table)
-        viable = [d for d in self.targets.tolist() if d not in outcome.results]
-        if lasso.final.is_perfect:
-            outcome.results |= dict.fromkeys(viable, describe_divergence(lasso.final))
-        elif viable:
-            # These are in every regression, so what they separate never counts.
-            shared = np.union1d(self.always, lasso.support)
-            if rest := fit_rest(sample, table, lasso.final, shared):
-                return self._fit_again(sample, rest, shared, outcome)
-            if selects:
-                self._select(sample, table, lasso, viable, outcome)
-            else:
-                every = table.free(np.arange(table.rows.n_features))
-                outcome.controls = {d: every[every != d] for d in viable}
-            self._regress(sample, table, lasso, outcome)
-        return outcome
+        predictor = lasso.start.in_raw_units(table)
+        if lasso.final.is_perfect or not targets:
+            failures = {d: describe_divergence(lasso.final) for d in targets}
+            facts = selection.guard_facts if selection else None
+            return _Outcome(dict(failures), predictor, _Selection(guard_facts=facts))
+
+        # These are in every regression, so what they separate never counts.
+        shared = np.union1d(self.always, lasso.support)
+        if rest := fit_rest(sample, table, lasso.final, shared):
+            return self._fit_again(sample, rest, shared, column, predictor)
+        selection = selection or self._select(sample, table, lasso, column, targets)
+        results, pooled = self._regress(sample, table, lasso, column, selection)
+        return _Outcome(results, pooled or predictor, selection)
 
     def _fit_again(
-        self, sample: Sample, rest: Rest, columns: Array, first: _Outcome
+        self, sample: Sample, rest: Rest, shared: Array, column: int, first: LinearFit
     ) -> _Outcome:
         """Select anew without the separated rows. What separates stays a control."""
-        separating = columns[rest.table.factor(np.arange(len(columns))).aliased()]
+        separating = shared[rest.table.factor(np.arange(len(shared))).aliased()]
         always = np.union1d(self.always, np.setdiff1d(separating, self.targets))
-        outcome = replace(self, always=always)._fit_on(sample, rest.rows, first.column)
-        for d, controls in outcome.controls.items():
-            outcome.controls[d] = np.union1d(controls, separating[separating != d])
-        if len(separating):  # The rest cannot tell what they do to predictions.
-            outcome.predictor = first.predictor
-        return outcome
+        outcome = replace(self, always=always)._fit_on(sample, rest.rows, column)
+        controls = {
+            d: np.union1d(own, separating[separating != d])
+            for d, own in outcome.selection.controls.items()
+        }
+        # The rest cannot tell what the separating columns do to predictions.
+        predictor = first if len(separating) else outcome.predictor
+        selection = replace(outcome.selection, controls=controls)
+        return _Outcome(outcome.results, predictor, selection)
 
-    def _needs_selection(
-        self, sample: Sample, table: GramTable, outcome: _Outcome
-    ) -> bool:
-        """Tell whether a lasso could leave any column out."""
-        columns = table.free(np.arange(table.rows.n_features))
-        if (
-            self.pools_controls
-            and np.isin(columns, [*self.targets, *self.always]).all()
-        ):
-            return False
-        if not (self.is_guarded and sample.rows.fixed_effects):
-            return True
-        # With fixed effects the outcome's lasso costs much more than it saves.
-        guard = Guard(table, self._worth(sample, outcome), ROWS_PER_CONTROL)
-        if guard.takes_all:
-            outcome.guard_facts = guard.facts([])
-        return not guard.takes_all
+    def _without_lassos(
+        self, sample: Sample, table: GramTable, column: int, targets: list[int]
+    ) -> _Selection | None:
+        """Return every control, if no lasso could leave any out."""
+        every = table.free(np.arange(table.rows.n_features))
+        facts = None
+        is_given = np.isin(every, [*self.targets, *self.always])
+        if not (self.pools_controls and is_given.all()):
+            # With fixed effects the outcome's lasso costs much more than it saves.
+            if not (self.is_guarded and sample.rows.fixed_effects):
+                return None
+            guard = Guard(table, self._worth(sample, column), ROWS_PER_CONTROL)
+            if not guard.takes_all:
+                return None
+            facts = guard.facts([])
+        return _Selection({d: every[every != d] for d in targets}, guard_facts=facts)
 
-    def _worth(self, sample: Sample, outcome: _Outcome) -> float:
-        y = sample.outcome_values(outcome.column)
+    def _worth(self, sample: Sample, column: int) -> float:
+        y = sample.outcome_values(column)
         return self.likelihood.worth(y, sample.held.weights)
 
     def _lasso_of_outcome(
@@ -233,15 +239,14 @@ class GlmSelection:
         sample: Sample,
         table: GramTable,
         lasso: GlmLasso,
+        column: int,
         targets: list[int],
-        outcome: _Outcome,
-    ) -> None:
+    ) -> _Selection:
         """Find each target's controls, under the weights of the outcome's lasso."""
         n_features = sample.rows.n_features
         working = working_sample(sample, table, lasso.final, with_index=True)
         weighted = GramTable(working.rows, self.always)
-        worth = self._worth(sample, outcome)
-        outcome.guard = guard = Guard(weighted, worth, ROWS_PER_CONTROL)
+        guard = Guard(weighted, self._worth(sample, column), ROWS_PER_CONTROL)
 
         controls = [self.always[:0]] * len(targets)
         if not (self.is_guarded and guard.takes_all):
@@ -256,6 +261,7 @@ class GlmSelection:
             pooled = weighted.free(np.concatenate([self.targets, *controls]))
             controls = [pooled[pooled != d] for d in targets]
 
+        facts = None
         if self.is_guarded:
             paths = guard.extend([(d, n_features) for d in targets], controls)
             guarded = list(map(guard.controls, targets, controls, paths))
@@ -263,48 +269,54 @@ class GlmSelection:
                 pooled = guard.pool(pooled, paths)
                 guarded = [pooled[pooled != d] for d in targets]
             n_added = [len(b) - len(a) for a, b in zip(controls, guarded, strict=True)]
-            outcome.guard_facts, controls = guard.facts(n_added), guarded
-        outcome.controls = dict(zip(targets, controls, strict=True))
+            facts, controls = guard.facts(n_added), guarded
+        return _Selection(dict(zip(targets, controls, strict=True)), guard, facts)
 
     def _regress(
-        self, sample: Sample, table: GramTable, lasso: GlmLasso, outcome: _Outcome
-    ) -> None:
+        self,
+        sample: Sample,
+        table: GramTable,
+        lasso: GlmLasso,
+        column: int,
+        selection: _Selection,
+    ) -> tuple[Results, LinearFit | None]:
         """Fit each target's regression, and the pooled one that predicts."""
         # Targets whose regressions have the same columns share one.
         targets_with: dict[tuple, list[int]] = {}
-        for target, controls in outcome.controls.items():
+        for target, controls in selection.controls.items():
             columns = np.union1d(self.always, [target, *controls])
             targets_with.setdefault(tuple(columns.tolist()), []).append(target)
-        everything = [self.targets, self.always, *outcome.controls.values()]
+        everything = [self.targets, self.always, *selection.controls.values()]
         pooled = tuple(np.unique(np.concatenate(everything)).tolist())
         designs = list(targets_with)
         if table.varies[list(pooled)].sum() < table.n - 1:
             designs.append(pooled)
 
         models = {
-            key: Glm(table, self.likelihood, outcome.column, np.array(key), lasso.start)
+            key: Glm(table, self.likelihood, column, np.array(key), lasso.start)
             for key in designs
         }
         iterate_glms(table, list(models.values()))
         targets_of = {models[key]: own for key, own in targets_with.items()}
-        outcome.results |= glm_scores(sample, table, targets_of)
+        results = glm_scores(sample, table, targets_of)
 
         joint = models[pooled] if designs[-1] is pooled else None
         if joint and joint.is_done and not joint.separates:
-            outcome.predictor = joint.in_raw_units(table)
+            return results, joint.in_raw_units(table)
+        return results, None
 
     def _guard_facts(
-        self, sample: Sample, outcomes: list[_Outcome], effects: Effects
+        self, sample: Sample, selections: list[_Selection], effects: Effects
     ) -> list[GuardFacts]:
         """Return what the guard added, or what it would change."""
-        if self.is_guarded or not any(outcome.guard for outcome in outcomes):
-            return [one.guard_facts for one in outcomes if one.guard_facts]
+        if self.is_guarded or not any(one.guard for one in selections):
+            return [one.guard_facts for one in selections if one.guard_facts]
         # Each outcome's working table has it as its only y.
         family = hypotheses(self.targets, sample.outcomes[:1])
-        names = sample.family(self.targets).names.reshape(len(outcomes), -1)
+        names = sample.family(self.targets).names.reshape(len(selections), -1)
         parts = [
-            Checked(outcome.guard, family, own)
-            for outcome, own in zip(outcomes, names, strict=True)
+            Checked(selection.guard, family, own)
+            for selection, own in zip(selections, names, strict=True)
         ]
         return check_against_guard(parts, effects, "Newton step")
 

@@ -192,8 +192,8 @@ def exceeds_limit(cells: pd.DataFrame) -> pd.Series:
     return pd.Series(chances < 0.05 / len(cells), cells.index)
 
 
-def _worst(cells: pd.DataFrame, column: str) -> pd.DataFrame:
-    worst = cells.nlargest(_N_WORST, column).round(3)
+def _worst(cells: pd.DataFrame) -> pd.DataFrame:
+    worst = cells.nlargest(_N_WORST, "rejected").round(3)
     worst["other_arm"] = worst["other_arm"].map({True: "yes", False: "no"})
     return worst.rename(columns=lambda name: name.replace("_", " ").capitalize())
 
@@ -215,5 +215,4 @@ def run(cells: int = 300, nulls: int = 400, jobs: int = -1) -> Tables:
         }
     )
     yield "grid_summary", summary.round(3).rename_axis("Reference").reset_index()
-    yield "grid_worst_silent", _worst(found, "silent")
-    yield "grid_worst", _worst(found, "rejected")
+    yield "grid_worst", _worst(found)

@@ -17,8 +17,10 @@ from benchmarks.speed import (
     scale,
     workloads,
 )
+from benchmarks.speed import features as feature_speed
 from benchmarks.validity import (
     calibration,
+    features,
     guarded_models,
     level_grid,
     panel_counts,
@@ -42,6 +44,7 @@ SPEED: dict[str, Benchmark] = {
     "treatment": options.treatment,
     "floor": options.floor,
     "resampling": resampling.run,
+    "feature_speed": feature_speed.run,
     "fixed_effects": panels.run,
     "count_panels": count_panels.run,
     "jobs": scale.jobs,
@@ -57,6 +60,7 @@ VALIDITY: dict[str, Benchmark] = {
     "surveys_and_series": surveys_and_series.run,
     "placebo": placebo.run,
     "level_grid": level_grid.run,
+    "features": features.run,
     "calibration": calibration.run,
     "paper_simulation": paper_simulation.run,
 }

@@ -5,6 +5,7 @@ from skhdm import exceptions as exceptions
 from skhdm._compat.old_paths import register_old_paths as _register_old_paths
 from skhdm._estimators.adjuster import MultipleTestingAdjuster
 from skhdm._estimators.double_selection import DoubleSelection
+from skhdm._estimators.feature_test import FeatureTest
 from skhdm._estimators.formula import Formula
 from skhdm._estimators.logistic_double_selection import LogisticDoubleSelection
 from skhdm._estimators.named_adjusters import (
@@ -44,6 +45,7 @@ __all__ = [
     "DoubleSelection",
     "EffectsDisplay",
     "Estimates",
+    "FeatureTest",
     "Formula",
     "Holm",
     "LogisticDoubleSelection",

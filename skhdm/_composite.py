@@ -54,6 +54,22 @@ def unwrap(estimator: Any) -> tuple[list[Any], Any]:
             return transformers, estimator
 
 
+def all_steps(estimator: Any) -> list[Any]:
+    """Return the steps of fitted pipelines, searches and freezes, however nested."""
+    transformers, last = unwrap(estimator)
+    return [*(step for one in transformers for step in all_steps(one)), last]
+
+
+def names_after(transformers: list[Any], names: list[str] | None) -> list[str] | None:
+    """Return the columns' names after some fitted steps, unless one does not tell."""
+    try:
+        for transformer in transformers:
+            names = list(map(str, transformer.get_feature_names_out(names)))
+    except (AttributeError, ValueError):
+        return None
+    return names
+
+
 def final_step(estimator: Any) -> Any:
     """Return the estimator at the end of fitted pipelines, searches and freezes."""
     return unwrap(estimator)[1]

@@ -67,6 +67,10 @@ resampling : {None, "bootstrap"}, default=None
     differ in spread.
 n_resamples : int, default=10_000
     Number of draws for ``resampling``.""",
+    "penalty_for_inference": """
+The penalty is set for inference, and not for the best predictions. Among highly
+correlated columns it can predict far worse than a cross-validated one: on modeldata's
+``meats``, :class:`RLasso` has an R² of 0.25 out of fold, and ``LassoCV`` 0.88.""",
     "targets": """
 targets : column spec, default=None
     The columns whose coefficients are tested, in the order of the results: names,
@@ -143,14 +147,14 @@ null : float, array-like or mapping, default=0.0
     family, or a Series or dict by name.""",
     "fitted": """
 fitted : estimator, Estimates or result
-    A fitted estimator of effects, a fitted Pipeline or search that ends in one,
+    A fitted estimator of effects, a fitted Pipeline or search that holds one,
     :class:`Estimates`, or a result of statsmodels, pyfixest, linearmodels or DoubleML.
     A result keeps its own covariance and reference distribution, and its slopes are
-    the family.""",
+    the family. Where only p-values are needed, a :class:`FeatureTest` serves too.""",
     "adjuster_estimator": """
 estimator : estimator, default=None
-    The estimator of effects that ``fit`` clones and fits. None means
-    :class:`DoubleSelection`. For one that is already fitted, use
+    The estimator of effects or :class:`FeatureTest` that ``fit`` clones and fits. None
+    means :class:`DoubleSelection`. For one that is already fitted, use
     :meth:`from_estimator`.""",
     "adjuster_parameters": """
 alpha : float, default=0.05
@@ -166,7 +170,11 @@ alternative : {"two-sided", "greater", "less"}, default="two-sided"
     ``"greater"`` rejects where an effect exceeds its null value.
 {null}
 verbose : bool, default=False
-    Show the progress of the draws. They show anyway for a fit that was verbose.""",
+    Show the progress of the draws. They show anyway for a fit that was verbose.
+untested : {"keep", "drop"}, default="keep"
+    What ``transform`` does with columns whose p-value is NaN. Controls always pass.
+min_features : int, default=0
+    ``transform`` keeps the strongest so many of the tested, rejected or not.""",
     "adjuster_attributes": """
 estimator_ : estimator
     The fitted estimator.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal
 
 import joblib
@@ -37,6 +38,16 @@ class Workers:
     """Runs independent steps, in parallel where that pays."""
 
     n_jobs: int | None = None
+
+    @classmethod
+    def checked(cls, n_jobs: Any) -> "Workers":
+        """Return the workers for a user's ``n_jobs``."""
+        is_whole = isinstance(n_jobs, Integral)
+        if n_jobs is not None and (not is_whole or n_jobs == 0):
+            raise ValueError(
+                f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
+            )
+        return cls(n_jobs)
 
     @property
     def has_backend(self) -> bool:

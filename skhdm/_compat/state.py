@@ -24,7 +24,7 @@ _NAMES_BY_MODULE = {
     "_compat.old_paths": "_predict_outcomes",
     "_compat.old_text": "RecordedCaution RecordedFacts",
     "_covariance.floor": "Floor FloorTerms",
-    "_covariance.storage": "FactoredCovariance WholeCovariance",
+    "_covariance.storage": "FactoredCovariance OnlyVariances WholeCovariance",
     "_data.columns": "Columns",
     "_data.family": "Family",
     "_data.predict": "linear_values",
@@ -39,6 +39,7 @@ _NAMES_BY_MODULE = {
     "_inference.confidence_set": "InstrumentMoments",
     "_inference.facts": "Adjustment BalanceFacts Facts GuardFacts InstrumentFacts "
     "LearnerFacts LevelCount Method Remark SampleFacts",
+    "_inference.features": "FeatureFacts FeatureTests",
     "_inference.record": "Inference",
     "_inference.sources": "Source",
     "_models.by_pattern": "side_by_side",

@@ -169,6 +169,17 @@ class FactoredCovariance:
         return singular_values**2, vectors
 
 
+@dataclass(frozen=True)
+class OnlyVariances:
+    """Stands in where the correlation is unknown."""
+
+    variances: Array
+
+    def take(self, positions: Array) -> "OnlyVariances":
+        """Return those of some hypotheses."""
+        return OnlyVariances(self.variances[positions])
+
+
 StoredCovariance = WholeCovariance | FactoredCovariance
 
 

@@ -32,12 +32,14 @@ class Columns:
     """The columns of a table. ``labels`` is None for an unnamed array.
 
     ``terms`` is for hypotheses: their terms, and then their outcomes if known.
+    ``aliases`` are further names, which give way to the labels.
     """
 
     count: int
     labels: list[Any] | None = None
     noun: str = "column"
     terms: tuple[Array, Array | None] | None = None
+    aliases: Array | None = None
 
     @classmethod
     def of(cls, X: Data, role: str = "X") -> "Columns":
@@ -63,7 +65,8 @@ class Columns:
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {name: position for position, name in enumerate(self.names)}
+        spellings = [() if self.aliases is None else self.aliases, self.names]
+        return {name: place for own in spellings for place, name in enumerate(own)}
 
     def header(self) -> Data:
         """Return a table with these columns and no rows."""

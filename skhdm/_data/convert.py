@@ -49,6 +49,17 @@ def as_two_dimensional(X: Data) -> Data:
     )
 
 
+def keep_columns(X: Data, positions: list[int]) -> Data:
+    """Return some columns of any table or matrix, as it holds them."""
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, positions]
+    if is_arrow_table(X):
+        return X.select(positions)
+    if is_frame(X):
+        return X[[X.columns[position] for position in positions]]
+    return X.tocsr()[:, positions] if sparse.issparse(X) else X[:, positions]
+
+
 def unmasked(values: Data) -> Data:
     """Turn masked entries into NaN, where NumPy would use the values beneath."""
     if isinstance(values, np.ma.MaskedArray):
@@ -82,12 +93,18 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def _reject_text(role: str, names: Sequence[object]) -> None:
-    if len(names):
-        raise ValueError(
-            f"{role} must hold real numbers, but has text, categories or dates in "
-            f"{listing(names)}. Encode categories with skhdm.Formula, and convert "
-            "numbers stored as text with pandas.to_numeric."
+    if not len(names):
+        return
+    way_out = "Encode categories with skhdm.Formula, or test them with FeatureTest"
+    if role == "y":
+        way_out = (
+            "For labels use FeatureTest, or LogisticDoubleSelection if they are two"
         )
+    raise ValueError(
+        f"{role} must hold real numbers, but has text, categories or dates in "
+        f"{listing(names)}. {way_out}. Convert numbers stored as text with "
+        "pandas.to_numeric."
+    )
 
 
 def _floats(column: pd.Series) -> Array:

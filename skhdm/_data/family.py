@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skhdm._data.columns import Columns
 from skhdm._data.subgroups import Group
 from skhdm._typing import Array
 
@@ -32,6 +33,8 @@ class Family:
     outcomes, targets, subgroups : ndarray or None
     variables : ndarray or None
         The variable of which each subgroup is a level.
+    aliases : ndarray or None
+        The names by position, where a pipeline has given better ones. Both are known.
     """
 
     names: Array
@@ -40,6 +43,7 @@ class Family:
     targets: Array | None = None
     subgroups: Array | None = None
     variables: Array | None = None
+    aliases: Array | None = None
 
     @classmethod
     def crossing(
@@ -90,6 +94,19 @@ class Family:
         known = {k: v for k, v in vars(self).items() if v is not None}
         return Family(**{name: values[positions] for name, values in known.items()})
 
+    def as_columns(self) -> Columns:
+        """Return the hypotheses as something that a column spec can pick from."""
+        terms, count = (self.terms, self.outcomes), len(self.names)
+        return Columns(count, list(self.names), "hypothesis", terms, self.aliases)
+
+    def by_name(self, values: Mapping) -> dict[str, Any]:
+        """Return a user's mapping with text as its keys, and no aliases among them."""
+        names = {}
+        if self.aliases is not None:
+            names = dict(zip(self.aliases, self.names, strict=True))
+            names |= {name: name for name in self.names}
+        return {names.get(str(key), str(key)): value for key, value in values.items()}
+
     @property
     def parts(self) -> set[str]:
         """Everything that the names are made of."""
@@ -118,6 +135,7 @@ class Family:
             targets=each(self.targets),
             subgroups=each(self.subgroups),
             variables=self.variables,
+            aliases=self.aliases,
         )
 
     def mapped(self, function: Callable[[str], Any]) -> "Family":

@@ -1,7 +1,7 @@
-"""Reading from a column's name the variables that a formula built it from."""
+"""Reading from a column's name the variables that it was built from."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|\bQ\((?P<mark>["'])(?P<in_q>.*?)(?P=mark)\)"""
@@ -11,6 +11,7 @@ _LEVEL = re.compile(r"\[.*?\](?=:|$)", re.DOTALL)
 _CALL = re.compile(r"[\w.]+\(")
 _IN_CALL = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 _UP_TO_NEXT = re.compile(r"[^:\[]*")
+_POWER, _SPLINE = re.compile(r"\^\d+$"), r"(?:_sp_\d+)?"
 _COMPUTED = re.compile(
     r"[\w.]+\(.*|.* (?:\*\*?|//?|[-+%&|^]|[<>]=?|[=!]=) .*", re.DOTALL
 )
@@ -60,3 +61,56 @@ def is_built_from(name: str, variable: str, interactions: bool = True) -> bool:
         or (_COMPUTED.fullmatch(factor) and variable in names_in(factor))
         for factor in factors
     )
+
+
+def _split_product(name: str, known: set[str]) -> list[str]:
+    """Split ``a b^2``, as PolynomialFeatures writes it, if a and b are columns too."""
+    for space in re.finditer(" ", name):
+        first = _POWER.sub("", name[: space.start()])
+        if first in known and (rest := _split_product(name[space.end() :], known)):
+            return [first, *rest]
+    return [base] if (base := _POWER.sub("", name)) in known else []
+
+
+def _factors_of_products(names: Sequence[str]) -> Iterator[list[str]]:
+    """Yield each column's factors, within a ColumnTransformer's step or after it."""
+    within = [name.split("__", 1)[-1] for name in names]
+    known, known_within = set(names), set(within)
+    for name, inner in zip(names, within, strict=True):
+        factors = _split_product(name, known)
+        yield factors if factors != [name] else _split_product(inner, known_within)
+
+
+def marks_in_formula(
+    names: Sequence[str], variable: str, interactions: bool
+) -> list[bool]:
+    """Mark the columns that a formula built from a variable, and their products."""
+    marks = [variable in n and is_built_from(n, variable, interactions) for n in names]
+    if variable in names:
+        # What an encoder derives from a column that it also passes on.
+        of_encoders = marks_of_encoders(names, variable, interactions)
+        marks = [any(pair) for pair in zip(marks, of_encoders, strict=True)]
+    return marks
+
+
+def marks_of_encoders(
+    names: Sequence[str], variable: str, interactions: bool, suffix: str = _SPLINE
+) -> list[bool]:
+    """Mark a variable's columns among scikit-learn's, such as ``num__age_sp_0``."""
+    own = re.compile(f"(?:missingindicator_)?{re.escape(variable)}{suffix}", re.DOTALL)
+
+    def is_own(name: str) -> bool:
+        starts = [0, *(step.end() for step in re.finditer("__", name))]
+        return any(own.fullmatch(name, start) for start in starts)
+
+    return [
+        (interactions or len(factors) == 1) and any(map(is_own, factors))
+        for factors in _factors_of_products(names)
+    ]
+
+
+def marks_of_levels(
+    names: Sequence[str], variable: str, interactions: bool
+) -> list[bool]:
+    """Mark dummies such as ``sex_female``, whose names may also be other variables'."""
+    return marks_of_encoders(names, variable, interactions, suffix="_.+")

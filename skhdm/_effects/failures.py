@@ -23,7 +23,11 @@ def constant(role: str) -> Failure:
 
 def aliased(role: str) -> Failure:
     """Return the failure of a target or an instrument that the controls span."""
-    return Failure(f"the {role} repeats another column or is a combination of others")
+    return Failure(
+        f"the {role} repeats another column or is a combination of others",
+        "Of a full set of dummies leave one out, with drop='first' in the encoder; or "
+        "test whole features with FeatureTest." * (role == "target"),
+    )
 
 
 CONSTANT_TARGET, ALIASED_TARGET = constant("target"), aliased("target")
@@ -38,7 +42,11 @@ EXACT_SHARE = 1e-20
 
 def separation(model: str) -> Failure:
     """Return the failure of a model whose coefficients run to infinity."""
-    return Failure(f"the {model} separates, so its likelihood has no maximum")
+    return Failure(
+        f"the {model} separates, so its likelihood has no maximum",
+        "Drop any column that gives the outcome away, or use a linear model, which "
+        "cannot separate: DoubleSelection on the outcome as numbers, or FeatureTest.",
+    )
 
 
 def no_convergence(model: str) -> Failure:

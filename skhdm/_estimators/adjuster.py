@@ -7,27 +7,35 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._cautions import warn_of
-from skhdm._composite import caution_of_unweighted_steps, fit_clone, unwrap
-from skhdm._data.convert import is_dask, is_frame
+from skhdm._cautions import warn, warn_of
+from skhdm._composite import (
+    all_steps,
+    caution_of_unweighted_steps,
+    fit_clone,
+    names_after,
+    unwrap,
+)
+from skhdm._data.convert import is_arrow_table, is_dask, is_frame, keep_columns
 from skhdm._docs import document
 from skhdm._estimators.base import FIT_REQUESTS, SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._inference.classical import ROMANO_WOLF, canonical_method
 from skhdm._inference.facts import Adjustment
 from skhdm._inference.foreign import find_reader
-from skhdm._inference.record import ALTERNATIVES, read_null
+from skhdm._inference.record import ALTERNATIVES, Inference, read_null
 from skhdm._inference.simultaneous import adjust, describe_too_few_draws
 from skhdm._inference.sources import Source, read_source
 from skhdm._params import check_between, check_choice, check_count, draw_seed
 from skhdm._progress import verbosity
+from skhdm._report.features import summarise_adjusted_features
 from skhdm._report.results import Tabulated
 from skhdm._report.summarise import summarise_adjusted
 from skhdm._report.summary import Summary
 from skhdm._typing import Array, ColumnSpec, Data, Seed
+from skhdm.exceptions import InputWarning, NotEstimatedWarning
 
 
 def _unfitted(estimator: Any) -> Any:
@@ -42,8 +50,7 @@ class MultipleTestingAdjuster(
     """Adjust an estimator's p-values for testing many hypotheses at once.
 
     As a transformer, it drops the tested columns that no rejection supports and
-    passes the rest. A hypothesis whose estimate is NaN is not in the family, so its
-    column passes.
+    passes the rest. Around a :class:`FeatureTest` it keeps or drops whole features.
 
     Parameters
     ----------
@@ -76,6 +83,7 @@ class MultipleTestingAdjuster(
         "subgroups": True,
         "strata": True,
     }
+    _stand_ins: ClassVar = {"estimator": DoubleSelection}
 
     def __init__(
         self,
@@ -89,12 +97,16 @@ class MultipleTestingAdjuster(
         alternative: str = "two-sided",
         null: Data = 0.0,
         verbose: bool = False,
+        untested: str = "keep",
+        min_features: int = 0,
     ) -> None:
         self.method = method
         self._set_shared(
             estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
         )
         self.verbose = verbose
+        self.untested = untested
+        self.min_features = min_features
 
     def _set_shared(
         self,
@@ -117,6 +129,10 @@ class MultipleTestingAdjuster(
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        if hasattr(self.estimator, "__sklearn_tags__"):
+            inputs = get_tags(all_steps(self.estimator)[0]).input_tags
+            tags.input_tags.allow_nan = inputs.allow_nan
+            tags.input_tags.string = inputs.string
         return tags
 
     @document
@@ -168,7 +184,7 @@ class MultipleTestingAdjuster(
                 subgroups=subgroups,
                 strata=strata,
             )
-            source = read_source(self.estimator_)
+            source = read_source(self.estimator_, needs_effects=False)
             self._adjust(replace(source, cautions=[*self._cautions, *source.cautions]))
         return self
 
@@ -188,14 +204,14 @@ class MultipleTestingAdjuster(
         -------
         adjuster
             Fitted, and unaffected by a later refit of ``fitted``. From a pipeline,
-            it transforms the columns that reach the last step.
+            it transforms the columns that reach the step that tests.
         """
-        source = read_source(fitted)
+        source = read_source(fitted, needs_effects=False)
         is_ours = isinstance(source.fitted, SupervisedEstimator)
         adjuster = cls(_unfitted(source.fitted) if is_ours else None, **params)
         adjuster._check_parameters()
         adjuster.estimator_ = source.fitted._detached() if is_ours else fitted
-        adjuster._note_columns(source.columns)
+        adjuster._note_columns(source.fitted._columns if is_ours else source.columns)
         adjuster._adjust(
             replace(source, fitted=adjuster.estimator_, indices=source.indices.copy())
         )
@@ -209,12 +225,25 @@ class MultipleTestingAdjuster(
         check_choice("alternative", self.alternative, ALTERNATIVES)
         check_between("alpha", self.alpha)
         check_count("n_resamples", self.n_resamples)
+        check_choice("untested", self.untested, ("keep", "drop"))
+        check_count("min_features", self.min_features, 0)
+
+    def _against_null(self, source: Source, family: Array) -> Inference:
+        """Return the whole record, with the family's null and alternative."""
+        null = np.zeros(len(source.inference.names))
+        null[family] = read_null(self.null, source.inference.family.take(family))
+        if source.features is None:
+            return source.inference.against(null, self.alternative)
+        if null.any() or self.alternative != "two-sided":
+            raise ValueError(
+                "A whole feature has no one effect, so null and alternative do not "
+                "apply to a FeatureTest. Leave them unset."
+            )
+        return source.inference
 
     def _adjust(self, source: Source) -> None:
         method, family = canonical_method(self.method), source.family(self.hypotheses)
-        null = np.zeros(len(source.inference.names))
-        null[family] = read_null(self.null, source.inference.names[family])
-        whole = source.inference.against(null, self.alternative)
+        whole = self._against_null(source, family)
         inference, seed = whole.take(family), draw_seed(self.random_state)
         self.target_names_ = inference.names.copy()
         self.raw_pvalues_ = inference.pvalues
@@ -244,22 +273,21 @@ class MultipleTestingAdjuster(
                 "The estimator tests other columns than the adjuster was given, so "
                 "none can be selected. Put the transforming steps before the adjuster."
             )
-        indices = source.indices[source.default_family]
+        family, is_tested = source.default_family, ~np.isnan(self.pvalues_)
         mask = np.ones(self.n_features_in_, dtype=bool)
-        mask[indices[~np.isnan(self.pvalues_)]] = False
-        mask[indices[self.rejected_]] = True
+        mask[source.columns_of(family[is_tested | (self.untested == "drop")])] = False
+        mask[source.columns_of(family[self.rejected_])] = True
+        if self.min_features:
+            # With several outcomes a column has several hypotheses, and counts once.
+            strongest = family[source.tested.by_strength()]
+            firsts = np.sort(np.unique(source.indices[strongest], return_index=True)[1])
+            mask[source.columns_of(strongest[firsts[: self.min_features]])] = True
         return mask
 
     def _tests_own_columns(self) -> bool:
         own, tested = self._columns, self._adjusted.columns
-        names = own.names
         if transformers := unwrap(self.estimator_)[0]:
-            try:
-                for transformer in transformers:
-                    names = list(transformer.get_feature_names_out(names))
-            except AttributeError:  # Nothing says what became of the columns.
-                return False
-            return names == own.names
+            return names_after(transformers, own.names) == own.names
         are_named = own.labels is not None and tested.labels is not None
         return own.names == tested.names if are_named else own.count == tested.count
 
@@ -274,14 +302,32 @@ class MultipleTestingAdjuster(
         Returns
         -------
         array-like of shape (n_samples, n_kept)
-            The other columns, in their order. Dask input stays lazy.
+            The other columns, in their order. Dask input stays lazy. Around a
+            :class:`FeatureTest` a table stays one, with its values and types.
         """
-        if is_frame(X) or is_dask(X):
-            self._check_new_rows(X)
-        if is_dask(X):
-            kept = self.get_support(indices=True).tolist()
-            return X[list(X.columns[kept])] if is_frame(X) else X[:, kept]
-        return super().transform(X)
+        is_raw = self._source().features is not None
+        if is_frame(X) or is_dask(X) or is_raw:
+            checked = self._check_new_rows(X)
+        kept = self.get_support(indices=True).tolist()
+        self._warn_of_idle_selection(len(kept))
+        if is_raw:
+            return keep_columns(X if is_arrow_table(X) else checked, kept)
+        return keep_columns(X, kept) if is_dask(X) else super().transform(X)
+
+    def _warn_of_idle_selection(self, n_kept: int) -> None:
+        n_untested, count = np.isnan(self.pvalues_).sum(), len(self.pvalues_)
+        if not n_kept:
+            warn(
+                InputWarning,
+                "Nothing was rejected, so no column is left for the next step. Pass "
+                "min_features=1 to keep the strongest in any case, or raise alpha.",
+            )
+        elif self.untested == "keep" and 2 * n_untested > count:
+            warn(
+                NotEstimatedWarning,
+                f"{n_untested:,} of {count:,} hypotheses are NaN, and their columns "
+                "pass untested. Pass untested='drop' to drop them.",
+            )
 
     @document
     def summary(self, *, exponentiate: bool = False) -> Summary:
@@ -297,7 +343,11 @@ class MultipleTestingAdjuster(
             Its table ends with ``pvalue_adjusted`` and ``rejected``.
         """
         source = self._source()
-        return summarise_adjusted(source, self._adjustment, self.pvalues_, exponentiate)
+        adjusted = source, self._adjustment, self.pvalues_
+        if source.features is None:
+            return summarise_adjusted(*adjusted, exponentiate)
+        source.named_ratio(exponentiate)  # It refuses.
+        return summarise_adjusted_features(*adjusted)
 
 
 class FixedMethodAdjuster(MultipleTestingAdjuster):
@@ -314,8 +364,12 @@ class FixedMethodAdjuster(MultipleTestingAdjuster):
         alternative: str = "two-sided",
         null: Data = 0.0,
         verbose: bool = False,
+        untested: str = "keep",
+        min_features: int = 0,
     ) -> None:
         self._set_shared(
             estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
         )
         self.verbose = verbose
+        self.untested = untested
+        self.min_features = min_features

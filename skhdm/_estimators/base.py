@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -39,6 +39,27 @@ class Estimator(BaseEstimator):
     """Base of the package's estimators."""
 
     _cautions: Sequence[Caution] = ()
+    # What None stands for, by parameter.
+    _stand_ins: ClassVar[Mapping[str, Callable[[], BaseEstimator]]] = {}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, also those of an estimator that None stands for.
+
+        Parameters
+        ----------
+        **params : dict
+            Such as ``selector__c``, even if ``selector`` is None.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        for name, make in self._stand_ins.items():
+            is_nested = any(key.startswith(f"{name}__") for key in params)
+            if is_nested and params.get(name, getattr(self, name)) is None:
+                params[name] = make()
+        return super().set_params(**params)
 
     def __getstate__(self) -> dict[str, Any]:
         return to_plain(super().__getstate__())

@@ -1,6 +1,6 @@
 """Double selection."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
@@ -8,6 +8,7 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.rlasso import RLasso
 from skhdm._models.double_selection import double_selection
 from skhdm._models.result import ModelResult
 from skhdm._params import check_flags
@@ -76,6 +77,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     """
 
     _title = "Double selection"
+    _stand_ins: ClassVar = {"selector": RLasso}
     _can_permute = True
 
     def __init__(

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -167,12 +166,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         return {"targets": targets, **taken}
 
     def _workers(self) -> Workers:
-        n_jobs: Any = self.n_jobs
-        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-            raise ValueError(
-                f"n_jobs must be None or a non-zero integer; got {n_jobs!r}."
-            )
-        return Workers(self.n_jobs)
+        return Workers.checked(self.n_jobs)
 
     def _dependence(self, sample: Sample) -> Dependence:
         """Return which rows may be dependent."""

@@ -1,14 +1,14 @@
 """Double selection for a binary outcome."""
 
 from skhdm._docs import document
-from skhdm._estimators.classifier_base import BinaryClassifier
+from skhdm._estimators.classifier_base import LogitClassifier
 from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.likelihoods import Binomial
 from skhdm._typing import ColumnSpec, Seed
 
 
 @document
-class LogisticDoubleSelection(BinaryClassifier, GlmDoubleSelection):
+class LogisticDoubleSelection(LogitClassifier, GlmDoubleSelection):
     """Test many coefficients of a logistic regression with many controls.
 
     A logistic lasso selects the columns that predict the outcome, and for each target

@@ -1,6 +1,6 @@
 """Partialling out."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
@@ -8,6 +8,7 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.rlasso import RLasso
 from skhdm._models.partialling_out import partialling_out
 from skhdm._models.result import ModelResult
 from skhdm._params import check_count
@@ -72,6 +73,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     """
 
     _title = "Partialling out"
+    _stand_ins: ClassVar = {"learner": RLasso}
 
     def __init__(
         self,

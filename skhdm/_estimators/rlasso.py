@@ -48,6 +48,8 @@ class RLasso(Regressor):
     to heteroscedasticity and clusters. This is hdm's ``rlasso``. The coefficients
     are for prediction; to test some, use :class:`DoubleSelection`.
 
+    {penalty_for_inference}
+
     Parameters
     ----------
     post : bool, default=True

@@ -9,29 +9,34 @@ from sklearn.utils.validation import check_is_fitted
 from skhdm._cautions import caution
 from skhdm._data.convert import require_memory
 from skhdm._data.partitions import Inputs
+from skhdm._data.predict import per_outcome
+from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._effects.hypotheses import as_mask
 from skhdm._estimators.base import read_sample, refuse_fixed_effects
-from skhdm._estimators.classifier_base import BinaryClassifier
+from skhdm._estimators.classifier_base import LogitClassifier
 from skhdm._inference.facts import Facts
-from skhdm._lasso.glm_lasso import LogitSettings, fit_logistic_lasso
+from skhdm._lasso.glm_lasso import GlmLasso, LogitSettings, fit_logistic_lasso
+from skhdm._messages import listing
 from skhdm._params import check_flags, check_penalty_level
 from skhdm._passes.table import GramTable
 from skhdm._report.header import describe_data
-from skhdm._report.lasso import coefficient_table
+from skhdm._report.lasso import coefficient_table, list_numbers
 from skhdm._report.summarise import as_notes
 from skhdm._report.summary import Summary
-from skhdm._report.text import format_number
-from skhdm._typing import ColumnSpec, Data
+from skhdm._typing import Array, ColumnSpec, Data
 from skhdm.exceptions import IdentificationWarning
 
 
 @document
-class RLassoClassifier(BinaryClassifier):
-    """Logistic lasso for two labels, with a penalty that theory sets.
+class RLassoClassifier(LogitClassifier):
+    """Logistic lasso, with a penalty that theory sets.
 
     This is hdm's ``rlassologit``. The coefficients are for prediction; to test some,
-    use :class:`LogisticDoubleSelection`.
+    use :class:`LogisticDoubleSelection`. With several classes each is fitted against
+    the rest, and their chances are scaled to add up to one.
+
+    {penalty_for_inference}
 
     Parameters
     ----------
@@ -50,15 +55,15 @@ class RLassoClassifier(BinaryClassifier):
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
+    classes_ : ndarray of shape (n_classes,)
         The labels, sorted.
-    coef_ : ndarray of shape (1, n_features)
-        Effects on the log odds of ``classes_[1]``.
-    intercept_ : ndarray of shape (1,)
-        The intercept.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        Effects on the log odds of ``classes_[1]``, or of each of several classes.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
     support_ : ndarray of bool of shape (n_features,)
-        The selected and the always-included columns.
-    lambda0_ : float
+        The always-included columns, and those selected for any class.
+    lambda0_ : float or ndarray of shape (n_classes,)
         The penalty level. It is raised, at most twofold, where the usual one fits
         noise, as it can with many more columns than rows.
     {features_in}
@@ -74,6 +79,8 @@ class RLassoClassifier(BinaryClassifier):
     array([[0.4 , 0.6 ],
            [0.56, 0.44]])
     """
+
+    _takes_several_classes = True
 
     def __init__(
         self,
@@ -114,7 +121,7 @@ class RLassoClassifier(BinaryClassifier):
         ----------
         {X}
         y : array-like of shape (n_samples,)
-            Any two labels.
+            Labels of two or more classes.
         {sample_weight}
         {clusters}
         {fixed_effects}
@@ -137,21 +144,15 @@ class RLassoClassifier(BinaryClassifier):
                 self.weight_type,
                 columns,
             )
-            table, outcome = GramTable(sample.rows, with_gram=False), columns.count
-            if not table.varies[outcome]:
-                raise ValueError(
-                    "y has only one class among the rows with positive weight."
-                )
-            lasso = fit_logistic_lasso(
-                table, outcome, np.arange(outcome), always, settings
-            )
-            self._store_predictor([lasso.start.in_raw_units(table)], 1)
-            self.support_ = as_mask([lasso.support], columns.count, always)[0]
-            self.lambda0_ = lasso.lambda0
             facts = Facts.of(f"Rigorous logistic {'post-' * self.post}lasso", sample)
-            event = f"{sample.outcome_names[0]} = {self.classes_[1]}"
-            self._facts = replace(facts, outcomes=[event])
-            if lasso.final.separates:
+            events = [f"{sample.outcome_names[0]} = {label}" for label in self.classes_]
+            table, lassos = self._fit_each_class(sample, always, settings)
+            self._store_predictor([one.start.in_raw_units(table) for one in lassos], 1)
+            supports = [lasso.support for lasso in lassos]
+            self.support_ = as_mask(supports, columns.count, always).any(axis=0)
+            self.lambda0_ = per_outcome([lasso.lambda0 for lasso in lassos])
+            self._facts = replace(facts, outcomes=events[-len(lassos) :])
+            if any(lasso.final.separates for lasso in lassos):
                 caution(
                     IdentificationWarning,
                     "The columns in use separate the classes in some or all rows, so "
@@ -159,18 +160,41 @@ class RLassoClassifier(BinaryClassifier):
                 )
         return self
 
+    def _fit_each_class(
+        self, sample: Sample, always: Array, settings: LogitSettings
+    ) -> tuple[GramTable, list[GlmLasso]]:
+        """Fit the second of two classes, or each of several against the rest."""
+        if (count := len(self.classes_)) > 2:
+            sample = sample.with_outcomes(1.0 * (sample.held.y == np.arange(count)))
+        table = GramTable(sample.rows, with_gram=False)
+        varies = table.varies[sample.outcomes]
+        if not varies.any():
+            raise ValueError(
+                "y has only one class among the rows with positive weight."
+            )
+        if not varies.all():
+            raise ValueError(
+                f"The class {listing(self.classes_[~varies])} has no row with positive "
+                "weight. Drop its rows."
+            )
+        features = np.arange(sample.rows.n_features)
+        return table, [
+            fit_logistic_lasso(table, outcome, features, always, settings)
+            for outcome in sample.outcomes.tolist()
+        ]
+
     def summary(self) -> Summary:
         """Return the selected coefficients.
 
         Returns
         -------
         Summary
-            Its table has the column ``coef``.
+            Its table has the column ``coef``, or one for each of several classes.
         """
         check_is_fitted(self)
-        table = coefficient_table(self, self._columns.names, ["y"])
+        table = coefficient_table(self, self._columns.names, self._facts.outcomes)
         lines = describe_data(self._facts) | {
-            "Penalty": f"level {format_number(self.lambda0_)}",
+            "Penalty": f"level {list_numbers(self.lambda0_)}",
             "Selected": f"{self.support_.sum()} of {self.n_features_in_:,} columns",
         }
         return Summary(self._facts.model, lines, table, as_notes(self._cautions))

@@ -1,6 +1,6 @@
 """Instrumental variables with many controls or many instruments."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.rlasso import RLasso
 from skhdm._inference.confidence_set import confidence_set
 from skhdm._messages import listing
 from skhdm._models.iv.model import instrumental_variables
@@ -87,6 +88,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     """
 
     _title = "Instrumental variables"
+    _stand_ins: ClassVar = {"learner": RLasso}
 
     def __init__(
         self,

@@ -16,6 +16,7 @@ from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import FIT_REQUESTS, Regressor
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._inference.facts import Facts
 from skhdm._models.result import ModelResult
@@ -104,6 +105,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     """
 
     _title = "Treatment effect"
+    _stand_ins: ClassVar = {"learner": RLasso, "classifier": RLassoClassifier}
     _absorbs_fixed_effects = False
     __metadata_request__fit: ClassVar = FIT_REQUESTS | {
         "subgroups": True,

@@ -5,7 +5,12 @@ from functools import partial
 
 from skhdm._data.columns import TERMS
 from skhdm._data.convert import is_frame
-from skhdm._data.term_names import factors_of, is_built_from
+from skhdm._data.term_names import (
+    factors_of,
+    marks_in_formula,
+    marks_of_encoders,
+    marks_of_levels,
+)
 from skhdm._messages import listing
 from skhdm._params import check_flags
 from skhdm._typing import Data
@@ -29,7 +34,13 @@ class TermSelector:
         readings = getattr(X, "attrs", {}).get(TERMS, [names])
         for variable in self.variables:
             # A hypothesis is picked by its term or, if no term matches, by its outcome.
-            matches = (self._built_from(variable, names, terms) for terms in readings)
+            matches = (
+                {name for name, is_own in zip(names, marks, strict=True) if is_own}
+                for read in (marks_in_formula, marks_of_encoders, marks_of_levels)
+                for marks in (
+                    read(own, variable, self.interactions) for own in readings
+                )
+            )
             if not (own := next(filter(None, matches), None)):
                 known = dict.fromkeys(
                     f for name in names for f in factors_of(name, variable)
@@ -42,15 +53,6 @@ class TermSelector:
             picked |= own
         return [name for name in names if name in picked]
 
-    def _built_from(
-        self, variable: str, names: list[str], terms: list[str]
-    ) -> set[str]:
-        return {
-            name
-            for name, term in zip(names, terms, strict=True)
-            if variable in term and is_built_from(term, variable, self.interactions)
-        }
-
     def __reduce__(self) -> tuple:
         return partial(
             make_term_selector, interactions=self.interactions
@@ -62,16 +64,18 @@ class TermSelector:
 
 
 def make_term_selector(*variables: str, interactions: bool = True) -> TermSelector:
-    """Pick the columns that a :class:`Formula` built from some variables.
+    """Pick the columns that a :class:`Formula` or an encoder built from some variables.
 
     It reads the columns' names and matches whole variables, however they are wrapped.
     So ``"law"`` takes ``C(law)[T.1]`` and ``I(law ** 2)``, and never
-    ``state[T.Delaware]``.
+    ``state[T.Delaware]``. It also reads scikit-learn's names, such as ``num__law``,
+    ``law age`` and ``law_sp_0``. Only if none of these matches does it take
+    ``law_strict`` for a level of ``law``.
 
     Parameters
     ----------
     *variables : str
-        Names of columns in the table that the formula was given. Each must match.
+        Names of the columns that the formula or encoder was given. Each must match.
     interactions : bool, default=True
         False leaves out products with other terms.
 

@@ -70,7 +70,13 @@ class Variable:
             return
         is_declared = is_in_c or isinstance(column.dtype, pd.CategoricalDtype)
         if self.is_coded and not is_declared:
-            _warn_of_numbers(column)
+            name = self.column
+            if finding := describe_numbers_as_text(name, column.value_counts()):
+                advice = f"or write C({name}) if it is a category."
+                warn(
+                    InputWarning,
+                    f"{finding} Convert it with pandas.to_numeric, {advice}",
+                )
         if alike := describe_alike(f"'{self.column}'", "level", self.levels):
             warn(InputWarning, alike)
 
@@ -115,18 +121,17 @@ class Variable:
         )
 
 
-def _warn_of_numbers(values: pd.Series) -> None:
-    counts = values.value_counts()
+def describe_numbers_as_text(name: str, counts: pd.Series) -> str:
+    """Return any warning that labels, given with their counts, are mostly numbers."""
     is_number = np.array(
-        [bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in counts.index]
+        [bool(_NUMBER_AS_TEXT.fullmatch(str(v))) for v in counts.index], dtype=bool
     )
-    if 2 * max(counts[is_number].sum() / counts.sum(), is_number.mean()) > 1:
-        others = f", but for {listing(counts.index[~is_number], 3)}" * (
-            not is_number.all()
-        )
-        warn(
-            InputWarning,
-            f"'{values.name}' is text that looks like numbers{others}, so it is read "
-            f"as a category of {counted(len(counts), 'level')}. Convert it with "
-            f"pandas.to_numeric, or write C({values.name}) if it is a category.",
-        )
+    if not is_number.any() or (
+        2 * max(counts[is_number].sum() / counts.sum(), is_number.mean()) <= 1
+    ):
+        return ""
+    others = f", but for {listing(counts.index[~is_number], 3)}" * (not is_number.all())
+    return (
+        f"'{name}' is text that looks like numbers{others}, so it is read as a "
+        f"category of {counted(len(counts), 'level')}."
+    )

@@ -34,6 +34,22 @@ def target_threshold(columns_per_row: float) -> float:
     return float(np.sqrt(special.chdtri(3, NOISE_SHARE / columns_per_row)))
 
 
+def in_turns(
+    found: Sequence[Array], budget: float, selected: Array | None = None
+) -> Array:
+    """Join the columns of several searches, in turns, while the budget lasts."""
+    selected = np.arange(0) if selected is None else selected
+    added = np.concatenate([selected[:0], *found])
+    turns = np.concatenate([selected[:0], *(np.arange(len(a)) for a in found)])
+    added, turns = (v[~np.isin(added, selected)] for v in (added, turns))
+    # Whole turns only, so that the order of the searches does not matter.
+    for turn in np.unique(turns):
+        if len(selected) >= budget:
+            break
+        selected = np.union1d(selected, added[turns == turn])
+    return selected
+
+
 class Guard:
     """The rule on one table.
 
@@ -139,15 +155,42 @@ class Guard:
         found = [path.added for path in paths if path]
         if len(found) < len(paths):
             return self.controls(-1, selected, None)
-        added = np.concatenate([selected[:0], *found])
-        turns = np.concatenate([selected[:0], *(np.arange(len(a)) for a in found)])
-        added, turns = (v[~np.isin(added, selected)] for v in (added, turns))
-        # Whole turns only, so that the order of the targets does not matter.
-        for turn in np.unique(turns):
-            if len(selected) >= self.budget:
-                break
-            selected = np.union1d(selected, added[turns == turn])
-        return selected
+        return in_turns(found, self.budget, selected)
+
+    def predictors_of_outcomes(
+        self, outcomes: list[int], controls: Sequence[Array]
+    ) -> list[Array]:
+        """Return the columns that each outcome adds, with no target beside them."""
+        searches = [
+            Search(y, y, own, self.outcome_threshold**2 * effects, np.inf, effects)
+            for y, own, effects in zip(
+                outcomes,
+                controls,
+                self._design_effects(outcomes, controls),
+                strict=True,
+            )
+        ]
+        return self._added(searches, self.budget)
+
+    def predictors_of_targets(
+        self, groups: Sequence[Array], budget: float
+    ) -> list[Array]:
+        """Return the columns that predict each target, from outside its own group."""
+        targets, none = np.concatenate(groups).tolist(), self.candidates[:0]
+        own_groups = (group for group in groups for _ in group)
+        by_target = self._design_effects(targets, [none] * len(targets))
+        searches = []
+        for d, group, effects in zip(targets, own_groups, by_target, strict=True):
+            bounds = effects * np.ones(self.table.n_columns)
+            # At zero every control would enter, whatever the budget.
+            bounds *= max(self.threshold(bounds[self.candidates].sum()), 1) ** 2
+            bounds[group] = np.inf
+            searches.append(Search(d, d, none, bounds, np.inf, effects))
+        return self._added(searches, budget)
+
+    def _added(self, searches: Sequence[Search], budget: float) -> list[Array]:
+        paths = select_forward(self.table, self.candidates, searches, self.n, budget)
+        return [path.added for path in paths]
 
     def facts(self, n_added: Sequence[int]) -> GuardFacts:
         """Return what a summary says, given how many controls each effect gained."""

@@ -57,7 +57,7 @@ def read_weights(weights: Any, record: Inference) -> tuple[list[str], Matrix]:
         )
     check_family_size(len(rows), rank)
     known, matrix = (
-        Columns(len(names), list(names), "hypothesis"),
+        record.family.as_columns(),
         sparse.lil_array((len(rows), len(names))),
     )
     for number, (label, row) in enumerate(rows):

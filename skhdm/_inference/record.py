@@ -23,10 +23,11 @@ from skhdm._typing import Array, Data
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 
-def read_null(null: Data, names: Array) -> Array:
-    """Return one null value, or one for each of the named hypotheses."""
+def read_null(null: Data, family: Family) -> Array:
+    """Return one null value, or one for each hypothesis."""
+    names = family.names
     if isinstance(null, Mapping | pd.Series):
-        by_name = {str(name): value for name, value in null.items()}
+        by_name = family.by_name(null)
         if differing := by_name.keys() ^ set(names):
             raise ValueError(
                 "null must name each hypothesis, and no other: see "
@@ -123,7 +124,7 @@ class Inference:
     def against(self, null: Data, alternative: str) -> "Inference":
         """Return the same estimates with other hypotheses about them."""
         check_choice("alternative", alternative, ALTERNATIVES)
-        values = read_null(null, self.names)
+        values = read_null(null, self.family)
         record = replace(
             self,
             null=values.astype(float) if values.ndim else float(values),
@@ -173,6 +174,10 @@ class Inference:
         return self.n_tails * (
             special.ndtr(below) if self.df is None else special.stdtr(self.df, below)
         )
+
+    def by_strength(self) -> Array:
+        """Return the hypotheses' places, from the most significant to any NaN."""
+        return np.lexsort((-self.evidence, self.pvalues))
 
     @property
     def reference(self) -> str:

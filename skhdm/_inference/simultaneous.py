@@ -9,6 +9,7 @@ from scipy import special
 
 from skhdm._cautions import Caution
 from skhdm._covariance import gaussian
+from skhdm._covariance.storage import OnlyVariances
 from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
 from skhdm._messages import counted
@@ -67,7 +68,7 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
         return (
             stepped if inference.resampler.imposes_null else np.fmin(stepped, adjusted)
         )
-    if len(family) > 1:
+    if len(family) > 1 and not isinstance(inference.covariance, OnlyVariances):
         # Under a t reference, the normal statistic with the same p-value stands in.
         statistics = -special.ndtri(raw[family] / inference.n_tails)
         batches = _null_draws(inference, family, n_draws, seed)

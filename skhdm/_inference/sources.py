@@ -10,13 +10,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skhdm._cautions import Caution, not_estimated, warn_of
-from skhdm._composite import final_step, is_search
+from skhdm._composite import all_steps, is_search, names_after
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.columns import Columns
 from skhdm._data.family import Family
 from skhdm._dependence.base import Clustered
 from skhdm._dependence.counts import Counts, Size
 from skhdm._inference.facts import Facts, Remark
+from skhdm._inference.features import FeatureTests, name_together
 from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.record import Inference
 from skhdm._messages import listing
@@ -39,6 +40,9 @@ class Source:
     default_family : ndarray
         The hypotheses that are tested unless the user names others. It is empty where
         the user must name them.
+    features : FeatureTests or None
+        Where whole features were tested. ``inference`` then has no effects, but the
+        normal scores of the p-values.
     """
 
     fitted: Any
@@ -48,6 +52,14 @@ class Source:
     default_family: Array
     facts: Facts
     cautions: Sequence[Caution]
+    features: FeatureTests | None = None
+
+    def columns_of(self, hypotheses: Array) -> Array:
+        """Return the columns that some hypotheses are about."""
+        if self.features is None:
+            return self.indices[hypotheses]
+        members = (self.features.members[place] for place in hypotheses.tolist())
+        return np.concatenate([hypotheses[:0], *members])
 
     def named_ratio(self, exponentiate: bool) -> str | None:
         """Return what exponentiated effects are, if they are asked for."""
@@ -71,11 +83,28 @@ class Source:
                     f"hypotheses=[...]). Its parameters are {listing(names, 40)}."
                 )
             return self.default_family
-        family = self.inference.family
-        known = Columns(
-            len(names), names, "hypothesis", (family.terms, family.outcomes)
+        return self.inference.family.as_columns().resolve("hypotheses", hypotheses)
+
+    def with_column_names(self, names: list[str] | None) -> "Source":
+        """Name the hypotheses after the columns, if the fit was given a bare array."""
+        old, family = self.columns, self.inference.family
+        is_usable = names and len(set(names)) == len(names) == old.count
+        if not (names and is_usable) or old.labels is not None or names == old.names:
+            return self
+        new = dict(zip(old.names, names, strict=True))
+        if self.features is not None:
+            for members in self.features.members:
+                new[name_together(members, old.names)] = name_together(members, names)
+        renamed = replace(family.renamed(new), aliases=family.names)
+        new |= family.changes_to(renamed)
+        return replace(
+            self,
+            inference=replace(self.inference, family=renamed),
+            columns=Columns(old.count, names),
+            facts=self.facts.renamed(new),
+            cautions=[caution.renamed(new) for caution in self.cautions],
+            features=self.features and self.features.renamed(new),
         )
-        return known.resolve("hypotheses", hypotheses)
 
     @cached_property
     def tested(self) -> Inference:
@@ -97,13 +126,15 @@ def screened(
     return record.without(is_lost), [not_estimated(record.names[is_lost], cause)]
 
 
-def read_source(fitted: Any) -> Source:
-    """Read our estimator, something that ends in one, Estimates or another's result."""
+def read_source(fitted: Any, needs_effects: bool = True) -> Source:
+    """Read our estimator, a pipeline with one, Estimates or another's result."""
     if reader := find_reader(fitted):
         return _from_foreign(fitted, reader(fitted))
     if is_search(fitted):
         check_is_fitted(fitted)
-    model = final_step(fitted)
+    steps = all_steps(fitted)
+    ours = [place for place, step in enumerate(steps) if hasattr(step, "_source")]
+    *earlier, model = steps[: ours[-1] + 1] if ours else steps
     if isinstance(model, type) or not hasattr(model, "_source"):
         name = type(model).__name__
         is_plain = isinstance(model, BaseEstimator)
@@ -112,11 +143,19 @@ def read_source(fitted: Any) -> Source:
         )
         raise TypeError(
             f"{fault}. Pass a fitted estimator of effects such as DoubleSelection, a "
-            "Pipeline or refitted search that ends in one, or one result of "
+            "Pipeline or refitted search that holds one, or one result of "
             "statsmodels, pyfixest, linearmodels or DoubleML. For anything else, use "
             "Estimates(effects, covariance)."
         )
-    return model._source()
+    source: Source = model._source()
+    if needs_effects and source.features is not None:
+        raise TypeError(
+            "FeatureTest has a p-value for each feature, and no effects. Use its "
+            "summary(), an adjuster or PValueDisplay. For effects, fit DoubleSelection."
+        )
+    if earlier and getattr(model, "_tests_own_columns", lambda: True)():
+        return source.with_column_names(names_after(earlier, None))
+    return source
 
 
 def _from_foreign(fitted: Any, result: Foreign) -> Source:

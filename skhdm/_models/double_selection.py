@@ -8,6 +8,7 @@ import numpy as np
 
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
+from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Batch, Coefficient, collect_batches
 from skhdm._effects.failures import NO_FREEDOM, Failure
 from skhdm._effects.hypotheses import Hypothesis, hypotheses
@@ -65,7 +66,8 @@ def double_selection(
         selector=selector.facts(), pools_controls=pools_controls, guard=guard
     )
     predictors = [fit for part in parts for fit in part.predictors]
-    return ModelResult(effects, predictors, [method])
+    cautions = describe_near_copies(sample, selections[0].table, targets)
+    return ModelResult(effects, predictors, [method], cautions)
 
 
 def _largest_regressions(batches: Sequence[Batch], n_targets: int) -> Array:

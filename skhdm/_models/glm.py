@@ -7,6 +7,7 @@ import numpy as np
 from skhdm._covariance.used_clusters import may_use_up_clusters
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
+from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import Failure, no_convergence
 from skhdm._effects.glm_scores import (
@@ -88,8 +89,11 @@ class GlmSelection:
     def fit(self, sample: Sample) -> ModelResult:
         """Return the effects on the index, and each outcome's predictor of it."""
         targets = self.targets.tolist()
+        cautions = []
         if sample.rows.fixed_effects is None:
-            outcomes = self._fit_outcomes(sample, sample.outcomes)
+            table = GramTable(sample.rows)
+            outcomes = self._fit_outcomes(sample, sample.outcomes, table)
+            cautions = describe_near_copies(sample, table, self.targets)
         else:
             outcomes = [self._fit_in_panel(sample, y) for y in sample.outcomes.tolist()]
 
@@ -110,10 +114,13 @@ class GlmSelection:
         effects = replace(effects, selected=selected)
 
         method = Method(guard=self._guard_facts(sample, selections, effects))
-        return ModelResult(effects, [one.predictor for one in outcomes], [method])
+        predictors = [one.predictor for one in outcomes]
+        return ModelResult(effects, predictors, [method], cautions)
 
-    def _fit_outcomes(self, sample: Sample, columns: Array) -> list[_Outcome]:
-        table, outcomes = GramTable(sample.rows), []
+    def _fit_outcomes(
+        self, sample: Sample, columns: Array, table: GramTable | None = None
+    ) -> list[_Outcome]:
+        table, outcomes = table or GramTable(sample.rows), []
         for column, ruled_out in self._screen(sample, table, columns).items():
             viable = [d for d in self.targets.tolist() if d not in ruled_out]
             try:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from skhdm._data.sample import Sample
+from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Batch, collect_batches
 from skhdm._effects.least_squares import JointRegression
 from skhdm._models.result import ModelResult
@@ -21,4 +22,6 @@ def least_squares(sample: Sample, targets: Array) -> ModelResult:
         fits += regression.fits(part.outcomes)
 
     effects = collect_batches(sample, targets, batches)
-    return ModelResult(effects.with_residual_df(max(regression.df, 1)), fits)
+    effects = effects.with_residual_df(max(regression.df, 1))
+    cautions = describe_near_copies(sample, table, targets)
+    return ModelResult(effects, fits, cautions=cautions)

@@ -10,6 +10,7 @@ import numpy as np
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses
+from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Batch, Coefficient, Effects, collect_batches
 from skhdm._effects.failures import (
     ALIASED_TARGET,
@@ -72,6 +73,7 @@ def partialling_out(
         effects, cautions = collect_batches(sample, targets, batches), []
         effects = replace(effects, selected=np.vstack(masks))
 
+    cautions += describe_near_copies(sample, selections[0].table, targets)
     predictor = _predictor(selections, effects.selected)
     if learner.is_lasso and not is_guarded:
         checked = list(map(Checked.of, selections))

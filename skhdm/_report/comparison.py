@@ -52,7 +52,8 @@ def compare_adjustments(
     -------
     DataFrame
         A row for each method and a column for each level. The joint confidence
-        region rejects where a two-sided joint interval leaves out the null.
+        region rejects where a two-sided joint interval leaves out the null. Whole
+        features have none.
 
     Examples
     --------
@@ -72,16 +73,18 @@ def compare_adjustments(
     levels = np.ravel(alphas).tolist()
     for alpha in levels or [None]:
         check_between("Each of alphas", alpha)
-    inference, seed = read_source(fitted).tested, draw_seed(random_state)
+    source = read_source(fitted, needs_effects=False)
+    inference, seed = source.tested, draw_seed(random_state)
     pvalues = adjusted_pvalues(inference, _PAPER_METHODS, n_resamples, seed)
     counts = {
         label: [int((column <= alpha).sum()) for alpha in levels]
         for label, column in pvalues.items()
     }
-    counts["Joint confidence region"] = [
-        int((inference.evidence > critical).sum())
-        for critical in joint_critical_values(inference, levels, n_resamples, seed)
-    ]
+    if source.features is None:
+        counts["Joint confidence region"] = [
+            int((inference.evidence > critical).sum())
+            for critical in joint_critical_values(inference, levels, n_resamples, seed)
+        ]
     counts[LABELS[ROMANO_WOLF]] = counts.pop(
         LABELS[ROMANO_WOLF]
     )  # Last, as in the paper.

@@ -265,7 +265,7 @@ class Estimates(Results):
         """
         source, family = self._held, self._held.inference.family
         if isinstance(labels, Mapping | pd.Series):
-            new = {str(old): str(label) for old, label in labels.items()}
+            new = {old: str(label) for old, label in family.by_name(labels).items()}
             source.family(
                 sorted(new.keys() - family.parts) or None
             )  # Or it is unknown.

@@ -19,7 +19,7 @@ def list_numbers(values: Any) -> str:
 
 
 def coefficient_table(
-    lasso: Any, names: list[str], outcomes: list[str]
+    lasso: Any, names: list[str], outcomes: Sequence[str]
 ) -> pd.DataFrame:
     """Return a fitted lasso's intercept and selected coefficients."""
     used = np.flatnonzero(np.atleast_2d(lasso.support_).any(axis=0))

@@ -92,6 +92,19 @@ def summarise_effects(source: Source, level: float, exponentiate: bool) -> Summa
     return _summarise(facts.model, lines, table, notes, layout)
 
 
+def name_adjustment(adjustment: Adjustment) -> str:
+    """Return the title of adjusted p-values."""
+    draws = f", {counted(adjustment.n_draws, 'draw')}"
+    method = adjustment.method
+    return f"{LABELS[method]} p-values{draws * (method == ROMANO_WOLF)}"
+
+
+def describe_verdict(adjustment: Adjustment, pvalues: Array) -> Lines:
+    """Count the rejections."""
+    count, size = np.sum(pvalues <= adjustment.alpha), np.sum(~np.isnan(pvalues))
+    return {"Rejected": f"{count:,} of {size:,} at alpha = {adjustment.alpha:g}"}
+
+
 def summarise_adjusted(
     source: Source, adjustment: Adjustment, pvalues: Array, exponentiate: bool
 ) -> Summary:
@@ -105,12 +118,8 @@ def summarise_adjusted(
     lines = _with_set(describe_fit(facts, record), record, 0.95)
     if alternative := describe_alternative(record, ratio):
         lines["Alternative"] = alternative
-    size = np.count_nonzero(~np.isnan(pvalues))
-    verdict = f"{is_rejected.sum():,} of {size:,} at alpha = {adjustment.alpha:g}"
-    lines = {"Model": facts.model, **lines, "Rejected": verdict}
+    lines = {"Model": facts.model, **lines, **describe_verdict(adjustment, pvalues)}
 
-    title = name = f"{LABELS[adjustment.method]} p-values"
-    if adjustment.method == ROMANO_WOLF:
-        title += f", {counted(adjustment.n_draws, 'draw')}"
+    title, name = name_adjustment(adjustment), f"{LABELS[adjustment.method]} p-values"
     layout = Layout.of(record, facts, describe_stars(record, name, ratio), ratio)
     return _summarise(title, lines, table, as_notes(source.cautions), layout)

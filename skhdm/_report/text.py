@@ -93,7 +93,8 @@ def shorten_table(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     if len(table) <= _MOST_ROWS:
         return table, []
     if "pvalue" in table:
-        order = np.lexsort((-table["t"].abs(), table["pvalue"]))
+        sizes = np.abs(table.get("t", np.zeros(len(table))))
+        order = np.lexsort((-sizes, table["pvalue"]))
         which = "smallest p-values"
     else:
         sizes = table.select_dtypes("number").abs().max(axis=1).to_numpy()

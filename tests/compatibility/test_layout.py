@@ -9,8 +9,9 @@ import pytest
 import skhdm
 
 LAYERS = (
-    "_estimators _report _compat _models _guard _nuisance _diagnostics _effects "
-    "_inference _resampling _lasso _glm _covariance _formula _data _passes _dependence"
+    "_estimators _report _compat _features _models _guard _nuisance _diagnostics "
+    "_effects _inference _resampling _lasso _glm _covariance _formula _data _passes "
+    "_dependence"
 )
 
 

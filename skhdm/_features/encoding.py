@@ -1,0 +1,206 @@
+"""The columns that stand for a feature. No encoding looks at the outcome."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import clone
+
+from skhdm._cautions import Caution
+from skhdm._data.convert import as_matrix, as_two_dimensional, find_missing
+from skhdm._data.labels import describe_alike
+from skhdm._effects.failures import Failure
+from skhdm._features.raw import RawColumn, SparseNumbers
+from skhdm._features.rows import OrderedRows
+from skhdm._formula.variables import describe_numbers_as_text
+from skhdm._messages import counted
+from skhdm._typing import Array, Data, Matrix
+from skhdm.exceptions import InputWarning
+
+FEW_VALUES = 10
+_DEGREE = 3
+# A spread this far below the values is rounding, as in 0.1 + 0.2 beside 0.3.
+ROUNDING = 1e-14
+# A number with less variance beside the polynomials stands in for its own rank.
+_EVENLY_SPREAD = 1e-5
+_LABELS_GLANCED_AT = 1000
+
+CONSTANT = Failure("the feature is constant")
+_IDENTIFIER = Failure(
+    "the feature has nearly a level to each row, as an ID or free text has",
+    "Drop it, or convert it if it holds dates.",
+)
+_NUMBERS_AS_TEXT = Failure(
+    "the feature is text that looks like numbers, with nearly a level to each row",
+    "Convert it with pandas.to_numeric, or drop it if it is an ID.",
+)
+_TOO_MANY_LEVELS = Failure(
+    "the feature has too many levels",
+    "Group its levels, or pass it as clusters or fixed_effects.",
+)
+
+
+class Encoded(NamedTuple):
+    """A feature's columns.
+
+    The first ``n_core`` are the feature itself, without its curves and its gaps.
+    """
+
+    values: Matrix
+    n_core: int
+    cautions: tuple[Caution, ...] = ()
+
+
+def _polynomials_in_rank(shares: Array) -> list[Array]:
+    """Return orthonormal polynomials, given each distinct value's share of the rows."""
+    ranks = np.cumsum(shares) - shares / 2 - 0.5
+    basis = [np.ones(len(shares))]
+    for _ in range(_DEGREE):
+        column = ranks * basis[-1]
+        for earlier in basis[-2:]:
+            column -= (shares * earlier) @ column * earlier
+        basis.append(column / np.sqrt(shares @ column**2))
+    return basis[1:]
+
+
+def _columns_by_value(distinct: Array, shares: Array, has_curves: bool) -> list[Array]:
+    """Return the standardised number and, with many values, a cubic in its rank."""
+    if not len(distinct) or np.ptp(distinct) <= ROUNDING * np.abs(distinct).max():
+        return []
+    itself = (distinct - distinct[0]) / np.ptp(distinct)
+    itself -= shares @ itself
+    itself /= np.sqrt(shares @ itself**2)
+    if len(distinct) <= FEW_VALUES or not has_curves:
+        return [itself]
+    cubic = _polynomials_in_rank(shares)
+    explained = sum(((shares * itself) @ column) ** 2 for column in cubic)
+    return [itself, *cubic[int(1 - explained < _EVENLY_SPREAD) :]]
+
+
+def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> Array:
+    """Return dense columns. Gaps get the means, and an indicator."""
+    is_missing = np.isnan(values)
+    has_gaps = 0 < is_missing.sum() < len(values)
+    seen: Any = ~is_missing if is_missing.any() else slice(None)
+    distinct, places = np.unique(values[seen], return_inverse=True)
+    totals = np.bincount(places, weights[seen])
+    columns = _columns_by_value(distinct, totals / totals.sum(), has_curves)
+
+    encoded = np.zeros((len(values), len(columns) + has_gaps), order="F")
+    for place, by_value in enumerate(columns):
+        encoded[seen, place] = by_value[places]
+    encoded[is_missing, len(columns) :] = 1
+    return encoded
+
+
+def _encode_sparse(column: SparseNumbers, weights: Array) -> Matrix:
+    """Encode the stored rows and one row of zero, and shift that back to zero."""
+    rows, n_rows = column.rows, len(weights)
+    if 2 * len(rows) > n_rows:
+        return encode_numbers(np.bincount(rows, column.values, n_rows), weights)
+    own_weights = np.append(weights[rows], weights.sum() - weights[rows].sum())
+    encoded = encode_numbers(np.append(column.values, 0), own_weights)
+    stored, width = encoded[:-1] - encoded[-1], encoded.shape[1]
+    starts = len(rows) * np.arange(width + 1)
+    return sparse.csc_array(
+        (stored.ravel("F"), np.tile(rows, width), starts), (n_rows, width)
+    )
+
+
+def dummies(codes: Array) -> Matrix:
+    """Return a dummy for every level, so that none is a reference. Of two, one does."""
+    codes = np.unique(codes, return_inverse=True)[1]
+    every = sparse.csc_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+    return every if every.shape[1] > 2 else every[:, 1:]
+
+
+def number_labels(labels: pd.Series) -> tuple[Array, pd.Index]:
+    """Return each row's level, which is -1 for the missing, and the levels."""
+    try:
+        return pd.factorize(labels)
+    except (TypeError, NotImplementedError):  # Lists and dicts have no hash.
+        return pd.factorize(labels.astype(object).map(str, na_action="ignore"))
+
+
+def _slips(name: str, labels: pd.Series, counts: pd.Series) -> list[Caution]:
+    """Return the warnings about levels that are unlikely to be what the user meant."""
+    cautions = []
+    is_declared = isinstance(labels.dtype, pd.CategoricalDtype)
+    if not is_declared and (finding := describe_numbers_as_text(name, counts)):
+        advice = "Convert it with pandas.to_numeric, or give it the category dtype."
+        cautions.append(Caution(InputWarning, finding, advice))
+    if finding := describe_alike(f"'{name}'", "level", counts.index):
+        cautions.append(Caution(InputWarning, finding))
+    return cautions
+
+
+def _encode_labels(
+    name: str, labels: pd.Series, rows: OrderedRows, most_levels: int
+) -> Encoded | Failure:
+    codes, levels = number_labels(labels)
+    codes = np.where(codes < 0, len(levels), codes)
+    sizes = np.bincount(codes, rows.copies, len(levels) + 1)
+    counts = pd.Series(sizes[:-1], levels)
+    if len(levels) > FEW_VALUES and 2 * (counts == 1).sum() > counts.sum():
+        is_numeric = describe_numbers_as_text(name, counts.iloc[:_LABELS_GLANCED_AT])
+        return _NUMBERS_AS_TEXT if is_numeric else _IDENTIFIER
+
+    cautions = _slips(name, labels, counts)
+    if np.count_nonzero(sizes) > most_levels:
+        # Levels of one size share their fate, so that no order of them matters.
+        is_rare = (sizes <= np.sort(sizes)[-most_levels]) & (sizes > 0)
+        if is_rare[codes].all():
+            return _TOO_MANY_LEVELS
+        codes = np.where(is_rare[codes], np.argmax(is_rare), codes)
+        finding = (
+            f"'{name}' has more than {counted(most_levels, 'level')}, so its "
+            f"{is_rare.sum():,} rarest count as one."
+        )
+        cautions.append(Caution(InputWarning, finding))
+    values = dummies(np.argsort(-sizes, kind="stable").argsort()[codes])
+    return Encoded(values, values.shape[1], tuple(cautions))
+
+
+def encode(
+    name: str, column: RawColumn, rows: OrderedRows, most_levels: int
+) -> Encoded | Failure:
+    """Encode one raw column."""
+    if isinstance(column, pd.Series):
+        encoded = _encode_labels(name, column, rows, most_levels)
+    else:
+        is_sparse = isinstance(column, SparseNumbers)
+        if n_infinite := np.isinf(column[1] if is_sparse else column).sum():
+            raise ValueError(
+                f"X has infinity in {counted(n_infinite, 'row')}, in '{name}'. Replace "
+                "it with a number, or with NaN if the value is unknown."
+            )
+        encoder: Any = _encode_sparse if is_sparse else encode_numbers
+        encoded = Encoded(encoder(column, rows.weights), 1)
+    is_empty = isinstance(encoded, Encoded) and not encoded.values.shape[1]
+    return CONSTANT if is_empty else encoded
+
+
+def encode_with(
+    encoder: Any, name: str, column: Data, most_columns: int
+) -> Encoded | Failure:
+    """Encode one column with a clone of the user's encoder."""
+    try:
+        encoded = clone(encoder).fit_transform(column)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"encoder failed on '{name}'. It gets each column alone, and no y. To "
+            "treat text and numbers differently, pass a ColumnTransformer that picks "
+            f"with make_column_selector. It said: {error}"
+        ) from error
+    if not encoded.shape[1]:
+        return Failure("the encoder gives it no columns")
+    if encoded.shape[1] > most_columns:
+        return _TOO_MANY_LEVELS
+    values = as_matrix(as_two_dimensional(encoded), f"The encoding of '{name}'")
+    if n_rows := find_missing(values)[1]:
+        raise ValueError(
+            f"encoder leaves NaN or infinity in {counted(n_rows, 'row')} of '{name}'. "
+            "Put an imputer in it."
+        )
+    return Encoded(values.astype(np.float64), values.shape[1])

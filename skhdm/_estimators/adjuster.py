@@ -311,7 +311,9 @@ class MultipleTestingAdjuster(
         kept = self.get_support(indices=True).tolist()
         self._warn_of_idle_selection(len(kept))
         if is_raw:
-            return keep_columns(X if is_arrow_table(X) else checked, kept)
+            columns = keep_columns(X if is_arrow_table(X) else checked, kept)
+            was_array = is_frame(checked) and self._columns.labels is None
+            return np.asarray(columns) if was_array else columns
         return keep_columns(X, kept) if is_dask(X) else super().transform(X)
 
     def _warn_of_idle_selection(self, n_kept: int) -> None:

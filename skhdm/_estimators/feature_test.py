@@ -56,7 +56,7 @@ class FeatureTest(SupervisedEstimator):
         would hide the other. None merges nothing, and nor does ``conditional=False``.
     encoder : transformer, default=None
         Cloned for each column, and fitted without y. None makes dummies of text and
-        categories, and adds to a number with more than ten values a cubic in its rank.
+        categories, and adds to a number curves in its rank, so that a U shape counts.
         Gaps then get a level or an indicator, and dates count as numbers.
     conditional : bool, default=True
         False asks whether each feature is related to the outcome at all, given only

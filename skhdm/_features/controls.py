@@ -28,21 +28,6 @@ _FEATURES_PER_TASK = 128
 _PER_CELL = 1e-7
 
 
-def _predict_outcome(table: GramTable, barred: Array) -> list[Array]:
-    """Return for each class its lasso's columns, strongest first, and the guard's."""
-    table, n_features = copy.copy(table), table.rows.n_features
-    outcomes = table.free(np.arange(n_features, table.n_columns)).tolist()
-    candidates = np.setdiff1d(np.arange(n_features), barred)
-    guard = Guard(table, rows_per_control=_ROWS_PER_CONTROL, controls=candidates)
-    if not guard.n_controls:
-        return []
-    lassos = RigorousLassos(table, candidates, LassoSettings(), Workers(1))
-    fits = lassos.fit([Problem(outcome) for outcome in outcomes])
-    supports = [fit.support[np.argsort(-np.abs(fit.coef))] for fit in fits]
-    added = guard.predictors_of_outcomes(outcomes, supports)
-    return list(map(np.append, supports, added))
-
-
 def _predict_features(table: GramTable, cores: Sequence[Array]) -> list[Array]:
     """Return what forward selection finds for each feature's columns."""
     table, rows = copy.copy(table), table.rows
@@ -55,33 +40,32 @@ def _predict_features(table: GramTable, cores: Sequence[Array]) -> list[Array]:
 
 
 def _for_outcome(
-    encoded: EncodedTable, tested: Sequence[Array], always: Array, workers: Workers
+    encoded: EncodedTable, tested: Sequence[Array], always: Array
 ) -> list[Array]:
-    design = encoded.design
-    x = design.matrix(np.arange(encoded.n_columns))
-    sample = design.rows.sample.with_columns(
-        x, as_dense(design.matrix(encoded.outcome))
+    """Return what each class's lasso and the guard select, without each feature."""
+    design, features = encoded.design, np.arange(encoded.n_columns)
+    x, y = design.matrix(features), as_dense(design.matrix(encoded.outcome))
+    table = GramTable(
+        design.rows.sample.with_columns(x, y).rows, encoded.columns(always)
     )
-    table = GramTable(sample.rows, encoded.columns(always))
-    budget = Guard(table, rows_per_control=_ROWS_PER_CONTROL).budget
+    guard = Guard(table, rows_per_control=_ROWS_PER_CONTROL, controls=features)
+    outcomes = table.free(encoded.outcome).tolist()
+    lassos = RigorousLassos(table, features, LassoSettings(), Workers(1))
+    supports = [
+        fit.support[np.argsort(-np.abs(fit.coef))]
+        for fit in lassos.fit([Problem(outcome) for outcome in outcomes])
+    ]
+
+    def guarded(barred: Array) -> Array:
+        starts = [own[~np.isin(own, barred)][: int(guard.budget)] for own in supports]
+        added = guard.predictors_of_outcomes(outcomes, starts, barred)
+        return in_turns(list(map(np.append, starts, added)), guard.budget)
 
     # One selection serves every feature that it leaves out.
-    shared = _predict_outcome(table, np.arange(0))
-    is_used = np.zeros(encoded.n_columns, dtype=bool)
-    is_used[in_turns(shared, np.inf)] = True
-    columns = list(map(encoded.columns, tested))
-    used = [place for place, own in enumerate(columns) if is_used[own].any()]
-    without_each = workers.map(
-        partial(_predict_outcome, table),
-        [(columns[place],) for place in used],
-        "Lassos of the outcome",
-        work=_PER_CELL * len(used) * x.size,
-        prefer="threads",
-    )
-    controls = [in_turns(shared, budget)] * len(tested)
-    for place, own in zip(used, without_each, strict=True):
-        controls[place] = in_turns(own, budget)
-    return controls
+    shared = guarded(features[:0])
+    is_shared = np.isin(features, shared)
+    columns = map(encoded.columns, tested)
+    return [guarded(own) if is_shared[own].any() else shared for own in columns]
 
 
 def _for_features(
@@ -108,5 +92,6 @@ def select_controls(
     encoded: EncodedTable, tested: Sequence[Array], always: Array, workers: Workers
 ) -> list[Array]:
     """Return the design's columns for each group of raw ones, besides ``always``."""
-    arguments = encoded, tested, always, workers
-    return list(map(np.union1d, _for_outcome(*arguments), _for_features(*arguments)))
+    for_outcome = _for_outcome(encoded, tested, always)
+    for_features = _for_features(encoded, tested, always, workers)
+    return list(map(np.union1d, for_outcome, for_features))

@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skhdm._features.encoding import ROUNDING
 from skhdm._features.rows import Chunk, OrderedRows
 from skhdm._passes.fixed_effects import LevelEffects
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
 
-_CELLS_PER_CHUNK, _CELLS_PER_PIECE = 2**20, 2**22
+_CELLS_PER_CHUNK = 2**20
 # A standardised column with less variance left than this is a combination of others.
 LEAST_VARIANCE = 1e-9
 
@@ -31,8 +30,10 @@ def as_dense(values: Matrix) -> Array:
 
 
 def _side_by_side(blocks: list[Matrix]) -> Matrix:
+    if len(blocks) == 1:
+        return blocks[0].tocsr() if sparse.issparse(blocks[0]) else blocks[0]
     if not any(map(sparse.issparse, blocks)):
-        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        return np.hstack(blocks)
     return sparse.hstack(list(map(sparse.csc_array, blocks)), format="csr")
 
 
@@ -41,8 +42,10 @@ def _in_pieces(blocks: Iterable[Matrix]) -> Iterator[Matrix]:
     waiting: list[Matrix] = []
     n_cells = 0
     for block in blocks:
-        is_other = waiting and sparse.issparse(block) != sparse.issparse(waiting[0])
-        if is_other or n_cells > _CELLS_PER_PIECE:
+        is_large = n_cells + block.size > _CELLS_PER_CHUNK
+        if waiting and (
+            is_large or sparse.issparse(block) != sparse.issparse(waiting[0])
+        ):
             yield _side_by_side(waiting)
             waiting, n_cells = [], 0
         waiting.append(block)
@@ -65,11 +68,10 @@ class _Piece:
         means = weights @ values / weights.sum()
         if sparse.issparse(values):
             squares = weights @ values.power(2)
-            variation = squares - weights.sum() * means**2
-            is_constant = variation <= LEAST_VARIANCE * squares
         else:
-            variation = weights @ np.square(values - means)
-            is_constant = variation <= weights.sum() * (ROUNDING * means) ** 2
+            squares = np.einsum("i,ij,ij->j", weights, values, values)
+        variation = squares - weights.sum() * means**2
+        is_constant = variation <= LEAST_VARIANCE * squares
         effects = None
         if rows.sample.rows.fixed_effects is not None:
             effects = rows.sample.with_columns(values).rows.level_effects
@@ -117,7 +119,7 @@ class Design:
     def take(self, columns: Array) -> "Design":
         """Return the design of some columns, whose positions rise."""
         blocks = self._blocks(columns)
-        if len(columns) * len(self.rows.weights) <= _CELLS_PER_PIECE:
+        if len(columns) * len(self.rows.weights) <= _CELLS_PER_CHUNK:
             blocks = list(map(as_dense, blocks))
         return Design.of(blocks, self.rows)
 
@@ -125,7 +127,7 @@ class Design:
         """Return some columns as encoded. They stay sparse if that saves memory."""
         blocks = self._blocks(columns)
         n_cells = len(columns) * len(self.rows.weights)
-        if n_cells <= max(_CELLS_PER_PIECE, 4 * sum(block.size for block in blocks)):
+        if n_cells <= max(_CELLS_PER_CHUNK, 4 * sum(block.size for block in blocks)):
             blocks = list(map(as_dense, blocks))
         return _side_by_side(blocks)
 
@@ -141,8 +143,13 @@ class Design:
         """
         values = np.empty((len(chunk.weights), self.width), order="F")
         for start, piece in zip(self._starts, self._pieces, strict=False):
-            own = values[:, start : start + len(piece.means)]
-            np.subtract(as_dense(piece.values[chunk.rows]), piece.means, out=own)
+            own, raw = (
+                values[:, start : start + len(piece.means)],
+                piece.values[chunk.rows],
+            )
+            if sparse.issparse(raw):
+                raw = raw.toarray(out=own)
+            np.subtract(raw, piece.means, out=own)
             if piece.effects is not None:
                 own -= piece.effects.of_rows(chunk.levels)
         values /= self.lengths

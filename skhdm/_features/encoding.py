@@ -21,7 +21,7 @@ from skhdm.exceptions import InputWarning
 FEW_VALUES = 10
 _DEGREE = 3
 # A spread this far below the values is rounding, as in 0.1 + 0.2 beside 0.3.
-ROUNDING = 1e-14
+_ROUNDING = 1e-14
 # A number with less variance beside the polynomials stands in for its own rank.
 _EVENLY_SPREAD = 1e-5
 _LABELS_GLANCED_AT = 1000
@@ -44,19 +44,21 @@ _TOO_MANY_LEVELS = Failure(
 class Encoded(NamedTuple):
     """A feature's columns.
 
-    The first ``n_core`` are the feature itself, without its curves and its gaps.
+    The first ``n_core`` are the feature itself, without its curves and its gaps. The
+    first ``n_untested`` serve only as controls of other features.
     """
 
     values: Matrix
     n_core: int
+    n_untested: int = 0
     cautions: tuple[Caution, ...] = ()
 
 
-def _polynomials_in_rank(shares: Array) -> list[Array]:
+def _polynomials_in_rank(shares: Array, degree: int) -> list[Array]:
     """Return orthonormal polynomials, given each distinct value's share of the rows."""
     ranks = np.cumsum(shares) - shares / 2 - 0.5
     basis = [np.ones(len(shares))]
-    for _ in range(_DEGREE):
+    for _ in range(degree):
         column = ranks * basis[-1]
         for earlier in basis[-2:]:
             column -= (shares * earlier) @ column * earlier
@@ -65,20 +67,22 @@ def _polynomials_in_rank(shares: Array) -> list[Array]:
 
 
 def _columns_by_value(distinct: Array, shares: Array, has_curves: bool) -> list[Array]:
-    """Return the standardised number and, with many values, a cubic in its rank."""
-    if not len(distinct) or np.ptp(distinct) <= ROUNDING * np.abs(distinct).max():
+    """Return the standardised number, and curves in its rank."""
+    if not len(distinct) or np.ptp(distinct) <= _ROUNDING * np.abs(distinct).max():
         return []
     itself = (distinct - distinct[0]) / np.ptp(distinct)
     itself -= shares @ itself
     itself /= np.sqrt(shares @ itself**2)
-    if len(distinct) <= FEW_VALUES or not has_curves:
+    if len(distinct) == 2 or not has_curves:
         return [itself]
-    cubic = _polynomials_in_rank(shares)
+    if len(distinct) <= FEW_VALUES:
+        return [itself, _polynomials_in_rank(shares, 2)[-1]]
+    cubic = _polynomials_in_rank(shares, _DEGREE)
     explained = sum(((shares * itself) @ column) ** 2 for column in cubic)
     return [itself, *cubic[int(1 - explained < _EVENLY_SPREAD) :]]
 
 
-def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> Array:
+def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> Encoded:
     """Return dense columns. Gaps get the means, and an indicator."""
     is_missing = np.isnan(values)
     has_gaps = 0 < is_missing.sum() < len(values)
@@ -91,28 +95,29 @@ def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> Ar
     for place, by_value in enumerate(columns):
         encoded[seen, place] = by_value[places]
     encoded[is_missing, len(columns) :] = 1
-    return encoded
+    # What the cubic leaves of a number is its outliers, which would only blur a test.
+    return Encoded(encoded, 1, n_untested=int(len(columns) > _DEGREE))
 
 
-def _encode_sparse(column: SparseNumbers, weights: Array) -> Matrix:
+def _encode_sparse(column: SparseNumbers, weights: Array) -> Encoded:
     """Encode the stored rows and one row of zero, and shift that back to zero."""
     rows, n_rows = column.rows, len(weights)
     if 2 * len(rows) > n_rows:
         return encode_numbers(np.bincount(rows, column.values, n_rows), weights)
     own_weights = np.append(weights[rows], weights.sum() - weights[rows].sum())
     encoded = encode_numbers(np.append(column.values, 0), own_weights)
-    stored, width = encoded[:-1] - encoded[-1], encoded.shape[1]
-    starts = len(rows) * np.arange(width + 1)
-    return sparse.csc_array(
-        (stored.ravel("F"), np.tile(rows, width), starts), (n_rows, width)
-    )
+    stored, width = encoded.values[:-1] - encoded.values[-1], encoded.values.shape[1]
+    entries = stored.ravel("F"), np.tile(rows, width), len(rows) * np.arange(width + 1)
+    return encoded._replace(values=sparse.csc_array(entries, (n_rows, width)))
 
 
 def dummies(codes: Array) -> Matrix:
     """Return a dummy for every level, so that none is a reference. Of two, one does."""
-    codes = np.unique(codes, return_inverse=True)[1]
-    every = sparse.csc_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
-    return every if every.shape[1] > 2 else every[:, 1:]
+    places = np.cumsum(np.bincount(codes) > 0, dtype=np.int32) - 1
+    codes, starts = places[codes], np.arange(len(codes) + 1, dtype=np.int32)
+    if places[-1] < 2:
+        return np.equal.outer(codes, np.arange(1, places[-1] + 1)).astype(float)
+    return sparse.csr_array((np.ones(len(codes)), codes, starts))
 
 
 def number_labels(labels: pd.Series) -> tuple[Array, pd.Index]:
@@ -159,7 +164,7 @@ def _encode_labels(
         )
         cautions.append(Caution(InputWarning, finding))
     values = dummies(np.argsort(-sizes, kind="stable").argsort()[codes])
-    return Encoded(values, values.shape[1], tuple(cautions))
+    return Encoded(values, values.shape[1], cautions=tuple(cautions))
 
 
 def encode(
@@ -176,7 +181,7 @@ def encode(
                 "it with a number, or with NaN if the value is unknown."
             )
         encoder: Any = _encode_sparse if is_sparse else encode_numbers
-        encoded = Encoded(encoder(column, rows.weights), 1)
+        encoded = encoder(column, rows.weights)
     is_empty = isinstance(encoded, Encoded) and not encoded.values.shape[1]
     return CONSTANT if is_empty else encoded
 
@@ -203,4 +208,8 @@ def encode_with(
             f"encoder leaves NaN or infinity in {counted(n_rows, 'row')} of '{name}'. "
             "Put an imputer in it."
         )
-    return Encoded(values.astype(np.float64), values.shape[1])
+    if sparse.issparse(values) and 2 * values.nnz > np.prod(values.shape):
+        values = values.toarray()
+    if not sparse.issparse(values):  # An offset would cancel the digits of a variance.
+        values = np.subtract(values, values[0], dtype=np.float64)
+    return Encoded(values, values.shape[1])

@@ -73,7 +73,7 @@ def encode_outcome(rows: OrderedRows, are_labels: bool, kind: str) -> Outcome:
     if count == 1:
         return Outcome(np.zeros((len(values), 1)), 1 if are_labels else None)
     if not (are_labels or are_codes):
-        columns = encode_numbers(values, rows.weights, has_curves=False)
+        columns = encode_numbers(values, rows.weights, has_curves=False).values
         return Outcome(columns if columns.size else np.zeros((len(values), 1)), None)
     if count > min(_MOST_CLASSES, max(FEW_VALUES, rows.sample.rows.n / 2)):
         raise ValueError(
@@ -81,4 +81,4 @@ def encode_outcome(rows: OrderedRows, are_labels: bool, kind: str) -> Outcome:
             f"{_MOST_CLASSES}, and one for every two rows. If it holds numbers, "
             "convert it with pandas.to_numeric; otherwise group its classes."
         )
-    return Outcome(dummies(values), count)
+    return Outcome(dummies(distinct.searchsorted(values)), count)

@@ -39,7 +39,7 @@ class Basis(NamedTuple):
     to_e : ndarray of shape (n_outcome_columns, m)
         What makes those residuals orthonormal.
     n_tested : int
-        The first so many directions of V, which vary the most, are tested.
+        The first so many directions of V are tested.
     """
 
     columns: Array
@@ -52,6 +52,11 @@ class Basis(NamedTuple):
     def products(self) -> Array:
         """V'E, of shape (q, m)."""
         return self.explained[: self.n_tested] @ self.to_e
+
+    @property
+    def partial_r2(self) -> float:
+        """The share that all of V explains, as the mean over the columns of E."""
+        return float(np.square(self.explained @ self.to_e).sum() / self.to_e.shape[1])
 
 
 class UnitScores(NamedTuple):
@@ -102,8 +107,8 @@ class Regression:
         self.coef = self.inverse @ gram[:split, split:]
         self.unexplained = gram[split:, split:] - gram[split:, :split] @ self.coef
 
-    def basis(self, columns: Array) -> Basis | Failure:
-        """Return the basis for testing some columns, given the others."""
+    def basis(self, columns: Array, is_tested: Array) -> Basis | Failure:
+        """Return the basis for a feature's columns, some of which are tested."""
         variances = self.design.gram.diagonal()
         if variances[self.split :].sum() <= LEAST_VARIANCE:
             return CONSTANT_OUTCOME
@@ -117,8 +122,10 @@ class Regression:
         if not (rank := identified.shape[1]):
             return SPANNED
         inverse = identified.T @ self.inverse[columns[:, None], columns] @ identified
-        inflations, axes = np.linalg.eigh(inverse)
-        to_v = identified @ axes / np.sqrt(inflations)
+        to_v = identified @ np.linalg.inv(np.linalg.cholesky(inverse)).T
+        # Its rows are the columns' coordinates in V. Turn V to the tested ones' axes.
+        variances, axes = np.linalg.eigh(to_v[is_tested].T @ to_v[is_tested])
+        variances, to_v = variances[::-1], to_v @ axes[:, ::-1]
 
         explained = to_v.T @ self.coef[columns]
         to_e = whitening(self.unexplained + explained.T @ explained)
@@ -127,11 +134,11 @@ class Regression:
             return NO_FREEDOM
         if not to_e.size:
             return EXACT_FIT
+        # Of too many directions, those that vary the most are tested, and their ties.
         most = min(int(room / _ROWS_PER_DIRECTION), MOST_SCORES // to_e.shape[1], rank)
-        n_tested = np.sum(
-            inflations <= inflations[most - 1] * (1 + _TRACE)
-        )  # And ties.
-        return Basis(columns, to_v, explained, to_e, int(n_tested))
+        least = max(variances[most - 1] * (1 - _TRACE), LEAST_VARIANCE)
+        n_tested = int(np.sum(variances >= least))
+        return Basis(columns, to_v, explained, to_e, n_tested or rank)
 
     def scores(self, chunk: Chunk, bases: Sequence[Basis]) -> Iterator[UnitScores]:
         """Yield each feature's scores in one chunk."""

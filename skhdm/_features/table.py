@@ -24,6 +24,7 @@ class Feature(NamedTuple):
 
     columns: Array
     core: Array
+    tested: Array
     failure: Failure | None = None
 
 
@@ -49,13 +50,18 @@ class EncodedTable:
         cautions: list[Caution] = []
 
         def blocks(advance: Callable[[int], object]) -> Iterator[Matrix]:
-            start = 0
+            start, none = 0, np.arange(0)
+
             for position in positions:
                 if isinstance(encoded := encode(position), Failure):
-                    features[position] = Feature(np.arange(0), np.arange(0), encoded)
+                    features[position] = Feature(none, none, none, encoded)
                 else:
                     columns = start + np.arange(encoded.values.shape[1])
-                    features[position] = Feature(columns, columns[: encoded.n_core])
+                    core, tested = (
+                        columns[: encoded.n_core],
+                        columns[encoded.n_untested :],
+                    )
+                    features[position] = Feature(columns, core, tested)
                     cautions.extend(encoded.cautions)
                     start += len(columns)
                     yield encoded.values
@@ -76,6 +82,11 @@ class EncodedTable:
         """Return those of them that are the features themselves."""
         own = (self.features[position].core for position in positions.tolist())
         return np.sort(np.concatenate([np.arange(0), *own]))
+
+    def is_tested(self, positions: Array) -> Array:
+        """Mark those of :meth:`columns` that a test of these raw ones takes."""
+        own = (self.features[position].tested for position in positions.tolist())
+        return np.isin(self.columns(positions), np.concatenate(list(own)))
 
     @property
     def n_columns(self) -> int:

@@ -42,7 +42,9 @@ class Test(NamedTuple):
         products = basis.products
         q, n_outcomes = float(np.vdot(products, products)), products.shape[1]
         statistic = products.size * q / sums.mean if sums.mean > 0 else 0.0
-        return cls(statistic, products.size, sums.pvalue(q, n_outcomes), q / n_outcomes)
+        return cls(
+            statistic, products.size, sums.pvalue(q, n_outcomes), basis.partial_r2
+        )
 
 
 class Tested(NamedTuple):
@@ -60,7 +62,10 @@ def given_all_others(encoded: EncodedTable, tested: Sequence[Array]) -> Tested:
     """Test groups of raw columns from one factorisation, and one more pass."""
     design, n = encoded.design, encoded.design.rows.sample.rows.n
     regression = Regression(design, len(encoded.outcome))
-    found = [regression.basis(encoded.columns(members)) for members in tested]
+    found = [
+        regression.basis(encoded.columns(members), encoded.is_tested(members))
+        for members in tested
+    ]
     bases = [basis for basis in found if isinstance(basis, Basis)]
     widths = [basis.products.size for basis in bases]
     correlates = sum(widths) <= _MOST_JOINT and _can_correlate(
@@ -87,12 +92,14 @@ def given_all_others(encoded: EncodedTable, tested: Sequence[Array]) -> Tested:
 
 
 def _test_one(
-    encoded: EncodedTable, keeps_scores: bool, own: Array, controls: Array
+    encoded: EncodedTable, keeps_scores: bool, members: Array, controls: Array
 ) -> tuple[Test | Failure, Array | None]:
+    own = encoded.columns(members)
     columns = np.unique(np.concatenate([own, controls, encoded.outcome]))
     design, n = encoded.design.take(columns), encoded.design.rows.sample.rows.n
     regression = Regression(design, len(encoded.outcome))
-    if isinstance(basis := regression.basis(columns.searchsorted(own)), Failure):
+    basis = regression.basis(columns.searchsorted(own), encoded.is_tested(members))
+    if isinstance(basis, Failure):
         return basis, None
     sums, scores = None, []
     for chunk in design.chunks:
@@ -111,14 +118,14 @@ def given_own_controls(
     workers: Workers,
 ) -> Tested:
     """Test each group of raw columns in a regression of its own."""
-    rows, columns = encoded.design.rows, list(map(encoded.columns, tested))
-    n_scores = sum(map(len, columns)) * len(encoded.outcome)
+    rows, columns = encoded.design.rows, encoded.columns(np.concatenate(tested))
+    n_scores = len(columns) * len(encoded.outcome)
     correlates = rows.n_units * n_scores <= _MOST_HELD and _can_correlate(
         len(tested), n_scores, rows.n_units
     )
     results = workers.map(
         partial(_test_one, encoded, correlates),
-        list(zip(columns, controls, strict=True)),
+        list(zip(tested, controls, strict=True)),
         "Tests",
         work=len(tested) * (_PER_ROW * len(rows.weights) - _IN_PYTHON),
         prefer="threads",

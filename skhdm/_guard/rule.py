@@ -158,17 +158,15 @@ class Guard:
         return in_turns(found, self.budget, selected)
 
     def predictors_of_outcomes(
-        self, outcomes: list[int], controls: Sequence[Array]
+        self, outcomes: list[int], controls: Sequence[Array], barred: Array
     ) -> list[Array]:
         """Return the columns that each outcome adds, with no target beside them."""
+        bounds = np.full(self.table.n_columns, self.outcome_threshold**2)
+        bounds[barred] = np.inf
+        by_outcome = self._design_effects(outcomes, controls)
         searches = [
-            Search(y, y, own, self.outcome_threshold**2 * effects, np.inf, effects)
-            for y, own, effects in zip(
-                outcomes,
-                controls,
-                self._design_effects(outcomes, controls),
-                strict=True,
-            )
+            Search(y, y, own, bounds * effects, np.inf, effects)
+            for y, own, effects in zip(outcomes, controls, by_outcome, strict=True)
         ]
         return self._added(searches, self.budget)
 

@@ -53,11 +53,14 @@ ADJUSTERS = [
     skhdm.Bonferroni(),
     Holm(),
     RomanoWolf(),
+    Holm(skhdm.FeatureTest(), min_features=1),
 ]
 TRANSFORMERS = [*ADJUSTERS, Formula(".")]
 ESTIMATORS = [
     RLasso(),
     RLasso(post=False),
+    skhdm.FeatureTest(),
+    skhdm.FeatureTest(conditional=False),
     DoubleSelection(),
     DoubleSelection([0], pool_controls=True, cov_type="HC3"),
     DoubleSelection(guard=True),

@@ -44,13 +44,15 @@ def _is_cached() -> bool:
     return True
 
 
-# By task: groups, experiments, curves, other outcomes, instruments, and methods.
+# By task: groups, experiments, features, curves, other outcomes, instruments, methods.
 _ORDER = """
 wage_gap_by_group gender_wage_gap subgroups
 class_size clustered_experiment treatment_effects many_genes
+features_in_a_search genes_and_tissues
+
 event_study dose_response impulse_response
 counts binary_outcome survey weak_instruments instruments
-why_adjust guard placebo other_learners pipeline hdm_cps2012 hdm_growth
+why_adjust guard placebo other_learners hdm_cps2012 hdm_growth
 """
 sphinx_gallery_conf = {
     "examples_dirs": "examples",

@@ -70,7 +70,8 @@ n_resamples : int, default=10_000
     "penalty_for_inference": """
 The penalty is set for inference, and not for the best predictions. Among highly
 correlated columns it can predict far worse than a cross-validated one: on modeldata's
-``meats``, :class:`RLasso` has an R² of 0.25 out of fold, and ``LassoCV`` 0.88.""",
+``meats``, :class:`RLasso` predicts water with an R² of 0.25 out of fold, and
+``LassoCV`` with 0.87.""",
     "targets": """
 targets : column spec, default=None
     The columns whose coefficients are tested, in the order of the results: names,

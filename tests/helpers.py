@@ -36,6 +36,7 @@ _WARNINGS = {
     "balance": "After weighting",
     "predict": "predict leaves",
     "digits": "Other columns explain",
+    "near copy": "A near copy",
     "underfits": "The learner underfits",
     "separated in pyfixest": ".*removed because of separation",
 }

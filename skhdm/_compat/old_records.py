@@ -112,10 +112,15 @@ def _floor_of(bootstrap: Bootstrap) -> Floor:
     masses, robust = np.square(bootstrap.roots, dtype=float), bootstrap.errors**2
     is_bearing = masses > 1e-12
     errors = bootstrap.scores / np.where(is_bearing, bootstrap.roots, np.inf)
-    variances = np.nan_to_num(ratio(np.sum(errors**2, axis=1), is_bearing.sum(axis=1)))
+    # Without the cap a small arm would weigh too much, and without the mass a unit
+    # whose v is nearly zero.
+    caps = np.ma.median(np.ma.array(masses, mask=~is_bearing), axis=1).filled(0)
+    weights = np.minimum(masses, caps[:, None])
+    variances = np.nan_to_num(ratio(np.sum(weights * errors**2, 1), weights.sum(1)))
     pooled, known = np.nan_to_num(robust * variances), bootstrap.remembered
     skews = np.sum(bootstrap.roots**3, axis=1) * np.sum(errors**3, axis=1)
+    skews *= np.sqrt(is_bearing.sum(axis=1))
     is_exposed = is_exposed_to_chance(
-        np.sum(masses**2, axis=1), ratio(skews, variances**1.5 * is_bearing.sum(axis=1))
+        np.sum(masses**2, axis=1), ratio(skews, np.sum(errors**2, axis=1) ** 1.5)
     )
     return Floor.under(FloorTerms(robust, pooled, is_exposed), is_exposed & (not known))

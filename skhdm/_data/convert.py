@@ -44,9 +44,12 @@ def as_two_dimensional(X: Data) -> Data:
         raise ValueError(f"X must have two dimensions; it has {X.ndim}.")
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return X
-    return check_array(
+    checked = check_array(
         unmasked(X), accept_sparse=True, dtype=None, ensure_all_finite=False
     )
+    # NumPy turns the numbers of mixed rows into text.
+    is_mixed = isinstance(X, list | tuple) and checked.dtype.kind == "U"
+    return np.array(X, dtype=object) if is_mixed else checked
 
 
 def keep_columns(X: Data, positions: list[int]) -> Data:

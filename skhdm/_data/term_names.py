@@ -1,7 +1,11 @@
 """Reading from a column's name the variables that it was built from."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import compress
+
+from skhdm._messages import listing
 
 TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|\bQ\((?P<mark>["'])(?P<in_q>.*?)(?P=mark)\)"""
@@ -113,4 +117,24 @@ def marks_of_levels(
     names: Sequence[str], variable: str, interactions: bool
 ) -> list[bool]:
     """Mark dummies such as ``sex_female``, whose names may also be other variables'."""
-    return marks_of_encoders(names, variable, interactions, suffix="_.+")
+    marks = marks_of_encoders(names, variable, interactions, suffix="_.+")
+    # One step of a ColumnTransformer made the dummies, and others pass on namesakes.
+    alone = marks_of_encoders(names, variable, False, suffix="_.+")
+    steps = [name.partition("__")[0] if "__" in name else "" for name in names]
+    counts = Counter(compress(steps, alone)).most_common()
+    if len(counts) > 1 and counts[0][1] == counts[1][1]:
+        raise ValueError(
+            f"Cannot tell which of {listing(compress(names, alone))} are levels of "
+            f"'{variable}'. Name the columns, or use make_column_selector."
+        )
+    namesakes = {
+        name
+        for name, step in compress(zip(names, steps, strict=True), alone)
+        if step != counts[0][0]
+    }
+    return [
+        mark and not namesakes.intersection([name, *factors])
+        for mark, name, factors in zip(
+            marks, names, _factors_of_products(names), strict=True
+        )
+    ]

@@ -102,7 +102,7 @@ class FeatureTest(SupervisedEstimator):
     ... })
     >>> risk = ((X["age"] - 50) / 15) ** 2 + 2 * X["plan"].isna() - 2
     >>> y = np.where(risk + rng.logistic(size=500) > 0, "left", "stayed")
-    >>> list(Holm(FeatureTest()).fit_transform(X, y))
+    >>> list(Holm(FeatureTest(), alpha=0.01).fit_transform(X, y))
     ['age', 'plan']
     """
 

@@ -22,8 +22,8 @@ FEW_VALUES = 10
 _DEGREE = 3
 # A spread this far below the values is rounding, as in 0.1 + 0.2 beside 0.3.
 _ROUNDING = 1e-14
-# A number with less variance beside the polynomials stands in for its own rank.
-_EVENLY_SPREAD = 1e-5
+# A column with less variance beside a number's others would only cost digits.
+_NOTHING_NEW = 1e-5
 _LABELS_GLANCED_AT = 1000
 
 CONSTANT = Failure("the feature is constant")
@@ -45,12 +45,14 @@ class Encoded(NamedTuple):
     """A feature's columns.
 
     The first ``n_core`` are the feature itself, without its curves and its gaps. The
-    first ``n_untested`` serve only as controls of other features.
+    first ``n_untested`` serve only as controls of other features. ``gaps`` are the rows
+    that are missing.
     """
 
     values: Matrix
     n_core: int
     n_untested: int = 0
+    gaps: Array = np.arange(0)
     cautions: tuple[Caution, ...] = ()
 
 
@@ -66,20 +68,38 @@ def _polynomials_in_rank(shares: Array, degree: int) -> list[Array]:
     return basis[1:]
 
 
-def _columns_by_value(distinct: Array, shares: Array, has_curves: bool) -> list[Array]:
-    """Return the standardised number, and curves in its rank."""
+def _standardised(values: Array, shares: Array) -> Array:
+    centred = values - shares @ values
+    return centred / np.sqrt(shares @ centred**2)
+
+
+def _share_left(column: Array, others: list[Array], shares: Array) -> float:
+    """Return what other standardised columns leave of one's variance."""
+    weighted = [shares * one for one in others]
+    gram = [[first @ second for second in others] for first in weighted]
+    products = np.array([one @ column for one in weighted])
+    return float(1 - products @ np.linalg.solve(gram, products))
+
+
+def _columns_by_value(
+    distinct: Array, shares: Array, has_curves: bool
+) -> tuple[list[Array], list[Array]]:
+    """Return the columns that serve only as controls, and those that are tested."""
     if not len(distinct) or np.ptp(distinct) <= _ROUNDING * np.abs(distinct).max():
-        return []
-    itself = (distinct - distinct[0]) / np.ptp(distinct)
-    itself -= shares @ itself
-    itself /= np.sqrt(shares @ itself**2)
+        return [], []
+    itself = _standardised((distinct - distinct[0]) / np.ptp(distinct), shares)
     if len(distinct) == 2 or not has_curves:
-        return [itself]
+        return [], [itself]
     if len(distinct) <= FEW_VALUES:
-        return [itself, _polynomials_in_rank(shares, 2)[-1]]
+        return [], [itself, _polynomials_in_rank(shares, 2)[-1]]
+
+    # What the cubic leaves of a number is its tails, which would only blur a test.
     cubic = _polynomials_in_rank(shares, _DEGREE)
-    explained = sum(((shares * itself) @ column) ** 2 for column in cubic)
-    return [itself, *cubic[int(1 - explained < _EVENLY_SPREAD) :]]
+    if _share_left(itself, cubic, shares) < _NOTHING_NEW:
+        return [], [itself, *cubic[1:]]
+    square = _standardised(itself**2, shares)
+    is_new = _share_left(square, [itself, *cubic], shares) >= _NOTHING_NEW
+    return [itself, square] if is_new else [itself], cubic
 
 
 def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> Encoded:
@@ -89,14 +109,14 @@ def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> En
     seen: Any = ~is_missing if is_missing.any() else slice(None)
     distinct, places = np.unique(values[seen], return_inverse=True)
     totals = np.bincount(places, weights[seen])
-    columns = _columns_by_value(distinct, totals / totals.sum(), has_curves)
+    controls, tested = _columns_by_value(distinct, totals / totals.sum(), has_curves)
+    columns = [*controls, *tested]
 
     encoded = np.zeros((len(values), len(columns) + has_gaps), order="F")
     for place, by_value in enumerate(columns):
         encoded[seen, place] = by_value[places]
     encoded[is_missing, len(columns) :] = 1
-    # What the cubic leaves of a number is its outliers, which would only blur a test.
-    return Encoded(encoded, 1, n_untested=int(len(columns) > _DEGREE))
+    return Encoded(encoded, 1, len(controls), np.flatnonzero(is_missing & has_gaps))
 
 
 def _encode_sparse(column: SparseNumbers, weights: Array) -> Encoded:
@@ -108,7 +128,8 @@ def _encode_sparse(column: SparseNumbers, weights: Array) -> Encoded:
     encoded = encode_numbers(np.append(column.values, 0), own_weights)
     stored, width = encoded.values[:-1] - encoded.values[-1], encoded.values.shape[1]
     entries = stored.ravel("F"), np.tile(rows, width), len(rows) * np.arange(width + 1)
-    return encoded._replace(values=sparse.csc_array(entries, (n_rows, width)))
+    values = sparse.csc_array(entries, (n_rows, width))
+    return encoded._replace(values=values, gaps=rows[encoded.gaps])
 
 
 def dummies(codes: Array) -> Matrix:
@@ -144,7 +165,7 @@ def _encode_labels(
     name: str, labels: pd.Series, rows: OrderedRows, most_levels: int
 ) -> Encoded | Failure:
     codes, levels = number_labels(labels)
-    codes = np.where(codes < 0, len(levels), codes)
+    gaps, codes = np.flatnonzero(codes < 0), np.where(codes < 0, len(levels), codes)
     sizes = np.bincount(codes, rows.copies, len(levels) + 1)
     counts = pd.Series(sizes[:-1], levels)
     if len(levels) > FEW_VALUES and 2 * (counts == 1).sum() > counts.sum():
@@ -164,7 +185,7 @@ def _encode_labels(
         )
         cautions.append(Caution(InputWarning, finding))
     values = dummies(np.argsort(-sizes, kind="stable").argsort()[codes])
-    return Encoded(values, values.shape[1], cautions=tuple(cautions))
+    return Encoded(values, values.shape[1], 0, gaps, tuple(cautions))
 
 
 def encode(

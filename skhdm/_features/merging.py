@@ -21,10 +21,10 @@ _DECIMALS = 9
 
 
 def _explained(
-    table: EncodedTable, features: Sequence[Feature], core: Array, has_gram: bool
+    table: EncodedTable, features: Sequence[Feature], core: Array
 ) -> Iterator[Array]:
     """Yield the variance of each core column, and then what each feature explains."""
-    design = table.design
+    design, has_gram = table.design, table.has_room_for_all
     if has_gram:
         yield design.gram.diagonal()[core]
     else:
@@ -41,28 +41,38 @@ def _explained(
 
 
 def _pair_shares(
-    table: EncodedTable, features: Sequence[Feature], least: float, has_gram: bool
+    table: EncodedTable,
+    explainers: Sequence[Feature],
+    features: Sequence[Feature],
+    least: float,
 ) -> Matrix:
-    """Return the large shares of one feature's variance that another explains."""
+    """Return the large shares of each feature's variance that each explainer has."""
     core = np.concatenate([one.core for one in features])
     owners = np.arange(len(features)).repeat([len(one.core) for one in features])
-    widths = np.array([len(one.columns) for one in features])
+    widths = np.array([len(one.tested) for one in features])
     # A level counts by its size.
     weights = np.nan_to_num(table.design.lengths[core], posinf=0) ** 2
     by_feature = (
         np.bincount(owners, weights * by_column)
-        for by_column in _explained(table, features, core, has_gram)
+        for by_column in _explained(table, explainers, core)
     )
     totals = next(by_feature)
     totals[totals <= LEAST_VARIANCE * np.bincount(owners, weights)] = np.inf
 
-    links = sparse.lil_array((len(features), len(features)))
-    with progress("Near copies", len(features)) as advance:
+    links = sparse.lil_array((len(explainers), len(features)))
+    with progress("Near copies", len(explainers)) as advance:
         for place, explained in enumerate(by_feature):
-            shares = (explained / totals).round(_DECIMALS)
-            is_linked = (shares > least) & (widths[place] <= _MOST_WIDTH_RATIO * widths)
-            if len(linked := np.flatnonzero(is_linked)) > 1:
-                links[place, linked] = shares[linked]
+            shares, width = (
+                (explained / totals).round(_DECIMALS),
+                len(explainers[place].tested),
+            )
+            linked = np.flatnonzero(
+                (shares > least) & (width <= _MOST_WIDTH_RATIO * widths)
+            )
+            links.rows[place], links.data[place] = (
+                linked.tolist(),
+                shares[linked].tolist(),
+            )
             advance(1)
     return links.tocsr()
 
@@ -85,32 +95,47 @@ def _partial_shares(gram: Array, features: Sequence[Feature], least: float) -> M
     )
 
 
+def _usable(table: EncodedTable, positions: Array) -> Array:
+    """Return those of some raw columns that are in the design, in its order."""
+    encoded = np.array([j for j, one in table.features.items() if not one.failure], int)
+    return encoded[np.isin(encoded, positions)]
+
+
+def copies_of_controls(
+    table: EncodedTable, positions: Array, correlation: float
+) -> dict[int, int]:
+    """Map those of some raw columns that one of the others nearly explains to that."""
+    own = _usable(table, positions)
+    others = _usable(table, np.setdiff1d([*table.features], positions))
+    if not (len(own) and len(others)):
+        return {}
+    explainers, features = ([table.features[j] for j in js] for js in (others, own))
+    links = _pair_shares(table, explainers, features, correlation**2).tocoo()
+    return dict(zip(own[links.col].tolist(), others[links.row].tolist(), strict=True))
+
+
 def merge_near_copies(
     table: EncodedTable,
     positions: Array,
-    names: Sequence[str],
     correlation: float,
-    has_gram: bool,
 ) -> list[Array]:
     """Split raw columns into groups, in each of which every two are near copies.
 
     So a chain of near copies does not join its ends.
     """
-    is_usable = [table.features[position].failure is None for position in positions]
-    usable, least = np.sort(positions[is_usable]), correlation**2
-    labels = np.arange(len(names))
+    usable, least = _usable(table, positions), correlation**2
+    labels = np.arange(positions.max(initial=0) + 1)
     if len(usable) > 1:
         features = [table.features[position] for position in usable]
-        links = _pair_shares(table, features, least, has_gram)
-        if has_gram:
+        links = _pair_shares(table, features, features, least)
+        if table.has_room_for_all:
             links = links.maximum(_partial_shares(table.design.gram, features, least))
         links = links.maximum(links.T)
 
         components = connected_components(links, directed=False)[1]
         for component in np.flatnonzero(np.bincount(components) > 1):
             members = np.flatnonzero(components == component)
-            # By name, so that the order of the columns settles no tie.
-            members = members[np.argsort([names[j] for j in usable[members]])]
+
             distances = np.maximum(1 - links[members][:, members].toarray(), 0)
             tree = linkage(squareform(distances, checks=False), "complete")
             groups = fcluster(tree, 1 - least, "distance")

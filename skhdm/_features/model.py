@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skhdm._cautions import NAMES, Caution
-from skhdm._diagnostics.thin_support import FEW_CLUSTERS
+from skhdm._cautions import Caution
 from skhdm._effects.failures import Failure, describe_failures
+from skhdm._features.cautions import (
+    describe_copies,
+    describe_few_clusters,
+    describe_lost_controls,
+    describe_shared_gaps,
+)
 from skhdm._features.controls import select_controls
 from skhdm._features.encoding import CONSTANT, Encoded, encode, encode_with
-from skhdm._features.merging import merge_near_copies
+from skhdm._features.merging import copies_of_controls, merge_near_copies
 from skhdm._features.outcome import Outcome
 from skhdm._features.raw import RawTable
 from skhdm._features.rows import OrderedRows
@@ -24,7 +29,6 @@ from skhdm._inference.record import Inference
 from skhdm._messages import listing
 from skhdm._typing import Array
 from skhdm._workers import Workers
-from skhdm.exceptions import InputWarning, StandardErrorWarning
 
 _MOST_LEVELS = 1000
 
@@ -64,18 +68,23 @@ class FeatureModel:
             most_columns = int(min(most_levels, rows.sample.rows.n / 2))
             return encode_with(self.encoder, name, column, most_columns)
 
+        # So that the order of the columns settles no tie.
+        by_name = sorted(used.tolist(), key=raw.names.__getitem__)
         tabulate = partial(
-            EncodedTable.of, positions=sorted(used), outcome=outcome.columns, rows=rows
+            EncodedTable.of, positions=by_name, outcome=outcome.columns, rows=rows
         )
         encoded = tabulate(by_rule if self.encoder is None else by_encoder)
-        singles = list(self.singles[:, None])
+        singles, copies = list(self.singles[:, None]), {}
         if self.is_conditional and self.merge_above is not None:
             plain = encoded if self.encoder is None else tabulate(by_rule)
-            singles = merge_near_copies(
-                plain, self.singles, raw.names, self.merge_above, plain.has_room_for_all
-            )
+            singles = merge_near_copies(plain, self.singles, self.merge_above)
+            copies = copies_of_controls(plain, self.singles, self.merge_above)
         hypotheses = self._named(singles, raw.names)
-        return self._test(encoded, hypotheses, raw.names, outcome.n_classes)
+        result = self._test(encoded, hypotheses, raw.names, outcome.n_classes)
+        hiding = describe_copies(copies, raw.names)
+        if self.is_conditional:
+            hiding += describe_shared_gaps(encoded, hypotheses, raw.names)
+        return result._replace(cautions=[*result.cautions, *hiding])
 
     def _named(self, singles: list[Array], names: Sequence[str]) -> dict[str, Array]:
         """Return all hypotheses by name. A group stands where its first column does."""
@@ -126,8 +135,8 @@ class FeatureModel:
         cautions = [
             *encoded.cautions,
             *describe_failures(hypotheses, failures),
-            *_describe_lost_controls(encoded, usable, hypotheses, names),
-            *_describe_few_clusters(encoded.design.rows),
+            *describe_lost_controls(encoded, usable, hypotheses, names),
+            *describe_few_clusters(encoded.design.rows),
         ]
         record = tests.normal_scores(hypotheses, pvalues, tested.correlation)
         return FeatureResult(tests, record, cautions)
@@ -147,31 +156,3 @@ class FeatureModel:
             controls = [np.append(always, own) for own in selected]
             n_selected = list(map(len, selected))
         return given_own_controls(encoded, tested, controls, self.workers), n_selected
-
-
-def _describe_lost_controls(
-    encoded: EncodedTable,
-    usable: Mapping[str, Array],
-    hypotheses: Mapping[str, Array],
-    names: Sequence[str],
-) -> list[Caution]:
-    """Name the columns that could not be encoded, and are no NaN of their own."""
-    named = {int(v[0]) for k, v in hypotheses.items() if k not in usable}
-    by_failure: dict[Failure, list[str]] = {}
-    for position, (*_, failure) in encoded.features.items():
-        if failure not in (None, CONSTANT) and position not in named:
-            by_failure.setdefault(failure, []).append(names[position])
-    return [
-        Caution(InputWarning, f"No test uses {NAMES}: {one.cause}.", one.advice, own)
-        for one, own in by_failure.items()
-    ]
-
-
-def _describe_few_clusters(rows: OrderedRows) -> list[Caution]:
-    if rows.starts is None or rows.n_units >= FEW_CLUSTERS:
-        return []
-    finding = (
-        f"There are only {rows.n_units} clusters. Tests then have little power, and "
-        "their small p-values are rough."
-    )
-    return [Caution(StandardErrorWarning, finding)]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import column_or_1d
 
+from skhdm._cautions import caution
 from skhdm._data.convert import (
     as_pandas,
     find_missing_labels,
@@ -16,9 +17,10 @@ from skhdm._data.convert import (
 from skhdm._data.reading import name_outcomes
 from skhdm._features.encoding import FEW_VALUES, dummies, encode_numbers, number_labels
 from skhdm._features.rows import OrderedRows
-from skhdm._formula.variables import kind_of
+from skhdm._formula.variables import describe_numbers_as_text, kind_of
 from skhdm._messages import listing
 from skhdm._typing import Data, Matrix
+from skhdm.exceptions import InputWarning
 
 KINDS = ("auto", "numeric", "classes")
 _MOST_CLASSES = 100
@@ -62,7 +64,16 @@ def as_numbers(y: pd.Series, kind: str) -> tuple[pd.Series, bool]:
             "outcome='numeric' needs numbers, but y holds text, categories or dates. "
             "Convert it with pandas.to_numeric, or pass outcome='classes'."
         )
-    return pd.Series(number_labels(y)[0], y.index, name=y.name), True
+    codes, labels = number_labels(y)
+    if kind == "auto" and FEW_VALUES < len(labels) <= _MOST_CLASSES:
+        counts = pd.Series(np.bincount(codes), labels)
+        is_declared = isinstance(y.dtype, pd.CategoricalDtype)
+        if not is_declared and (
+            finding := describe_numbers_as_text(str(y.name), counts)
+        ):
+            advice = "Convert it with pandas.to_numeric, or pass outcome='classes'."
+            caution(InputWarning, finding, advice)
+    return pd.Series(codes, y.index, name=y.name), True
 
 
 def encode_outcome(rows: OrderedRows, are_labels: bool, kind: str) -> Outcome:

@@ -17,8 +17,9 @@ from skhdm._typing import Array
 
 # A chi-squared with so many degrees of freedom stands for the normal.
 _MOST_DF = 1e8
-# A unit with less of the mean mass than this does not bear on a feature.
-_NO_MASS = 1e-12
+# Only rounding is below these: of a unit's mass beside the mean, of a variance beside
+# its diagonal, and of Q.
+_NO_MASS, _NO_VARIANCE, LEAST_Q = 1e-8, 1e-10, 1e-14
 _CELLS_PER_BAND = 2**24
 
 
@@ -45,20 +46,22 @@ class Moments(NamedTuple):
         c, weighted = self.products, self.weighted_products
         variance = 2 * (np.vdot(c, c) - weighted.trace())
         third = 8 * (np.vdot(c @ c, c) - 3 * np.vdot(c, weighted) + 2 * self.cubes)
-        return float(variance), float(third)
+        return float(variance * (variance > _NO_VARIANCE * np.vdot(c, c))), float(third)
 
 
 class Sums(NamedTuple):
     """All that one feature's test needs. Those of chunks add up.
 
     ``pooled_variance`` over ``pooled_weight`` is the units' mean ratio of squared
-    score to mass, which is what a residual's square typically is.
+    score to mass, which is what a residual's square typically is. ``of_totals``
+    sums the products of the clusters' total masses.
     """
 
     of_scores: Moments
     of_masses: Moments
     pooled_variance: float
     pooled_weight: float
+    of_totals: Array | None
 
     @classmethod
     def of(cls, unit: UnitScores, chunk: Chunk, n: float) -> "Sums":
@@ -66,11 +69,16 @@ class Sums(NamedTuple):
         masses = chunk.by_unit(squared_lengths(unit.masses) * chunk.copies)
         squares = squared_lengths(unit.scores) * chunk.unit_copies
         weights = chunk.by_unit(chunk.weights) * (masses > _NO_MASS / n)
+        of_totals = None
+        if chunk.starts is not None:
+            totals = chunk.by_unit(unit.masses * chunk.copies[:, None])
+            of_totals = totals.T @ totals
         return cls(
             Moments.of(unit.scores, chunk.unit_copies),
             Moments.of(unit.masses, chunk.copies),
             float(weights @ (squares / np.maximum(masses, _NO_MASS / n))),
             float(weights.sum()),
+            of_totals,
         )
 
     @property
@@ -84,6 +92,8 @@ class Sums(NamedTuple):
         The first is too small where a rare level happens to lack a rare outcome, and
         the second where a level's outcomes are more spread than the rest.
         """
+        if q < LEAST_Q:
+            return 1.0
         pooled = self.pooled_variance / self.pooled_weight / n_outcomes
         variance, third = self.of_masses.cumulants()
         floor = n_outcomes * pooled**2 * variance, n_outcomes * pooled**3 * third
@@ -91,6 +101,13 @@ class Sums(NamedTuple):
             _upper_tail(q - self.mean, *cumulants)
             for cumulants in (self.of_scores.cumulants(), floor)
         )
+
+    def pvalue_if_shared(self, q: float, own: float, shared: float, m: int) -> float:
+        """Return the p-value if E's m columns have this variance and covariance."""
+        of_rows = self.of_masses.products
+        c = own * of_rows + max(shared, 0) * (self.of_totals - of_rows)
+        cumulants = 2 * m * np.vdot(c, c), 8 * m * np.vdot(c @ c, c)
+        return _upper_tail(q - m * c.trace(), *map(float, cumulants))
 
 
 def _upper_tail(excess: float, variance: float, third: float) -> float:

@@ -67,7 +67,7 @@ class UnitScores(NamedTuple):
     scores : ndarray of shape (n_units, q m)
         v ⊗ e over the root of one less the leverage, for one copy of each unit.
     masses : ndarray of shape (n_rows, q)
-        What a row's scores would be if its residual were one.
+        What the scores of one copy of a row would be, if its residual were one.
     """
 
     scores: Array

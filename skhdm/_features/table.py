@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +18,42 @@ from skhdm._typing import Array, Matrix
 
 _ROWS_PER_COLUMN = 2
 _MOST_COLUMNS_IN_FULL = 6000
+_CLEAR_T = 5
 
 
 class Feature(NamedTuple):
-    """One raw column's places in the design. It has none if it cannot be encoded."""
+    """One raw column's places in the design. It has none if it cannot be encoded.
 
-    columns: Array
-    core: Array
-    tested: Array
+    ``plain`` are the columns without its curves. ``gaps_key`` is equal for features
+    that are missing in the same rows, if the outcome is clearly different there.
+    """
+
+    columns: Array = np.arange(0)
+    core: Array = np.arange(0)
+    plain: Array = np.arange(0)
+    tested: Array = np.arange(0)
+    gaps_key: bytes | None = None
     failure: Failure | None = None
+
+    @classmethod
+    def of(cls, encoded: Encoded, start: int, gaps_key: bytes | None) -> "Feature":
+        """Place a feature's columns from ``start`` on. An indicator of gaps is last."""
+        columns = start + np.arange(encoded.values.shape[1])
+        core, tested = columns[: encoded.n_core], columns[encoded.n_untested :]
+        plain = np.union1d(core, columns[-1:]) if len(encoded.gaps) else core
+        return cls(columns, core, plain, tested, gaps_key)
+
+
+def _key_of_telling_gaps(gaps: Array, outcome: Matrix, weights: Array) -> bytes | None:
+    """Return a digest of some rows, if the outcome's mean is clearly another there."""
+    if not len(gaps):
+        return None
+    n, share = weights.sum(), weights[gaps].sum() / weights.sum()
+    means = weights @ outcome / n
+    variances = weights @ (outcome * outcome) / n - means**2
+    covariances = weights[gaps] @ outcome[gaps] / n - share * means
+    is_clear = n * covariances**2 > _CLEAR_T**2 * variances * share * (1 - share)
+    return blake2b(gaps.astype(np.int64).tobytes()).digest() if is_clear.any() else None
 
 
 @dataclass(frozen=True)
@@ -50,20 +78,15 @@ class EncodedTable:
         cautions: list[Caution] = []
 
         def blocks(advance: Callable[[int], object]) -> Iterator[Matrix]:
-            start, none = 0, np.arange(0)
-
+            start = 0
             for position in positions:
                 if isinstance(encoded := encode(position), Failure):
-                    features[position] = Feature(none, none, none, encoded)
+                    features[position] = Feature(failure=encoded)
                 else:
-                    columns = start + np.arange(encoded.values.shape[1])
-                    core, tested = (
-                        columns[: encoded.n_core],
-                        columns[encoded.n_untested :],
-                    )
-                    features[position] = Feature(columns, core, tested)
+                    key = _key_of_telling_gaps(encoded.gaps, outcome, rows.weights)
+                    features[position] = Feature.of(encoded, start, key)
                     cautions.extend(encoded.cautions)
-                    start += len(columns)
+                    start += encoded.values.shape[1]
                     yield encoded.values
                 advance(1)
             yield outcome
@@ -78,9 +101,9 @@ class EncodedTable:
         own = (self.features[position].columns for position in positions.tolist())
         return np.sort(np.concatenate([np.arange(0), *own]))
 
-    def core(self, positions: Array) -> Array:
-        """Return those of them that are the features themselves."""
-        own = (self.features[position].core for position in positions.tolist())
+    def plain(self, positions: Array) -> Array:
+        """Return those of them that are no curves."""
+        own = (self.features[position].plain for position in positions.tolist())
         return np.sort(np.concatenate([np.arange(0), *own]))
 
     def is_tested(self, positions: Array) -> Array:

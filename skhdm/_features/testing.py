@@ -8,12 +8,14 @@ import numpy as np
 
 from skhdm._effects.failures import Failure
 from skhdm._features.reference import (
+    LEAST_Q,
     Overlap,
     Sums,
     correlation_by_bands,
     in_single_precision,
 )
 from skhdm._features.scores import Basis, Regression
+from skhdm._features.shared_errors import SharedErrors, estimate_shared_errors
 from skhdm._features.table import EncodedTable
 from skhdm._passes.rows import PASS_LABEL
 from skhdm._passes.summing import add
@@ -37,14 +39,18 @@ class Test(NamedTuple):
     partial_r2: float
 
     @classmethod
-    def of(cls, basis: Basis, sums: Sums) -> "Test":
+    def of(cls, basis: Basis, sums: Sums, errors: SharedErrors | None) -> "Test":
         """Judge Q against its distribution."""
         products = basis.products
         q, n_outcomes = float(np.vdot(products, products)), products.shape[1]
-        statistic = products.size * q / sums.mean if sums.mean > 0 else 0.0
-        return cls(
-            statistic, products.size, sums.pvalue(q, n_outcomes), basis.partial_r2
-        )
+        statistic = products.size * q / max(sums.mean, LEAST_Q)
+        pvalue = sums.pvalue(q, n_outcomes)
+        if errors is not None:
+            own, shared = (
+                np.vdot(basis.to_e, c @ basis.to_e) / n_outcomes for c in errors
+            )
+            pvalue = max(pvalue, sums.pvalue_if_shared(q, own, shared, n_outcomes))
+        return cls(statistic, products.size, pvalue, basis.partial_r2)
 
 
 class Tested(NamedTuple):
@@ -52,6 +58,11 @@ class Tested(NamedTuple):
 
     tests: list[Test | Failure]
     correlation: Array | None
+
+
+def _shared_errors(regression: Regression) -> SharedErrors | None:
+    is_clustered = regression.design.rows.starts is not None
+    return estimate_shared_errors(regression) if is_clustered else None
 
 
 def _can_correlate(count: int, n_scores: int, n_units: int) -> bool:
@@ -84,7 +95,7 @@ def given_all_others(encoded: EncodedTable, tested: Sequence[Array]) -> Tested:
             if correlates:
                 overlap = add(overlap, Overlap.of(scores, chunk.unit_copies))
             advance(1)
-    tests = map(Test.of, bases, sums)
+    tests = map(partial(Test.of, errors=_shared_errors(regression)), bases, sums)
     return Tested(
         [one if isinstance(one, Failure) else next(tests) for one in found],
         overlap and overlap.correlation(widths),
@@ -108,7 +119,8 @@ def _test_one(
         if keeps_scores:
             scores.append(in_single_precision(unit.scores, n))
     assert sums is not None
-    return Test.of(basis, sums), np.concatenate(scores) if scores else None
+    test = Test.of(basis, sums, _shared_errors(regression))
+    return test, np.concatenate(scores) if scores else None
 
 
 def given_own_controls(

@@ -5,6 +5,7 @@ selected ones nearly span passes that test, however well its own part predicts.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,6 +33,13 @@ def target_threshold(columns_per_row: float) -> float:
     if columns_per_row <= NOISE_SHARE:
         return 0.0
     return float(np.sqrt(special.chdtri(3, NOISE_SHARE / columns_per_row)))
+
+
+class Targets(NamedTuple):
+    """Columns to predict, and those that may not serve for that."""
+
+    columns: Array
+    barred: Array
 
 
 def in_turns(
@@ -171,18 +179,19 @@ class Guard:
         return self._added(searches, self.budget)
 
     def predictors_of_targets(
-        self, groups: Sequence[Array], budget: float
+        self, groups: Sequence[Targets], budget: float
     ) -> list[Array]:
-        """Return the columns that predict each target, from outside its own group."""
-        targets, none = np.concatenate(groups).tolist(), self.candidates[:0]
-        own_groups = (group for group in groups for _ in group)
+        """Return the columns that predict each target of each group in turn."""
+        targets = np.concatenate([group.columns for group in groups]).tolist()
+        own_groups = (group for group in groups for _ in group.columns)
+        none = self.candidates[:0]
         by_target = self._design_effects(targets, [none] * len(targets))
         searches = []
         for d, group, effects in zip(targets, own_groups, by_target, strict=True):
             bounds = effects * np.ones(self.table.n_columns)
             # At zero every control would enter, whatever the budget.
             bounds *= max(self.threshold(bounds[self.candidates].sum()), 1) ** 2
-            bounds[group] = np.inf
+            bounds[group.barred] = np.inf
             searches.append(Search(d, d, none, bounds, np.inf, effects))
         return self._added(searches, budget)
 

@@ -102,11 +102,13 @@ class PValueDisplay:
             The display, drawn.
         """
         check_between("alpha", alpha)
-        record = read_source(fitted, needs_effects=False).tested
+        source = read_source(fitted, needs_effects=False)
+        record = source.tested
         methods = [methods] if isinstance(methods, str) else methods
         table = adjusted_pvalues(record, methods, n_resamples, draw_seed(random_state))
         if sort:
-            table = table.iloc[record.by_strength()]
+            by_pvalue = np.argsort(record.pvalues, kind="stable")
+            table = table.iloc[record.by_strength() if source.features else by_pvalue]
         return cls(with_variables(table, record.family), alpha=alpha).plot(ax=ax)
 
     @document

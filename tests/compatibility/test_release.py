@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -46,7 +47,7 @@ CORRECTED |= {
 # Both of pyfixest's ways had the count of the smaller.
 CORRECTED |= {
     ("0.3.0", "pyfixest two-way clusters", number)
-    for number in ("clusters", "column 0 n_clusters")
+    for number in ("clusters", "column 0 n_clusters", "wide y")
 }
 
 
@@ -57,6 +58,21 @@ CORRECTED |= {
     for model in [f"{kind} effect, with gaps" for kind in WITH_GAPS]
     + ["known propensity, with gaps", "subgroups, repeated"]
 }
+
+
+# Where units are few or pooled, the floor has replaced the second scheme of draws. The
+# estimates and their errors stay, and so do the p-values that a pickle stored.
+REDRAWN = {
+    "bootstrap of pooled strata",
+    "bootstrap of a small arm",
+    "factored bootstrap",
+    "factored permutation",
+    "least squares, bootstrap of strata, combined",
+    "adjuster with subgroups and strata",
+}
+_FROM_DRAWS = re.compile(
+    "pvalue|lower|upper|joint|Romano|one-sided|wide|counts|reject| p$|ci95"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -99,6 +115,11 @@ def released(request, tmp_path_factory):
 
 def without_corrected(numbers, release, name):
     return {k: v for k, v in numbers.items() if (release, name, k) not in CORRECTED}
+
+
+def without_redrawn(numbers, name, kept=()):
+    is_redrawn = _FROM_DRAWS.search if name in REDRAWN else lambda key: False
+    return {k: v for k, v in numbers.items() if k in kept or not is_redrawn(k)}
 
 
 def assert_same(actual, expected, label):
@@ -154,7 +175,8 @@ def test_the_program_gives_its_numbers(released):
 
     def check(name, stored):
         expected = without_corrected(stored["numbers"], release, name)
-        assert_same(program.read_model(fitted[name], release), expected, name)
+        found = program.read_model(fitted[name], release)
+        assert_same(found, without_redrawn(expected, name), name)
 
     with running_the_program():
         fitted = fit_all(release)
@@ -202,9 +224,11 @@ def test_pickles_load_whole_and_go_on_working(released):
             summary = model.summary()
             seen |= readings.tables_of(summary, is_of_effects)
             texts = readings.texts_of(summary, is_of_effects)
-            assert_same(texts, stored["texts"], name)
+            if name != "factored bootstrap":  # It stored no draws for its intervals.
+                assert_same(texts, stored["texts"], name)
             assert str(again.summary()) == texts["text"]
-        assert_same(seen, stored["numbers"], name)
+        expected = without_redrawn(stored["numbers"], name, kept=["pvalues_"])
+        assert_same(seen, expected, name)
         assert_same(uses_today(again), uses, f"{name}, stored again")
         if hasattr(model, "get_params"):
             assert clone(model).get_params().keys() == model.get_params().keys()

@@ -37,6 +37,27 @@ def _pearson(excess, variance, third):
     return stats.pearson3.sf(excess / variance**0.5, max(third / variance**1.5, 0))
 
 
+def _if_shared(v, e, basis, w, units):
+    """Return the p-value under random effects of the clusters."""
+    root, dummies = np.sqrt(w), pd.get_dummies(units).to_numpy(float)
+    whole = np.column_stack([basis, v])
+    residuals = e - whole @ (whole.T @ e)
+    sizes, m = w @ dummies, e.shape[1]
+    means, u = (root[:, None] * dummies / sizes).T, np.minimum(sizes, sizes.mean())
+    left = means - means @ whole @ whole.T
+    own = np.sum(residuals**2) / (len(w) - whole.shape[1]) / m
+    of_own = u @ (w**2 @ dummies / sizes**2 * np.diag(left @ (root[:, None] * dummies)))
+    of_shared = u @ np.sum((left @ (root[:, None] * dummies)) ** 2, axis=1)
+    excess = u @ np.sum((means @ residuals) ** 2, axis=1) / m - own * of_own
+    shared = max(excess / (of_shared - of_own), 0)
+    pairs = (own - shared) * np.eye(len(w)) + shared * dummies @ dummies.T
+    c = (root[:, None] * v).T @ pairs @ (root[:, None] * v)
+    q = np.sum((v.T @ e) ** 2)
+    return _pearson(
+        q - m * c.trace(), 2 * m * np.sum(c**2), 8 * m * np.trace(c @ c @ c)
+    )
+
+
 def written_out(own, controls, y, weights=None, clusters=None):
     """Return the p-value and the partial R², from matrices of rows by rows."""
     n = len(y)
@@ -61,4 +82,6 @@ def written_out(own, controls, y, weights=None, clusters=None):
     excess, pooled = q - gram.trace(), np.average(ratios, weights=sizes) / m
     _, variance, third = _tail(excess, pooled * (root * v) @ (root * v).T)
     pvalues = _pearson(*_tail(excess, gram)), _pearson(excess, m * variance, m * third)
+    if clusters is not None:
+        pvalues += (_if_shared(v, e, basis, w, units),)
     return max(pvalues), q / m

@@ -13,7 +13,12 @@ from sklearn.preprocessing import OneHotEncoder, SplineTransformer, TargetEncode
 
 import skhdm
 from skhdm import FeatureTest, Holm
-from skhdm.exceptions import InputWarning, NotEstimatedWarning, StandardErrorWarning
+from skhdm.exceptions import (
+    IdentificationWarning,
+    InputWarning,
+    NotEstimatedWarning,
+    StandardErrorWarning,
+)
 from tests.features.tables import by_name, customers
 from tests.helpers import allows, watched
 
@@ -101,11 +106,20 @@ def test_slips_in_text_get_the_warnings_of_formula():
     assert "'age': the feature is text that looks like numbers" in text
 
 
+def test_numbers_as_text_in_y_get_a_warning_and_lists_keep_their_numbers():
+    X, y = customers()
+    with pytest.warns(InputWarning, match="'spend' is text that looks like numbers"):
+        FeatureTest().fit(X, (2 * y).round().astype(str))
+    X = X[["age", "town"]]
+    as_list = FeatureTest().fit(X.to_numpy().tolist(), y)
+    assert_allclose(as_list.pvalues_, FeatureTest().fit(X, y).pvalues_)
+
+
 def test_the_rarest_of_very_many_levels_count_as_one():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"shop": pd.Categorical(rng.integers(0, 90, 900) ** 2 // 90)})
     with pytest.warns(InputWarning, match="more than 50 levels"):
-        FeatureTest().fit(X, rng.integers(0, 40, 900).astype(str))
+        FeatureTest(outcome="classes").fit(X, rng.integers(0, 40, 900))
 
 
 def test_near_copies_are_tested_and_kept_as_one():
@@ -115,8 +129,8 @@ def test_near_copies_are_tested_and_kept_as_one():
     selector = Holm(FeatureTest()).fit(X, y)
     assert list(selector.transform(X)) == ["age", "plan", "born", "tariff"]
     assert "Near copies: age + born; plan + tariff" in str(selector.summary())
-    with pytest.warns(NotEstimatedWarning, match="other features determine it"):
-        assert len(FeatureTest(merge_above=None).fit(X, y).pvalues_) == 9
+    apart, text = watched(lambda: FeatureTest(merge_above=None).fit(X, y))
+    assert len(apart.pvalues_) == 9 and "other features determine it" in text
     assert len(FeatureTest(conditional=False).fit(X, y).pvalues_) == 9
 
 
@@ -148,6 +162,17 @@ def test_a_postcode_does_not_swallow_the_places():
     selector = Holm(FeatureTest()).fit(X, (code % 4 == 1) + rng.normal(size=2000))
     assert list(selector.target_names_) == list(X)
     assert "region" in selector.get_feature_names_out()
+
+
+def test_what_hides_a_feature_and_cannot_merge_with_it_is_named():
+    X, y = customers()
+    with pytest.warns(IdentificationWarning, match="'age' \\(like 'years'\\)"):
+        FeatureTest("age").fit(X.assign(years=X["age"].round()), y)
+    X["income"] = X["income"].fillna(1).mask(X["plan"].isna())
+    with pytest.warns(IdentificationWarning, match="'income', 'plan' are missing in"):
+        FeatureTest().fit(X, y)
+    together = FeatureTest(feature_groups={"both": ["income", "plan"]}).fit(X, y)
+    assert by_name(together)["both"] < 1e-10
 
 
 def test_roles():

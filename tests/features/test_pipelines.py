@@ -151,6 +151,10 @@ def test_a_term_selector_reads_the_names_of_encoders():
     assert picked(encoded, "age") == ["age_sp_0", "age_sp_1"]
     assert picked(encoded, "is new") == ["is new", "age_at_entry is new", "is new^2"]
     assert picked(encoded, "is new", interactions=False) == ["is new", "is new^2"]
+    passed = pd.DataFrame(columns=["cat__law_a", "cat__law_b", "remainder__law_age"])
+    assert picked(passed, "law") == ["law_a", "law_b"]
+    with pytest.raises(ValueError, match="Cannot tell"):
+        picked(passed.iloc[:, 1:], "law")
     plain = pd.DataFrame(columns=["age", "age_group", "old age", "sex", "age sex"])
     assert picked(plain, "age") == ["age", "age sex"]
 

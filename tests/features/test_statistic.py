@@ -18,6 +18,7 @@ from skhdm import FeatureTest, Holm, RomanoWolf
 from skhdm._features import design, testing
 from skhdm._features.reference import Moments, Overlap, correlation_by_bands
 from tests.features.tables import by_name, customers, written_out
+from tests.helpers import allows
 
 
 def categories(n=150, seed=0):
@@ -40,7 +41,7 @@ def wide(n=70, p=60, seed=0):
 
 @pytest.mark.parametrize("is_conditional", [True, False])
 @pytest.mark.parametrize("has_classes", [False, True])
-@pytest.mark.parametrize("options", ["", "w", "c", "f", "wcf"])
+@pytest.mark.parametrize("options", ["", "w", "c", "f", "wc", "wf"])
 def test_the_formulas_written_out(is_conditional, has_classes, options):
     X, y, rng = categories()
     weights = rng.uniform(0.3, 3, len(y)) if "w" in options else None
@@ -194,13 +195,34 @@ def _traits_of_clusters(rng):
     return rng.normal(size=(36, 4))[units], y, {"clusters": units}
 
 
+def _one_large_cluster(rng):
+    units = np.arange(41).repeat([400] + [8] * 40)
+    X = rng.normal(size=(720, 4)) + rng.normal(size=(41, 4))[units]
+    return X, rng.normal(size=41)[units] + rng.normal(size=720), {"clusters": units}
+
+
+def _panel(rng):
+    X, y, given = _traits_of_clusters(rng)
+    years = rng.integers(0, 15, len(y))
+    X[:, :2] += rng.normal(size=(len(y), 2)) + years[:, None]
+    return X, y + years, given | {"fixed_effects": years}
+
+
 def _pairs(rng):
     given = {"fixed_effects": np.arange(200) // 2}
     return rng.normal(size=(200, 5)), rng.normal(size=200), given
 
 
 @pytest.mark.parametrize(
-    "draw", [_small_arms, _spread_rare_levels, _traits_of_clusters, _pairs]
+    "draw",
+    [
+        _small_arms,
+        _spread_rare_levels,
+        _traits_of_clusters,
+        _one_large_cluster,
+        _panel,
+        _pairs,
+    ],
 )
 def test_true_nulls_are_rejected_no_more_than_the_level(draw):
     samples = (draw(np.random.default_rng(seed)) for seed in range(100))
@@ -220,6 +242,30 @@ def test_with_more_columns_than_rows_a_proxy_is_no_finding():
     X["proxy"] = X["g0"] + np.random.default_rng(1).normal(0, 0.8, 120)
     assert list(Holm(FeatureTest()).fit_transform(X, y)) == ["g0"]
     assert "proxy" in Holm(FeatureTest(conditional=False)).fit_transform(X, y)
+
+
+@pytest.mark.parametrize("n_noise", [0, 60])
+@pytest.mark.parametrize("cause", ["curve", "gaps"])
+def test_what_another_features_curve_or_gaps_explain_is_no_finding(cause, n_noise):
+    pvalues = []
+    for rng in map(np.random.default_rng, range(30)):
+        z, is_missing = rng.normal(size=300), rng.random(300) < 0.3
+        shared = z**2 if cause == "curve" else 2 * is_missing
+        z = z if cause == "curve" else np.where(is_missing, np.nan, z)
+        X = np.c_[shared + rng.normal(size=300), z, rng.normal(size=(300, n_noise))]
+        y = shared * (0.5 if cause == "curve" else 0.3) + rng.normal(size=300)
+        pvalues.append(FeatureTest(0).fit(X, y).pvalues_[0])
+    assert stats.kstest(pvalues, "uniform", alternative="greater").pvalue > 0.01
+
+
+@allows("NaN")
+@pytest.mark.parametrize("seed", range(3))
+def test_ties_among_rare_counts_are_not_settled_by_order(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.poisson(np.arange(1, 151) ** -0.8, (80, 150))).add_prefix("w")
+    y = rng.choice(list("abc"), 80)
+    turned = FeatureTest().fit(X.iloc[::-1, ::-1], y[::-1])
+    assert_allclose(by_name(turned), by_name(FeatureTest().fit(X, y)), rtol=1e-6)
 
 
 def test_a_group_may_have_more_columns_than_there_are_rows():

@@ -65,6 +65,7 @@ def test_ols_equals_statsmodels(cov_type, kind):
     assert_allclose(ours.predict(X), theirs.fittedvalues, rtol=1e-9)
 
 
+@allows("near copy")
 def test_longley_to_nine_digits():
     # Certified values of NIST's Statistical Reference Datasets.
     certified = np.array(
@@ -220,6 +221,7 @@ def test_frequency_weights_equal_repeated_rows(model, kind):
     assert_same_fit(clone(model).fit(X, y, **given), repeated)
 
 
+@allows("counts")
 def test_sup_score_with_frequency_weights_equals_repeated_rows():
     X, _ = simulate()
     y, counts = simulate(seed=5)[1], draw_inputs("frequency", len(X))["sample_weight"]

@@ -211,6 +211,7 @@ def test_sparse_equals_dense(model, seed, kind, p):
     )
 
 
+@allows("counts")
 @given(seed=seeds, kind=kinds)
 def test_sup_score_ignores_units_order_and_sparsity(seed, kind):
     X, y = simulate(seed=seed)[0], simulate(seed=seed + 1)[1]

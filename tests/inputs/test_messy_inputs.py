@@ -316,7 +316,7 @@ def test_integer_labels_are_shown_and_picked_as_typed():
             "'c1' is in both targets and always",
         ),
         ({"always_include": slice(None)}, "No column is left"),
-        ({"cov_type": "HC1"}, "'robust', 'HC3', 'nonrobust'"),
+        ({"cov_type": "HC1"}, "'robust', 'HC3', 'floored', 'nonrobust'"),
         ({"cov_type": "nonrobust"}, "would ignore clusters"),
         ({"weight_type": "frequency"}, "needs whole numbers"),
         ({"n_jobs": 0}, "n_jobs"),

@@ -115,7 +115,7 @@ def test_complete_separation():
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        ([0, 1, 2] * 10, "3 labels"),
+        (np.arange(30) / 7, "continuous"),
         ([1] * 30, "one class"),
         (["a", None, "b"] * 10, "10 rows"),
     ],

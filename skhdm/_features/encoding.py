@@ -25,6 +25,8 @@ _ROUNDING = 1e-14
 # A column with less variance beside a number's others would only cost digits.
 _NOTHING_NEW = 1e-5
 _LABELS_GLANCED_AT = 1000
+# More rows are stored in single precision, once standardised. All sums are in double.
+_MOST_IN_DOUBLE = 250_000
 
 CONSTANT = Failure("the feature is constant")
 _IDENTIFIER = Failure(
@@ -112,7 +114,8 @@ def encode_numbers(values: Array, weights: Array, has_curves: bool = True) -> En
     controls, tested = _columns_by_value(distinct, totals / totals.sum(), has_curves)
     columns = [*controls, *tested]
 
-    encoded = np.zeros((len(values), len(columns) + has_gaps), order="F")
+    dtype = np.float32 if len(values) > _MOST_IN_DOUBLE else np.float64
+    encoded = np.zeros((len(values), len(columns) + has_gaps), dtype, order="F")
     for place, by_value in enumerate(columns):
         encoded[seen, place] = by_value[places]
     encoded[is_missing, len(columns) :] = 1

@@ -1,6 +1,7 @@
 """Features that stand in for each other. Apart, each would hide the other's effect."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,13 @@ from skhdm._typing import Array, Matrix
 _MOST_WIDTH_RATIO = 10
 # Rounding lets equal shares tie.
 _DECIMALS = 9
+
+
+class Merged(NamedTuple):
+    """Groups of raw columns. A much finer feature explains the ``coarse`` ones."""
+
+    groups: list[Array]
+    coarse: set[int]
 
 
 def _explained(
@@ -49,7 +57,7 @@ def _pair_shares(
     """Return the large shares of each feature's variance that each explainer has."""
     core = np.concatenate([one.core for one in features])
     owners = np.arange(len(features)).repeat([len(one.core) for one in features])
-    widths = np.array([len(one.tested) for one in features])
+
     # A level counts by its size.
     weights = np.nan_to_num(table.design.lengths[core], posinf=0) ** 2
     by_feature = (
@@ -62,13 +70,8 @@ def _pair_shares(
     links = sparse.lil_array((len(explainers), len(features)))
     with progress("Near copies", len(explainers)) as advance:
         for place, explained in enumerate(by_feature):
-            shares, width = (
-                (explained / totals).round(_DECIMALS),
-                len(explainers[place].tested),
-            )
-            linked = np.flatnonzero(
-                (shares > least) & (width <= _MOST_WIDTH_RATIO * widths)
-            )
+            shares = (explained / totals).round(_DECIMALS)
+            linked = np.flatnonzero(shares > least)
             links.rows[place], links.data[place] = (
                 linked.tolist(),
                 shares[linked].tolist(),
@@ -118,19 +121,25 @@ def merge_near_copies(
     table: EncodedTable,
     positions: Array,
     correlation: float,
-) -> list[Array]:
+) -> Merged:
     """Split raw columns into groups, in each of which every two are near copies.
 
     So a chain of near copies does not join its ends.
     """
     usable, least = _usable(table, positions), correlation**2
     labels = np.arange(positions.max(initial=0) + 1)
+    coarse = usable[:0]
     if len(usable) > 1:
         features = [table.features[position] for position in usable]
-        links = _pair_shares(table, features, features, least)
+        links = _pair_shares(table, features, features, least).tocoo()
+        widths = np.array([len(one.columns) for one in features])
+        is_finer = widths[links.row] > _MOST_WIDTH_RATIO * widths[links.col]
+        coarse = usable[links.col[is_finer]]
+        links.data[is_finer] = 0
+        links.eliminate_zeros()
         if table.has_room_for_all:
             links = links.maximum(_partial_shares(table.design.gram, features, least))
-        links = links.maximum(links.T)
+        links = links.maximum(links.T).tocsr()
 
         components = connected_components(links, directed=False)[1]
         for component in np.flatnonzero(np.bincount(components) > 1):
@@ -144,4 +153,4 @@ def merge_near_copies(
     members_of: dict[int, list[int]] = {}
     for position in positions.tolist():
         members_of.setdefault(labels[position], []).append(position)
-    return list(map(np.array, members_of.values()))
+    return Merged(list(map(np.array, members_of.values())), set(coarse.tolist()))

@@ -17,11 +17,11 @@ from skhdm._features.cautions import (
 )
 from skhdm._features.controls import select_controls
 from skhdm._features.encoding import CONSTANT, Encoded, encode, encode_with
-from skhdm._features.merging import copies_of_controls, merge_near_copies
+from skhdm._features.merging import Merged, copies_of_controls, merge_near_copies
 from skhdm._features.outcome import Outcome
 from skhdm._features.raw import RawTable
 from skhdm._features.rows import OrderedRows
-from skhdm._features.scores import MOST_SCORES
+from skhdm._features.scores import MOST_SCORES, SPANNED
 from skhdm._features.table import EncodedTable
 from skhdm._features.testing import Test, Tested, given_all_others, given_own_controls
 from skhdm._inference.features import FeatureFacts, FeatureTests, name_together
@@ -31,6 +31,7 @@ from skhdm._typing import Array
 from skhdm._workers import Workers
 
 _MOST_LEVELS = 1000
+_COARSE = Failure("a much finer feature all but determines it", SPANNED.advice)
 
 
 class FeatureResult(NamedTuple):
@@ -74,13 +75,15 @@ class FeatureModel:
             EncodedTable.of, positions=by_name, outcome=outcome.columns, rows=rows
         )
         encoded = tabulate(by_rule if self.encoder is None else by_encoder)
-        singles, copies = list(self.singles[:, None]), {}
+        merged, copies = Merged(list(self.singles[:, None]), set()), {}
         if self.is_conditional and self.merge_above is not None:
             plain = encoded if self.encoder is None else tabulate(by_rule)
-            singles = merge_near_copies(plain, self.singles, self.merge_above)
+            merged = merge_near_copies(plain, self.singles, self.merge_above)
             copies = copies_of_controls(plain, self.singles, self.merge_above)
-        hypotheses = self._named(singles, raw.names)
-        result = self._test(encoded, hypotheses, raw.names, outcome.n_classes)
+        hypotheses = self._named(merged.groups, raw.names)
+        result = self._test(
+            encoded, hypotheses, merged.coarse, raw.names, outcome.n_classes
+        )
         hiding = describe_copies(copies, raw.names)
         if self.is_conditional:
             hiding += describe_shared_gaps(encoded, hypotheses, raw.names)
@@ -103,12 +106,15 @@ class FeatureModel:
         self,
         encoded: EncodedTable,
         hypotheses: dict[str, Array],
+        coarse: set[int],
         names: Sequence[str],
         n_classes: int | None,
     ) -> FeatureResult:
         usable = {k: v for k, v in hypotheses.items() if len(encoded.columns(v))}
-        tested, n_selected = self._test_usable(encoded, list(usable.values()))
-        found = dict(zip(usable, tested.tests, strict=True))
+        testable = {k: v for k, v in usable.items() if not coarse.issuperset(v)}
+        tested, n_selected = self._test_usable(encoded, list(testable.values()))
+        found = dict(zip(testable, tested.tests, strict=True))
+        found |= dict.fromkeys(usable.keys() - testable.keys(), _COARSE)
         results = [
             found.get(name) or encoded.features[members[0]].failure or CONSTANT
             for name, members in hypotheses.items()

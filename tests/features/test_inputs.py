@@ -159,9 +159,10 @@ def test_a_postcode_does_not_swallow_the_places():
     X = pd.DataFrame({"code": code, "region": code % 4, "urban": code < 30}).astype(
         "category"
     )
+    X["latitude"] = code + rng.normal(size=2000)
     selector = Holm(FeatureTest()).fit(X, (code % 4 == 1) + rng.normal(size=2000))
     assert list(selector.target_names_) == list(X)
-    assert "region" in selector.get_feature_names_out()
+    assert list(selector.get_feature_names_out()) == ["region", "urban", "latitude"]
 
 
 def test_what_hides_a_feature_and_cannot_merge_with_it_is_named():

@@ -15,7 +15,7 @@ from scipy import sparse, stats
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 from skhdm import FeatureTest, Holm, RomanoWolf
-from skhdm._features import design, testing
+from skhdm._features import design, encoding, testing
 from skhdm._features.reference import Moments, Overlap, correlation_by_bands
 from tests.features.tables import by_name, customers, written_out
 from tests.helpers import allows
@@ -169,6 +169,16 @@ def test_sparse_input_gives_the_dense_result(n_columns, kind):
     )
     fits = (FeatureTest().fit(x, y, fixed_effects=levels).pvalues_ for x in (held, X))
     assert_allclose(*fits, rtol=1e-6)
+
+
+def test_single_precision_changes_no_printed_digit(monkeypatch):
+    X, y = customers()
+    X = X.assign(total=X["age"] + X["visits"] * 9)
+    expected = by_name(FeatureTest().fit(X, y, fixed_effects=X.index % 7))
+    monkeypatch.setattr(encoding, "_MOST_IN_DOUBLE", 10)
+    assert_allclose(
+        by_name(FeatureTest().fit(X, y, fixed_effects=X.index % 7)), expected, 1e-4
+    )
 
 
 def test_workers_change_nothing():

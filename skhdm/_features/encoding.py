@@ -1,5 +1,6 @@
 """The columns that stand for a feature. No encoding looks at the outcome."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _ROUNDING = 1e-14
 # A column with less variance beside a number's others would only cost digits.
 _NOTHING_NEW = 1e-5
 _LABELS_GLANCED_AT = 1000
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 # More rows are stored in single precision, once standardised. All sums are in double.
 _MOST_IN_DOUBLE = 250_000
 
@@ -158,6 +160,14 @@ def _slips(name: str, labels: pd.Series, counts: pd.Series) -> list[Caution]:
     is_declared = isinstance(labels.dtype, pd.CategoricalDtype)
     if not is_declared and (finding := describe_numbers_as_text(name, counts)):
         advice = "Convert it with pandas.to_numeric, or give it the category dtype."
+        cautions.append(Caution(InputWarning, finding, advice))
+    is_date = [bool(_ISO_DATE.match(str(level))) for level in counts.index]
+    if not is_declared and len(counts) > FEW_VALUES and 2 * sum(is_date) > len(counts):
+        finding = (
+            f"'{name}' is text that looks like dates, so it is read as a category of "
+            f"{counted(len(counts), 'level')}."
+        )
+        advice = "Convert it with pandas.to_datetime, or give it the category dtype."
         cautions.append(Caution(InputWarning, finding, advice))
     if finding := describe_alike(f"'{name}'", "level", counts.index):
         cautions.append(Caution(InputWarning, finding))

@@ -101,8 +101,11 @@ def test_slips_in_text_get_the_warnings_of_formula():
     X["visits"] = X["visits"].astype(str).mask(X.index == 0, ".")
     X.loc[:5, "plan"] = "Basic "
     X["age"] = X["age"].astype(str)
+    X["joined"] = X["joined"].dt.strftime("%Y-%m-01")
+
     _, text = watched(lambda: FeatureTest().fit(X, y))
     assert "'visits' is text that looks like numbers" in text and "'Basic '" in text
+    assert "'joined' is text that looks like dates" in text
     assert "'age': the feature is text that looks like numbers" in text
 
 

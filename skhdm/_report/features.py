@@ -81,7 +81,7 @@ def summarise_adjusted_features(
     }
     notes: list[str | Remark] = [_KEY, *as_notes(source.cautions)]
     is_unknown = isinstance(source.inference.covariance, OnlyVariances)
-    if is_unknown and adjustment.method == ROMANO_WOLF:
+    if is_unknown and adjustment.method == ROMANO_WOLF and not np.isnan(pvalues).all():
         adjustment = adjustment._replace(method="holm")
         notes.append(
             "The family is too large for the correlation that Romano-Wolf uses."

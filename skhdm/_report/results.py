@@ -44,7 +44,8 @@ class Tabulated:
 
     def _as_one_column(self) -> OutcomeColumn:
         summary = self.summary()
-        assert summary._layout is not None
+        if summary._layout is None:
+            raise TypeError("Whole features have no effects. Use summary().to_latex().")
         return summary._layout.whole(summary.to_frame())
 
     __maketables_coef_table__ = _of_its_column("coef_table")

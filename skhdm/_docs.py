@@ -33,7 +33,14 @@ strata : array-like of shape (n_samples,), default=None
 learner_scores_ : DataFrame
     Under cross-fitting, a row for each nuisance model. ``loss`` is its out-of-fold mean
     squared error, or a classifier's log loss. ``calibration_slope`` is that of the
-    response on its prediction, which is above one for a learner that underfits.""",
+    response on its prediction, which is above one for a learner that underfits.
+predictions_ : DataFrame
+    Under cross-fitting with ``keep_scores=True``, each row's out-of-fold prediction
+    from each of those models, and with ``n_repeats`` from each repeat.""",
+    "keep_scores": """
+keep_scores : bool, default=False
+    Keep ``scores_``, which :meth:`Estimates.stack` needs to join this fit with others.
+    Without it the fitted estimator, and so a pickle of it, holds no rows.""",
     "missing_outcomes": """
 missing_outcomes : {"raise", "drop"}, default="raise"
     ``"drop"`` estimates each outcome on the rows where it is not NaN, and the summary
@@ -133,7 +140,10 @@ effects_, std_errors_, tvalues_, pvalues_ : ndarray of shape (n_hypotheses,)
     warning gives the cause.
 covariance_ : ndarray of shape (n_hypotheses, n_hypotheses)
     Its diagonal is ``std_errors_ ** 2``. With more hypotheses than rows or clusters it
-    is formed on request, for up to 20,000.""",
+    is formed on request, for up to 20,000.
+scores_ : DataFrame of shape (n_units, n_hypotheses)
+    With ``keep_scores=True``, each row's or cluster's influence on each effect, under
+    its label. ``scores_.T @ scores_`` is the robust covariance.""",
     "selected": """
 selected_ : ndarray of bool of shape (n_hypotheses, n_features)
     The controls used for each hypothesis, where a lasso selects them.""",
@@ -151,7 +161,8 @@ fitted : estimator, Estimates or result
     A fitted estimator of effects, a fitted Pipeline or search that holds one,
     :class:`Estimates`, or a result of statsmodels, pyfixest, linearmodels or DoubleML.
     A result keeps its own covariance and reference distribution, and its slopes are
-    the family. Where only p-values are needed, a :class:`FeatureTest` serves too.""",
+    the family. Where only p-values are needed, a :class:`FeatureTest` serves too.
+    A dict or a list of fits is one family, as in :meth:`Estimates.stack`.""",
     "adjuster_estimator": """
 estimator : estimator, default=None
     The estimator of effects or :class:`FeatureTest` that ``fit`` clones and fits. None

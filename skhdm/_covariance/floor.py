@@ -5,7 +5,7 @@ that their correlation leaves. That share is taken as if each outcome's errors h
 variance, so that terms which cancel do so exactly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,6 +92,54 @@ class FloorTerms:
             covariance *= submatrix(correlation_of(products), places)
         return np.nan_to_num(covariance)
 
+    def shares(self, weights: Matrix) -> Array:
+        """Return what correlation leaves of combinations' variances; NaN if unknown."""
+        shares = np.full(weights.shape[0], np.nan)
+        for rows in _by_kind(weights, self):
+            used = np.unique(weights[rows].indices)
+            if len(used) and (covariance := self.covariance(used)) is not None:
+                own = weights[rows][:, used]
+                variances = _quadratic_forms(own, covariance)
+                shares[rows] = ratio(variances, own.power(2) @ covariance.diagonal())
+        return shares
+
+
+@dataclass(frozen=True)
+class StackedTerms(FloorTerms):
+    """Those of several fits in turn. Only within a fit is their correlation known."""
+
+    parts: tuple[FloorTerms, ...] = ()
+
+    @classmethod
+    def of(cls, parts: Sequence[FloorTerms]) -> "StackedTerms":
+        """Join the fits."""
+        by_field = zip(
+            *((p.robust, p.pooled, p.is_exposed) for p in parts), strict=True
+        )
+        robust, pooled, is_exposed = map(np.concatenate, by_field)
+        return cls(robust, pooled, is_exposed, parts=tuple(parts))
+
+    def _spans(self) -> Iterator[tuple[FloorTerms, int, int]]:
+        start = 0
+        for part in self.parts:
+            yield part, start, (start := start + len(part.robust))
+
+    def covariance(self, used: Array) -> Array | None:
+        """Ask the fit that has them all, if one has."""
+        for part, start, stop in self._spans():
+            if start <= used.min() and used.max() < stop:
+                return part.covariance(used - start)
+        return None
+
+    def shares(self, weights: Matrix) -> Array:
+        """Ask each fit about the combinations that use no other."""
+        shares = np.full(weights.shape[0], np.nan)
+        for part, start, stop in self._spans():
+            own = weights[:, start:stop]
+            rows = np.flatnonzero(np.diff(own.indptr) == np.diff(weights.indptr))
+            shares[rows] = part.shares(own[rows])
+        return shares
+
 
 @dataclass(frozen=True)
 class Floor:
@@ -137,6 +185,24 @@ class Floor:
         )
         return cls.under(terms, is_needed)
 
+    @classmethod
+    def at(cls, variances: Array) -> "Floor":
+        """Return a floor that raises no variance, for a fit that has none."""
+        variances, never = (
+            np.nan_to_num(variances),
+            np.zeros(len(variances), dtype=bool),
+        )
+        return cls.under(FloorTerms(variances, variances, never), never)
+
+    @classmethod
+    def stacked(cls, floors: Sequence["Floor"]) -> "Floor":
+        """Return the floor under several fits' hypotheses, one after the other."""
+        terms, weights, *others = zip(
+            *(vars(one).values() for one in floors), strict=True
+        )
+        joined = sparse.csr_array(sparse.block_diag(weights))
+        return cls(StackedTerms.of(terms), joined, *map(np.concatenate, others))
+
     @property
     def holds(self) -> Array:
         """Marks the hypotheses whose variance it raises."""
@@ -151,14 +217,9 @@ class Floor:
         """Return the floor under combinations that have these robust variances."""
         terms, of_terms = self.terms, sparse.csr_array(weights @ self.weights)
         squares = of_terms.power(2)
-        shares = ratio(robust, squares @ np.nan_to_num(terms.robust))
-        for rows in _by_kind(of_terms, terms):
-            used = np.unique(of_terms[rows].indices)
-            if len(used) and (covariance := terms.covariance(used)) is not None:
-                own = of_terms[rows][:, used]
-                variances = _quadratic_forms(own, covariance)
-                known = ratio(variances, own.power(2) @ covariance.diagonal())
-                shares[rows] = np.where(np.isnan(known), shares[rows], known)
+        shares = terms.shares(of_terms)
+        of_robust = ratio(robust, squares @ np.nan_to_num(terms.robust))
+        shares = np.where(np.isnan(shares), of_robust, shares)
 
         pooled = np.maximum(np.nan_to_num(shares), 0) * (squares @ terms.pooled)
         # What is exact for each term need not be for several.

@@ -12,6 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skhdm._covariance.storage import (
+    FactoredCovariance,
+    StoredCovariance,
+    WholeCovariance,
+    check_family_size,
+)
 from skhdm._dependence.base import Covariance, Dependence, UnitScores
 from skhdm._linalg import column_products
 from skhdm._passes.summing import add_all
@@ -19,6 +25,7 @@ from skhdm._typing import Array
 
 # One way's scores on one repeat: by unit, or only their (K, K) meat.
 Term = UnitScores | Array
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -102,16 +109,20 @@ class Influence:
         between = np.square(self.spread).sum(axis=0)
         return self.dependence.variances(self._by_way(squares, between))
 
-    def covariance(self) -> Covariance:
-        """Return the covariance of all the hypotheses."""
-        if not self.terms:
-            return Covariance(np.zeros((self.count, self.count)))
+    def meats(self) -> list[Array]:
+        """Return the (K, K) products of the scores, for each way."""
 
         def meat(term: Term) -> Array:
             return self.dependence.meat(term) if isinstance(term, UnitScores) else term
 
         between = column_products(self.spread) if len(self.spread) else None
-        return self.dependence.covariance(self._by_way(meat, between))
+        return self._by_way(meat, between)
+
+    def covariance(self) -> Covariance:
+        """Return the covariance of all the hypotheses."""
+        if not self.terms:
+            return Covariance(np.zeros((self.count, self.count)))
+        return self.dependence.covariance(self.meats())
 
     def factor(self) -> Array | None:
         """Return fewer rows than K whose products are the covariance, if there are."""
@@ -125,6 +136,15 @@ class Influence:
         if sum(map(len, parts)) >= self.count:
             return None
         return np.vstack(parts) if self.terms else np.zeros((1, self.count))
+
+    def stored(self) -> tuple[StoredCovariance, Covariance]:
+        """Return the covariance in its smaller form, and how it came about."""
+        if (factor := self.factor()) is not None:
+            check_family_size(self.count, len(factor))
+            return FactoredCovariance.of(factor), Covariance(np.empty((0, 0)))
+        check_family_size(self.count)
+        formed = self.covariance()
+        return WholeCovariance(formed.matrix), formed
 
     def _by_way(self, of_term: Callable, between: Array | None) -> list[Array]:
         """Add up each way over the repeats, with the spread between those."""
@@ -170,7 +190,7 @@ def join_influences(
         terms.append([_side_by_side(way, own_places, count) for way in by_way])
         if parts[present[0]].drawn:
             units = [parts[k].drawn[repeat] for k in present]
-            drawn.append(_matched_by_unit(units, own_places, count))
+            drawn.append(matched_by_unit(units, own_places, count))
     own_places = [own for part, own in zip(parts, places, strict=True) if part.pooled]
     pooled = [part.pooled for part in parts if part.pooled]
     joined = _join_pooled(pooled, own_places, count) if pooled else None
@@ -211,13 +231,36 @@ def _appended(terms: Sequence[Term]) -> tuple[Term, Array]:
 
 def _side_by_side(terms: Sequence[Term], places: Sequence[Array], count: int) -> Term:
     if by_unit := [term for term in terms if isinstance(term, UnitScores)]:
-        return _matched_by_unit(by_unit, places, count)
+        return matched_by_unit(by_unit, places, count)
     (meat,), wide = terms, np.zeros((count, count))
     wide[np.ix_(places[0], places[0])] = meat
     return wide
 
 
-def _matched_by_unit(
+def products_by_unit(
+    terms: Sequence[UnitScores], places: Sequence[Array], count: int
+) -> Array:
+    """Return the products of the joined scores, without ever holding all those.
+
+    Each term's units are sorted. A stretch of units costs only the terms that it has.
+    """
+    products, step = np.zeros((count, count)), max(_CELLS_AT_ONCE // count, 1024)
+    edges = np.arange(0, max(term.units[-1] for term in terms) + step + 1, step)
+    cuts = np.array([term.units.searchsorted(edges) for term in terms]).T
+    for first, (starts, stops) in zip(edges, pairwise(cuts), strict=False):
+        if not (present := np.flatnonzero(stops > starts).tolist()):
+            continue
+        columns = np.concatenate([places[k] for k in present])
+        block, row = np.zeros((len(columns), step)), 0
+        for k in present:
+            own, width = slice(starts[k], stops[k]), len(places[k])
+            units = np.asarray(terms[k].units)[own] - first
+            block[row : (row := row + width), units] = terms[k].values[own].T
+        products[np.ix_(columns, columns)] += column_products(block.T)
+    return products
+
+
+def matched_by_unit(
     terms: Sequence[UnitScores], places: Sequence[Array], count: int
 ) -> UnitScores:
     """Join scores. A hypothesis has no influence on the units that it lacks."""

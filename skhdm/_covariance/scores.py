@@ -158,6 +158,7 @@ def _kernel(
         dependence.is_classical,
         keeps_masses=dependence.needs_units,
         keeps_units=keeps_units,
+        keeps_roots=dependence.keeps_scores and dependence.pooling is not None,
     )
 
 

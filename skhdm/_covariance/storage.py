@@ -4,10 +4,12 @@ With fewer units than hypotheses its rank is at most the units' number, and the 
 is far the smaller. A hypothesis without an estimate is NaN in both.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from skhdm._covariance import gaussian
 from skhdm._linalg import (
@@ -49,6 +51,17 @@ class WholeCovariance:
         """The diagonal."""
         return self.matrix.diagonal()
 
+    @property
+    def factor(self) -> Array:
+        """F, with F F' the covariance, and zeros for NaN."""
+        whole = np.nan_to_num(self.matrix)
+        values, vectors = np.linalg.eigh(correlation_of(whole))
+        return (
+            vectors
+            * np.sqrt(np.maximum(values, 0))
+            * standard_deviations(whole)[:, None]
+        )
+
     def without(self, is_lost: Array) -> "WholeCovariance":
         """Return the covariance with NaN for some hypotheses."""
         return WholeCovariance(
@@ -69,13 +82,9 @@ class WholeCovariance:
 
     def combine(self, weights: Matrix) -> "StoredCovariance":
         """Return C V C', with zeros for NaN."""
-        whole = np.nan_to_num(self.matrix)
         if weights.shape[0] > _MOST_WHOLE:
-            values, vectors = np.linalg.eigh(correlation_of(whole))
-            root = vectors * np.sqrt(np.maximum(values, 0))
-            spreads = standard_deviations(whole)[:, None]
-            return FactoredCovariance(root * spreads).combine(weights)
-        product = weights @ (weights @ whole).T
+            return FactoredCovariance(self.factor).combine(weights)
+        product = weights @ (weights @ np.nan_to_num(self.matrix)).T
         return WholeCovariance((product + product.T) / 2)
 
     def correlation_root(self, positions: Array, signs: Array) -> Array:
@@ -171,13 +180,17 @@ class FactoredCovariance:
 
 @dataclass(frozen=True)
 class OnlyVariances:
-    """Stands in where the correlation is unknown."""
+    """Stands in where the correlation is unknown.
+
+    ``cause`` says why, where the user can mend that.
+    """
 
     variances: Array
+    cause: str = ""
 
     def take(self, positions: Array) -> "OnlyVariances":
         """Return those of some hypotheses."""
-        return OnlyVariances(self.variances[positions])
+        return OnlyVariances(self.variances[positions], self.cause)
 
 
 StoredCovariance = WholeCovariance | FactoredCovariance
@@ -192,3 +205,13 @@ def _smaller_form(factor: Array) -> StoredCovariance:
     factored = FactoredCovariance(factor)
     is_small = len(factor) <= factored.rank_bound
     return WholeCovariance(factored.matrix) if is_small else factored
+
+
+def uncorrelated(parts: Sequence[StoredCovariance]) -> StoredCovariance:
+    """Return the covariance of independent parts, one after the other."""
+    count, rank = sum(len(p.variances) for p in parts), sum(p.rank_bound for p in parts)
+    check_family_size(count, rank)
+    is_lost = np.isnan(np.concatenate([part.variances for part in parts]))
+    if rank >= count:
+        return WholeCovariance(block_diag(*(p.matrix for p in parts))).without(is_lost)
+    return FactoredCovariance(block_diag(*(p.factor for p in parts))).without(is_lost)

@@ -12,7 +12,13 @@ from skhdm._cautions import caution
 from skhdm._data.convert import find_missing, reject_missing
 from skhdm._messages import TooFewRows, counted
 from skhdm._passes.fixed_effects import FixedEffects
-from skhdm._passes.partition import Partition, Partitions, SortedPartition, WholeSample
+from skhdm._passes.partition import (
+    Partition,
+    Partitions,
+    SortedPartition,
+    WholeSample,
+    cell_of,
+)
 from skhdm._passes.rows import Rows
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array, Matrix
@@ -218,7 +224,7 @@ def _check_one_way(
 
 def _clustered_by(clustering: int, part: Partition) -> Partition:
     first, second = np.asarray(part.clusters), np.asarray(part.second_clusters)
-    return replace(part, clusters=second if clustering == 1 else first << 32 | second)
+    return replace(part, clusters=second if clustering == 1 else cell_of(first, second))
 
 
 def check_rows(

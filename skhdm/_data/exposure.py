@@ -5,6 +5,7 @@ from scipy import sparse
 
 from skhdm._data.convert import as_matrix
 from skhdm._data.sample import Sample
+from skhdm._data.shared_variables import column_of
 from skhdm._messages import counted
 from skhdm._typing import Array, Matrix
 
@@ -13,14 +14,13 @@ def read_exposure(
     column: int, name: str, x: Matrix, rows: Array | slice = slice(None)
 ) -> Array:
     """Return the exposures of some rows, which must be positive."""
-    values = x[:, [column]]
-    values = (values.toarray() if sparse.issparse(values) else values)[rows, 0]
+    values = column_of(x, column)[rows]
     if n_bad := int(np.count_nonzero(values <= 0)):
         raise ValueError(
             f"The exposure '{name}' is zero or negative in {counted(n_bad, 'row')}. "
             "Pass it as it is, not as its logarithm, and drop rows that have none."
         )
-    return values.astype(float)
+    return values
 
 
 def as_rates(sample: Sample, column: int) -> Sample:

@@ -20,6 +20,13 @@ def _within(whole: str, part: str) -> str:
     return f"{whole}: {part}"
 
 
+def _without(names: Array, wholes: Array | None) -> Array:
+    """Undo :func:`_within`, for the names that start so."""
+    if wholes is None:
+        return names
+    return _as_array(map(str.removeprefix, names, wholes + ": "))
+
+
 @dataclass(frozen=True)
 class Family:
     """Each field has an entry for each hypothesis, or is None where it is not known.
@@ -35,6 +42,8 @@ class Family:
         The variable of which each subgroup is a level.
     aliases : ndarray or None
         The names by position, where a pipeline has given better ones. Both are known.
+    fits : ndarray or None
+        In a stack, the name of each one's fit, with which its own name starts.
     """
 
     names: Array
@@ -44,6 +53,7 @@ class Family:
     subgroups: Array | None = None
     variables: Array | None = None
     aliases: Array | None = None
+    fits: Array | None = None
 
     @classmethod
     def crossing(
@@ -79,15 +89,54 @@ class Family:
         )
 
     @classmethod
-    def named(cls, names: Iterable[str], outcomes: Array | None = None) -> "Family":
-        """Take names that the user wrote, each of which may start with its outcome."""
+    def named(
+        cls,
+        names: Iterable[str],
+        outcomes: Array | None = None,
+        fits: Array | None = None,
+    ) -> "Family":
+        """Take names that the user wrote, which may start with a fit and an outcome."""
         terms = names = _as_array(names)
         if outcomes is not None:
-            starts = (_within(outcome, "") for outcome in outcomes)
-            terms = _as_array(map(str.removeprefix, names, starts))
+            terms = _without(_without(names, fits), outcomes)
         elif all(": " in name for name in names):
             terms = _as_array(name.partition(": ")[2] for name in names)
-        return cls(names, terms, outcomes)
+        return cls(names, terms, outcomes, fits=fits)
+
+    @classmethod
+    def stacked(cls, by_fit: Mapping[str, "Family"]) -> "Family":
+        """Return the families in turn. What only some know is empty in the others."""
+        families = [
+            replace(one, targets=one.terms if one.targets is None else one.targets)
+            for one in by_fit.values()
+        ]
+
+        def joined(field: str) -> Any:
+            own = [getattr(one, field) for one in families]
+            if field != "outcomes" and all(values is None for values in own):
+                return None
+            return np.concatenate(
+                [
+                    _as_array([""] * len(one.names)) if values is None else values
+                    for one, values in zip(families, own, strict=True)
+                ]
+            )
+
+        fits = _as_array(by_fit).repeat([len(one.names) for one in families])
+        parts = map(joined, ("terms", "outcomes", "targets", "subgroups", "variables"))
+        return cls(_as_array(map(_within, fits, joined("names"))), *parts, fits=fits)  # type: ignore[misc]
+
+    @property
+    def headings(self) -> Array | None:
+        """Each one's column in a wide table: its outcome, or its fit, or both."""
+        if self.fits is None:
+            return self.outcomes
+        return _as_array(
+            fit
+            if (heading := name.removesuffix(_within("", term))) == name
+            else heading
+            for name, term, fit in zip(self.names, self.terms, self.fits, strict=True)
+        )
 
     def take(self, positions: Array) -> "Family":
         """Return some hypotheses."""
@@ -110,7 +159,7 @@ class Family:
     @property
     def parts(self) -> set[str]:
         """Everything that the names are made of."""
-        columns = self.terms, self.outcomes, self.targets, self.subgroups
+        columns = self.terms, self.outcomes, self.targets, self.subgroups, self.fits
         return set().union(*(values for values in columns if values is not None))
 
     def renamed(self, new: Mapping[str, str]) -> "Family":
@@ -129,9 +178,13 @@ class Family:
 
         terms = rebuilt(self.terms, self.targets, self.subgroups)
         new = dict(zip(self.terms, terms, strict=True)) | dict(new)
-        names = rebuilt(self.names, self.outcomes, self.terms)
+        in_fit = _without(self.names, self.fits)
+        names = rebuilt(in_fit, self.outcomes, self.terms)
+        if self.fits is not None:
+            new = dict(zip(in_fit, names, strict=True)) | new
+            names = rebuilt(self.names, self.fits, in_fit)
         return replace(
-            self.named(names, each(self.outcomes)),
+            self.named(names, each(self.outcomes), each(self.fits)),
             targets=each(self.targets),
             subgroups=each(self.subgroups),
             variables=self.variables,
@@ -151,13 +204,13 @@ class Family:
                 changed = _as_array(str(function(outcome)) for outcome in outcomes)
                 if all(map(str.startswith, names, changed + ": ")):
                     outcomes = changed
-        terms = self.named(names, outcomes).terms
+        terms = self.named(names, outcomes, self.fits).terms
         return replace(self, names=_as_array(names), terms=terms, outcomes=outcomes)
 
     def changes_to(self, renamed: "Family") -> dict[str, str]:
         """Return the new name of every hypothesis and part that has just one."""
         changes: dict[str, str] = {}
-        for column in "targets", "subgroups", "outcomes", "terms", "names":
+        for column in "targets", "subgroups", "outcomes", "fits", "terms", "names":
             if (old := getattr(self, column)) is not None:
                 pairs = set(zip(old, getattr(renamed, column), strict=True))
                 changes |= dict(pairs) if len(pairs) == len(set(old)) else {}

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skhdm._data.convert import as_matrix, find_missing, is_dask, reject_missing
+from skhdm._data.convert import (
+    as_columns,
+    as_matrix,
+    check_alignment,
+    find_missing,
+    is_dask,
+    reject_missing,
+)
 from skhdm._typing import Array, Data, Matrix
 
 _CELLS_PER_BLOCK = 2**20
@@ -38,12 +45,29 @@ def linear_values(coef: Array, intercept: Array | float, x: Matrix) -> Array:
     return np.concatenate([block @ coef.T for block in blocks]) + intercept
 
 
+def read_new_rows(
+    X: Data, sample_weight: Data, names: Sequence[str]
+) -> tuple[Matrix, Array | None]:
+    """Return checked rows in memory, and any weights for them."""
+    check_alignment(X=X, sample_weight=sample_weight)
+    x = as_matrix(X)
+    reject_missing("X", names, *find_missing(x))
+    if sample_weight is None:
+        return x, None
+    weights = as_columns(sample_weight, "sample_weight")
+    is_valid = np.isfinite(weights).all() and weights.min() >= 0 and weights.any()
+    if weights.shape != (x.shape[0], 1) or not is_valid:
+        raise ValueError(
+            "sample_weight must have a finite number for each row of X, none of them "
+            "negative and not all zero."
+        )
+    return x, weights[:, 0]
+
+
 def _on_checked_rows(
     function: Callable[[Matrix], Array], names: Sequence[str], X: Data
 ) -> Array:
-    x = as_matrix(X)
-    reject_missing("X", names, *find_missing(x))
-    return function(x)
+    return function(read_new_rows(X, None, names)[0])
 
 
 def apply_to_rows(

@@ -143,7 +143,8 @@ def _number_labels(
         ways = [in_order_of_time(ways[0], declared_order(inputs.clusters))]
     elif is_timed:
         check_dates(find_dates(inputs.X, inputs.y))
-    units = Units(*ways[:1])
+    first, second, *_ = *ways, None, None
+    units = Units(first, second_labels=second)
     if known["strata"]:
         partitions, ways, units = sampling_units(partitions, known["strata"][0], ways)
 

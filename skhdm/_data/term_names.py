@@ -67,6 +67,16 @@ def is_built_from(name: str, variable: str, interactions: bool = True) -> bool:
     )
 
 
+def variables_of(name: str, names: Sequence[str]) -> set[str]:
+    """Return the variables that one of some columns was built from."""
+    variables = set()
+    for factor in factors_of(name, ""):
+        is_computed = _COMPUTED.fullmatch(factor)
+        variables |= names_in(factor) if is_computed else {factor}
+    products = _split_product(name, set(names) - {name})
+    return {one for one in (*variables, *products) if not one[:1].isdigit()} or {name}
+
+
 def _split_product(name: str, known: set[str]) -> list[str]:
     """Split ``a b^2``, as PolynomialFeatures writes it, if a and b are columns too."""
     for space in re.finditer(" ", name):

@@ -30,11 +30,14 @@ class Units:
         stratum and a cluster. None where the units are rows.
     strata : ndarray or None
         Each unit's stratum, as a place in ``stratum_labels``.
+    second_labels : Index or None
+        Those of a second column of clusters.
     """
 
     labels: pd.Index | None = None
     strata: Array | None = None
     stratum_labels: pd.Index | None = None
+    second_labels: pd.Index | None = None
 
     @property
     def stratum_sizes(self) -> Array | None:

@@ -108,6 +108,8 @@ class Dependence:
         Whether the units are so many that the bootstrap draws pools of them.
     pooling : Pooling or None
         Set for the bootstrap, for as long as the fit lasts.
+    keeps_scores : bool
+        Whether the user wants each unit's scores; likewise.
     needs_units : bool
         True for a kind that overrides :meth:`independent_parts`. Otherwise the meat is
         summed block by block, and the units' scores need not be held.
@@ -121,6 +123,7 @@ class Dependence:
     resampling: str | None = field(default=None, kw_only=True)
     pools_units: bool = field(default=False, kw_only=True)
     pooling: Pooling | None = field(default=None, kw_only=True, compare=False)
+    keeps_scores: bool = field(default=False, kw_only=True, compare=False)
     needs_units: ClassVar[bool] = False
     centres_scores: ClassVar[bool] = False
     is_classical: ClassVar[bool] = False
@@ -159,7 +162,7 @@ class Dependence:
 
     def without_units(self) -> "Dependence":
         """Return what a fitted estimator keeps, which says nothing of any unit."""
-        return replace(self, pooling=None)
+        return replace(self, pooling=None, keeps_scores=False)
 
     def refuses_resampling(self, method: str) -> str | None:
         """Say why drawing units would not be valid, if it would not."""

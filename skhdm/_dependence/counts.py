@@ -1,7 +1,7 @@
 """How many rows and clusters stand behind each hypothesis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -72,7 +72,14 @@ class Counts:
 
     @classmethod
     def joined(cls, parts: Sequence["Counts"]) -> "Counts":
-        """Put the hypotheses of several parts one after the other."""
+        """Put several parts' hypotheses in turn, with zeros for a way one lacks."""
+        n_ways = max(part.clusters.shape[1] for part in parts)
+        parts = [
+            part
+            if (lacks := n_ways - part.clusters.shape[1]) == 0
+            else replace(part, clusters=np.pad(part.clusters, [(0, 0), (0, lacks)]))
+            for part in parts
+        ]
         by_field = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*map(np.concatenate, by_field))
 
@@ -103,7 +110,9 @@ class Counts:
     @property
     def units(self) -> Array:
         """The clusters of each hypothesis, or else its rows."""
-        return self.fewest_clusters if self.is_clustered else self.n
+        if not self.is_clustered:
+            return self.n
+        return np.where(self.fewest_clusters > 0, self.fewest_clusters, self.n)
 
 
 class Losses(NamedTuple):

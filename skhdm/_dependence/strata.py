@@ -46,7 +46,7 @@ class Stratified(Dependence):
 
     def without_units(self) -> Dependence:
         """Forget the units' strata too."""
-        return replace(self, pooling=None, strata=None)
+        return replace(self, pooling=None, keeps_scores=False, strata=None)
 
     def refuses_resampling(self, method: str) -> str | None:
         """Refuse permutation."""

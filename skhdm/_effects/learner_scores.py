@@ -34,6 +34,8 @@ class LearnerScore(NamedTuple):
         That of the rigorous lasso; NaN where the learner is not to be judged.
     is_identifying : bool
         Whether the estimate rests on this model's residuals.
+    predictions : tuple of Series
+        Where scores are kept, those of each repeat, by the rows' positions in X.
     """
 
     name: tuple[str, ...]
@@ -44,6 +46,7 @@ class LearnerScore(NamedTuple):
     variance: float
     lasso_error: float
     is_identifying: bool
+    predictions: tuple[pd.Series, ...] = ()
 
     @property
     def underfits(self) -> bool:
@@ -68,18 +71,37 @@ class LearnerScore(NamedTuple):
 
 def median_scores(by_repeat: Sequence[Sequence[LearnerScore]]) -> list[LearnerScore]:
     """Return each model's medians over the repeats."""
-    by_name: dict[tuple[str, ...], list[tuple]] = {}
+    by_name: dict[tuple[str, ...], list[LearnerScore]] = {}
     for scores in by_repeat:
         for score in scores:
-            by_name.setdefault(score.name, []).append(score[1:])
-    return [LearnerScore(name, *median_of(own)) for name, own in by_name.items()]
+            by_name.setdefault(score.name, []).append(score)
+    return [
+        LearnerScore(name, *median_of([score[1:-1] for score in own]))._replace(
+            predictions=tuple(one for score in own for one in score.predictions)
+        )
+        for name, own in by_name.items()
+    ]
 
 
 def tabulate_scores(scores: Sequence[LearnerScore]) -> pd.DataFrame:
     """Return ``learner_scores_``."""
     names = pd.Index(["".join(score.name) for score in scores], name="model")
-    table = pd.DataFrame(scores, names)
-    return table[["loss", "slope"]].rename(columns={"slope": "calibration_slope"})
+    values = [(score.loss, score.slope) for score in scores]
+    return pd.DataFrame(values, names, ["loss", "calibration_slope"])
+
+
+def tabulate_predictions(
+    scores: Sequence[LearnerScore], rows: pd.Index
+) -> pd.DataFrame:
+    """Return ``predictions_``, which is NaN in the rows that a model's fit left out."""
+    columns = {
+        ("".join(score.name), repeat): values
+        for score in scores
+        for repeat, values in enumerate(score.predictions)
+    }
+    table = pd.DataFrame(columns, pd.RangeIndex(len(rows))).set_axis(rows)
+    table.columns.names = ["model", "repeat"]
+    return table if len(columns) > len(scores) else table.droplevel("repeat", axis=1)
 
 
 def describe_poor_learners(scores: Sequence[LearnerScore]) -> list[Caution]:

@@ -209,6 +209,8 @@ class Regressor(RegressorMixin, SupervisedEstimator):
     def predict(self, X: Data) -> Data:
         """Predict the outcome.
 
+        For the rows of ``fit`` this is in sample, even after cross-fitting, so scores
+        that are rebuilt from it are too small. ``keep_scores=True`` keeps true ones.
         Fixed effects are left out, with a warning: each row gets their mean.
 
         Parameters

@@ -46,6 +46,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     {resampling}
     {random_state}
     {max_lag}
+    {keep_scores}
 
     Attributes
     ----------
@@ -97,6 +98,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         n_resamples: int = 10_000,
         random_state: Seed = None,
         max_lag: int | None = None,
+        keep_scores: bool = False,
     ) -> None:
         self.targets = targets
         self.selector = selector
@@ -112,6 +114,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         self.n_resamples = n_resamples
         self.random_state = random_state
         self.max_lag = max_lag
+        self.keep_scores = keep_scores
 
     def _roles(self, X: Data) -> Roles:
         check_flags(pool_controls=self.pool_controls, guard=self.guard)

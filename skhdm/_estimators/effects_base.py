@@ -16,9 +16,10 @@ from skhdm._data.checks import warn_of_frequencies
 from skhdm._data.partitions import Inputs
 from skhdm._data.reading import name_outcomes, read_inputs
 from skhdm._data.sample import Sample
+from skhdm._data.unit_labels import UnitLabels
 from skhdm._dependence.base import Dependence
 from skhdm._docs import document
-from skhdm._effects.learner_scores import tabulate_scores
+from skhdm._effects.learner_scores import tabulate_predictions, tabulate_scores
 from skhdm._estimators.base import (
     FIT_REQUESTS,
     SupervisedEstimator,
@@ -27,9 +28,9 @@ from skhdm._estimators.base import (
 from skhdm._inference.facts import Facts
 from skhdm._inference.sources import Source
 from skhdm._models.by_pattern import estimate_by_pattern, in_parts
-from skhdm._models.finishing import finish
+from skhdm._models.finishing import Finished, finish
 from skhdm._models.result import ModelResult
-from skhdm._params import check_choice
+from skhdm._params import check_choice, check_flags
 from skhdm._progress import verbosity
 from skhdm._report.results import Results
 from skhdm._resampling.choice import (
@@ -65,6 +66,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
     missing_outcomes = "raise"
     resampling: str | None = None
     n_resamples = 10_000
+    keep_scores = False
     cov_type: str
     weight_type: str
 
@@ -76,8 +78,8 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """Return the effects and the predictor. It changes no attribute."""
         raise NotImplementedError
 
-    def _encode(self, y: Data) -> Data:
-        """Return y as numbers."""
+    def _encode(self, y: Data, X: Data = None) -> Data:
+        """Return y as numbers, with no index that would disagree with that of X."""
         return y
 
     @document
@@ -117,13 +119,14 @@ class EffectsEstimator(Results, SupervisedEstimator):
             if not self._absorbs_fixed_effects:
                 refuse_fixed_effects(self, inputs.fixed_effects)
             check_resampling(self, X)
+            check_flags(keep_scores=self.keep_scores)
 
             roles = self._roles(X)
             self._columns.check_disjoint(**roles)
             targets = next(iter(roles.values()))
             check_family_size(len(targets) * len(name_outcomes(inputs.y)), rank=1)
 
-            inputs = inputs._replace(X=X, y=self._encode(inputs.y))
+            inputs = inputs._replace(X=X, y=self._encode(inputs.y, X))
             drops_missing = self.missing_outcomes == "drop"
             sample = read_inputs(
                 inputs,
@@ -136,9 +139,10 @@ class EffectsEstimator(Results, SupervisedEstimator):
             warn_of_frequencies(sample.rows, least_mean=1)
             dependence = self._dependence(sample)
             dependence = with_resampling(dependence, self.resampling, sample)
-            sample = sample.assuming(dependence)
+            sample = sample.assuming(replace(dependence, keeps_scores=self.keep_scores))
             _check_size(sample, len(targets))
-            self._store(sample, targets, self._estimate_all(sample, roles))
+            labels = UnitLabels.of(inputs, sample) if self.keep_scores else None
+            self._store(sample, targets, self._estimate_all(sample, roles), labels)
         return self
 
     def _check_cov_type(self, inputs: Inputs) -> bool:
@@ -189,21 +193,42 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """Return what the estimator knows of the fit, besides its methods."""
         return Facts.of(self._title, sample, result.effects.counts)
 
-    def _store(self, sample: Sample, targets: Array, result: ModelResult) -> None:
-        effects, n_outcomes = result.effects, len(sample.outcome_names)
-        self._inference, self._facts, cautions = finish(
+    def _finish(
+        self,
+        sample: Sample,
+        targets: Array,
+        result: ModelResult,
+        labels: UnitLabels | None,
+    ) -> Finished:
+        return finish(
             self._describe(sample, result),
             sample,
             sample.family(targets, by_subgroup=True),
             result,
             plan_draws(self) if self.resampling else None,
             advise_on_tail(self, sample.rows.dependence),
+            labels,
         )
+
+    def _store(
+        self,
+        sample: Sample,
+        targets: Array,
+        result: ModelResult,
+        labels: UnitLabels | None,
+    ) -> None:
+        effects, n_outcomes = result.effects, len(sample.outcome_names)
+        record, self._facts, cautions = self._finish(sample, targets, result, labels)
+        self._inference = record.drawn()
         self._publish(self._inference)
         by_subgroup = targets.repeat(len(sample.groups) or 1)
         self.target_indices_ = np.tile(by_subgroup, n_outcomes)
         if effects.learner_scores:
             self.learner_scores_ = tabulate_scores(effects.learner_scores)
+        if effects.learner_scores and labels:
+            self.predictions_ = tabulate_predictions(
+                effects.learner_scores, labels.rows
+            )
         if effects.selected is not None:
             self.selected_ = effects.selected
         for name, value in (result.by_hypothesis | result.by_outcome).items():

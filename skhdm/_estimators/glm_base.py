@@ -3,16 +3,27 @@
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+import pandas as pd
+
+from skhdm._cautions import warn_of
 from skhdm._data.convert import require_memory
+from skhdm._data.predict import read_new_rows
 from skhdm._data.sample import Sample
+from skhdm._data.shared_variables import find_dummies
+from skhdm._data.unit_labels import UnitLabels
+from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._inference.facts import Facts
+from skhdm._messages import counted
 from skhdm._models.glm import GlmSelection
+from skhdm._models.marginal import Margins, digest
 from skhdm._models.result import ModelResult
 from skhdm._params import check_flags
-from skhdm._typing import ColumnSpec, Data
+from skhdm._report.estimates import Estimates
+from skhdm._typing import Array, ColumnSpec, Data, Matrix
 
 
 class GlmDoubleSelection(EffectsEstimator):
@@ -36,6 +47,10 @@ class GlmDoubleSelection(EffectsEstimator):
         always = nuisance.always_included(self._columns, X, self.always_include)
         return {"always_include": always}
 
+    def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
+        self._dummies = find_dummies(sample.held.x, sample.names, roles["targets"])
+        return super()._estimate_all(sample, roles)
+
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         targets, always = roles["targets"], roles["always_include"]
         model = GlmSelection(
@@ -45,8 +60,101 @@ class GlmDoubleSelection(EffectsEstimator):
             self.guard,
             self._workers(),
             self.pool_controls,
+            self._dummies,
         )
         return model.fit(sample.without_absent_rows())
+
+    def _store(
+        self,
+        sample: Sample,
+        targets: Array,
+        result: ModelResult,
+        labels: UnitLabels | None,
+    ) -> None:
+        super()._store(sample, targets, result, labels)
+        self._margins = None
+        if result.marginal is not None:
+            of_margins = ModelResult(result.marginal, result.predictor)
+            record, _, cautions = self._finish(sample, targets, of_margins, labels)
+            x, weights = sample.held.x, sample.held.weights
+            self._margins = Margins(
+                record,
+                [one for one in cautions if one not in self._cautions],
+                (digest(x),) if weights is None else (digest(x), digest(x, weights)),
+                self._dummies,
+                result.pooled,
+            )
+
+    @document
+    def marginal_effects(self, X: Data, sample_weight: Data = None) -> Estimates:
+        """Return the targets' average effects on the mean, as Stata's margins does.
+
+        Each is the mean derivative, or for a 0/1 target the mean difference, in one
+        regression on all the targets and every selected control. A level that
+        :class:`Formula` coded is compared with its reference. The rows count as fixed.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n_samples, n_features)
+            The rows to average over. Those of ``fit`` have their weights, gaps, scores
+            and bootstrap. Others need a fit of one outcome, without ``resampling``.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of other rows. A weighted fit requires them.
+
+        Returns
+        -------
+        Estimates
+            In the outcome's own units. A target whose variable is in other columns too,
+            as in a square or an interaction, is an error.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skhdm import LogisticDoubleSelection
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 20))
+        >>> y = X[:, 0] - X[:, 5] + rng.logistic(size=2000) > 0
+        >>> model = LogisticDoubleSelection([0, 1], guard=True).fit(X, y)
+        >>> model.marginal_effects(X).effects_.round(2)
+        array([0.18, 0.  ])
+        """
+        margins: Margins | None = self._since_release("_margins", "marginal_effects")
+        if margins is None:
+            raise ValueError(
+                "Marginal effects depend on the fixed effects, which were absorbed. "
+                "Report summary(exponentiate=True), or put their dummies in X."
+            )
+        require_memory(X, "marginal_effects")
+        names, targets = self._columns.names, pd.unique(self.target_indices_)
+        x, weights = read_new_rows(self._check_new_rows(X), sample_weight, names)
+        if not x.shape[0]:
+            raise ValueError("X has no rows to average over.")
+        used = np.union1d(targets, np.flatnonzero(self.selected_.any(axis=0)))
+        is_estimated = ~np.isnan(margins.record.estimates).reshape(
+            -1, len(targets)
+        ).all(0)
+        cautions = margins.check_targets(x, names, targets[is_estimated].tolist(), used)
+        cautions += margins.cautions
+
+        if margins.are_of(x, weights) or not is_estimated.any():
+            record, rows = margins.record.drawn(), "the rows of the fit"
+        elif weights is None and len(margins.digests) > 1:
+            raise ValueError(
+                "The fit was weighted, and these are not its rows. Pass their "
+                "sample_weight too."
+            )
+        else:
+            weights = np.ones(x.shape[0]) if weights is None else weights
+            shares = weights / weights.sum() * self._exposures(x)
+            record = margins.in_other_rows(self._likelihood, x, shares, targets)
+            rows = counted(x.shape[0], "given row")
+        warn_of(cautions)
+        facts = self._facts.of_functions(f"marginal effects, averaged over {rows}")
+        return Estimates._of(record, facts, [*self._cautions, *cautions])
+
+    def _exposures(self, x: Matrix) -> Array:
+        """Return what each row's mean is proportional to."""
+        return np.ones(x.shape[0])
 
     def _describe(self, sample: Sample, result: ModelResult) -> Facts:
         facts = super()._describe(sample, result)

@@ -1,10 +1,16 @@
 """Double selection for a binary outcome."""
 
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skhdm._data.convert import is_missing_label
+from skhdm._data.labels import label_columns
 from skhdm._docs import document
 from skhdm._estimators.classifier_base import LogitClassifier
 from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.likelihoods import Binomial
-from skhdm._typing import ColumnSpec, Seed
+from skhdm._report.header import name_some
+from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
@@ -27,14 +33,16 @@ class LogisticDoubleSelection(LogitClassifier, GlmDoubleSelection):
     {bootstrap}
     {random_state}
     {pool_glm_controls}
+    {keep_scores}
+    {missing_outcomes}
 
     Attributes
     ----------
     {effects}
     {selected}
     classes_ : ndarray of shape (2,)
-        The labels, sorted.
-    coef_, intercept_ : ndarray of shape (1, n_features) and (1,)
+        The labels, sorted. With several outcomes, a list of those of each.
+    coef_, intercept_ : ndarray of shape (n_outcomes, n_features) and (n_outcomes,)
         What ``predict`` uses: a logit on all targets and every selected control, or
         the outcome's own logistic lasso if that logit has no maximum.
     {features_in}
@@ -57,6 +65,7 @@ class LogisticDoubleSelection(LogitClassifier, GlmDoubleSelection):
     _likelihood = Binomial()
     _ratio = "odds ratio"
     _absorbs_fixed_effects = False
+    _takes_several_outcomes = True
 
     def __init__(
         self,
@@ -72,6 +81,8 @@ class LogisticDoubleSelection(LogitClassifier, GlmDoubleSelection):
         n_resamples: int = 10_000,
         random_state: Seed = None,
         pool_controls: bool = False,
+        keep_scores: bool = False,
+        missing_outcomes: str = "raise",
     ) -> None:
         self.targets = targets
         self.always_include = always_include
@@ -84,7 +95,46 @@ class LogisticDoubleSelection(LogitClassifier, GlmDoubleSelection):
         self.n_resamples = n_resamples
         self.random_state = random_state
         self.pool_controls = pool_controls
+        self.keep_scores = keep_scores
+        self.missing_outcomes = missing_outcomes
 
     @property
     def _scale(self) -> str:
-        return f"log odds of the label {self.classes_[-1]}"
+        by_outcome = (
+            self.classes_ if isinstance(self.classes_, list) else [self.classes_]
+        )
+        labels = [str(classes[-1]) for classes in by_outcome]
+        if len(set(labels)) == 1:
+            return f"log odds of the label {labels[0]}"
+        return f"log odds of the labels {name_some(labels)} in turn"
+
+    @document
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """Return the accuracy of ``predict``, averaged over the outcomes.
+
+        Parameters
+        ----------
+        {X}
+        y : array-like of shape (n_samples,) or (n_samples, n_outcomes)
+            With ``missing_outcomes="drop"``, each is scored on its own rows.
+        {sample_weight}
+
+        Returns
+        -------
+        float
+            The share of the labels that are predicted rightly.
+        """
+        check_is_fitted(self)
+        if not isinstance(self.classes_, list) and self.missing_outcomes == "raise":
+            return super().score(X, y, sample_weight)
+        predicted = self.predict(X).reshape(len(y), -1).T
+        weights = (
+            np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        )
+        scores = []
+        for labels, guesses in zip(label_columns(y, "y"), predicted, strict=True):
+            rows = ~is_missing_label(labels)
+            scores.append(
+                np.average(labels[rows] == guesses[rows], weights=weights[rows])
+            )
+        return float(np.mean(scores))

@@ -27,6 +27,7 @@ class OLS(Regressor, EffectsEstimator):
     verbose : bool, default=False
         Show a progress bar for each pass over the rows, and for the draws.
     {max_lag}
+    {keep_scores}
 
     Attributes
     ----------
@@ -60,6 +61,7 @@ class OLS(Regressor, EffectsEstimator):
         random_state: Seed = None,
         verbose: bool = False,
         max_lag: int | None = None,
+        keep_scores: bool = False,
     ) -> None:
         self.targets = targets
         self.cov_type = cov_type
@@ -70,6 +72,7 @@ class OLS(Regressor, EffectsEstimator):
         self.random_state = random_state
         self.verbose = verbose
         self.max_lag = max_lag
+        self.keep_scores = keep_scores
 
     def _roles(self, X: Data) -> Roles:
         return self._resolve_targets(X, self.targets)

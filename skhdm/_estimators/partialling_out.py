@@ -46,6 +46,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     {bootstrap}
     {guard}
     {max_lag}
+    {keep_scores}
 
     Attributes
     ----------
@@ -93,6 +94,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         n_resamples: int = 10_000,
         guard: bool = False,
         max_lag: int | None = None,
+        keep_scores: bool = False,
     ) -> None:
         self.targets = targets
         self.learner = learner
@@ -109,6 +111,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
         self.n_resamples = n_resamples
         self.guard = guard
         self.max_lag = max_lag
+        self.keep_scores = keep_scores
 
     def _roles(self, X: Data) -> Roles:
         nuisance.check_learner("learner", self.learner)

@@ -1,7 +1,6 @@
 """Double selection for counts and other outcomes that are not negative."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from sklearn.utils import Tags, column_or_1d
@@ -15,7 +14,7 @@ from skhdm._estimators.glm_base import GlmDoubleSelection
 from skhdm._glm.likelihoods import Poisson
 from skhdm._messages import counted, listing
 from skhdm._models.result import ModelResult
-from skhdm._typing import ColumnSpec, Data, Seed
+from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
 
 
 @document
@@ -46,6 +45,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
     exposure : column spec, default=None
         One positive column, such as a population or a time at risk. The mean is
         proportional to it, in ``predict`` too, so effects are on the rate.
+    {keep_scores}
 
     Attributes
     ----------
@@ -93,6 +93,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         random_state: Seed = None,
         pool_controls: bool = False,
         exposure: ColumnSpec = None,
+        keep_scores: bool = False,
     ) -> None:
         self.targets = targets
         self.always_include = always_include
@@ -107,6 +108,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         self.random_state = random_state
         self.pool_controls = pool_controls
         self.exposure = exposure
+        self.keep_scores = keep_scores
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -115,7 +117,7 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         tags.target_tags.multi_output = False
         return tags
 
-    def _encode(self, y: Data) -> Data:
+    def _encode(self, y: Data, X: Data = None) -> Data:
         is_column = isinstance(y, np.ndarray) and y.shape[1:] == (1,)
         if is_column and not np.ma.isMaskedArray(y):
             return column_or_1d(y, warn=True)  # As that tag requires.
@@ -151,10 +153,13 @@ class PoissonDoubleSelection(Regressor, GlmDoubleSelection):
         result, name = super()._estimate(rates, roles), sample.names[self._exposure]
         return replace(result, methods=[replace(*result.methods, exposure=name)])
 
+    def _exposures(self, x: Matrix) -> Array:
+        if self._exposure is None:
+            return super()._exposures(x)
+        return read_exposure(self._exposure, self._columns.names[self._exposure], x)
+
     def _predict(self, X: Data) -> Data:
         rates = np.exp(super()._predict(X))
         if self._exposure is None:
             return rates
-        name = self._columns.names[self._exposure]
-        exposures = self._apply(partial(read_exposure, self._exposure, name), X)
-        return (rates.T * exposures).T
+        return (rates.T * self._apply(self._exposures, X)).T

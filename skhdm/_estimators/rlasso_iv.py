@@ -56,6 +56,7 @@ class RLassoIV(Regressor, EffectsEstimator):
     {bootstrap}
     {guard}
     {max_lag}
+    {keep_scores}
 
     Attributes
     ----------
@@ -111,6 +112,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         n_resamples: int = 10_000,
         guard: bool = False,
         max_lag: int | None = None,
+        keep_scores: bool = False,
     ) -> None:
         self.targets = targets
         self.instruments = instruments
@@ -130,6 +132,7 @@ class RLassoIV(Regressor, EffectsEstimator):
         self.n_resamples = n_resamples
         self.guard = guard
         self.max_lag = max_lag
+        self.keep_scores = keep_scores
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -74,6 +74,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     {fold_random_state}
     {bootstrap}
     {guard}
+    {keep_scores}
 
     Attributes
     ----------
@@ -133,6 +134,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         resampling: str | None = None,
         n_resamples: int = 10_000,
         guard: bool = False,
+        keep_scores: bool = False,
     ) -> None:
         self.treatment = treatment
         self.instrument = instrument
@@ -152,6 +154,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.resampling = resampling
         self.n_resamples = n_resamples
         self.guard = guard
+        self.keep_scores = keep_scores
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

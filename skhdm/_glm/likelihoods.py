@@ -46,6 +46,14 @@ class Likelihood(ABC):
         """Return the index that gives this mean."""
 
     @abstractmethod
+    def mean(self, index: Array) -> Array:
+        """Return the mean that this index gives."""
+
+    @abstractmethod
+    def curvature(self, index: Array) -> Array:
+        """Return the mean's second derivative."""
+
+    @abstractmethod
     def variance(self, index: Array) -> Array:
         """Return the variance function, which is also the mean's derivative."""
 
@@ -70,6 +78,14 @@ class Binomial(Likelihood):
     def link(self, mean: float) -> float:
         """Return the log odds; infinite within rounding of zero or one."""
         return float(logit(round(mean) if abs(mean - round(mean)) < 1e-13 else mean))
+
+    def mean(self, index: Array) -> Array:
+        """Return p."""
+        return expit(index)
+
+    def curvature(self, index: Array) -> Array:
+        """Return p(1 - p)(1 - 2p)."""
+        return -self.variance(index) * np.tanh(index / 2)
 
     def variance(self, index: Array) -> Array:
         """Return p(1 - p)."""
@@ -100,9 +116,17 @@ class Poisson(Likelihood):
         """Return the logarithm."""
         return float(np.log(mean)) if mean > 0 else -np.inf
 
+    def mean(self, index: Array) -> Array:
+        """Return the exponential."""
+        return np.exp(np.minimum(index, _LARGEST_LOG))
+
+    def curvature(self, index: Array) -> Array:
+        """Return the mean itself."""
+        return self.mean(index)
+
     def variance(self, index: Array) -> Array:
         """Return the mean itself."""
-        return np.exp(np.minimum(index, _LARGEST_LOG))
+        return self.mean(index)
 
     def terms(self, index: Array, y: Array) -> Terms:
         """Measure the loss from that of an exact fit."""

@@ -1,6 +1,6 @@
 """Linear combinations of estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from skhdm._covariance.storage import (
 from skhdm._data.columns import Columns
 from skhdm._data.convert import as_columns
 from skhdm._data.family import Family
-from skhdm._dependence.base import Covariance
+from skhdm._dependence.base import Covariance, Dependence
 from skhdm._dependence.counts import Counts
 from skhdm._inference.record import Inference
 from skhdm._linalg import ratio
@@ -81,14 +81,18 @@ def _with_a_term_in_each(weights: Matrix, place: int) -> Matrix:
     return sparse.csr_array((values, (rows, columns)), weights.shape)
 
 
-def _combined_covariance(
-    record: Inference, weights: Matrix
+def combined_covariance(
+    covariance: StoredCovariance,
+    one_way: Sequence[Array],
+    dependence: Dependence | None,
+    weights: Matrix,
 ) -> tuple[StoredCovariance, Covariance]:
-    covariance = record.robust_covariance.combine(weights)
-    if not (record.dependence and record.one_way):
+    """Return the combinations' robust covariance, and how it came about."""
+    covariance = covariance.combine(weights)
+    if not (dependence and one_way):
         return covariance, Covariance(np.empty((0, 0)))
-    by_way = [WholeCovariance(one).combine(weights).matrix for one in record.one_way]
-    formed = record.dependence.of_combinations(covariance.matrix, by_way)
+    by_way = [WholeCovariance(one).combine(weights).matrix for one in one_way]
+    formed = dependence.of_combinations(covariance.matrix, by_way)
     return WholeCovariance(formed.matrix), formed
 
 
@@ -108,30 +112,42 @@ def _combined_counts(counts: Counts, weights: Matrix, errors: Array) -> Counts:
 
 
 def combine(
-    record: Inference, names: Array, weights: Matrix
+    record: Inference, names: Array, weights: Matrix, values: Array | None = None
 ) -> tuple[Inference, Array]:
     """Return the combinations' record. A NaN reaches only those that use it.
 
+    With ``values``, the weights are the derivatives of functions that have those.
     Also returns the places of those whose variance the dependence raised.
     """
+    if record.resampled_parts:
+        raise ValueError(
+            "These fits have no draws in common, so their effects cannot be combined. "
+            "Fit them all with keep_scores=True, and either all with "
+            "resampling='bootstrap' or none with resampling."
+        )
     weights = _with_a_term_in_each(weights, int(np.isnan(record.estimates).argmin()))
-    estimates = weights @ record.estimates + 0.0
-    covariance, formed = _combined_covariance(record, weights)
+    estimates = weights @ record.estimates + 0.0 if values is None else values
+    covariance, formed = combined_covariance(
+        record.robust_covariance, record.one_way, record.dependence, weights
+    )
     terms, starts = weights.indices, weights.indptr[:-1]
     df = record.df
     if isinstance(df, np.ndarray):
         df = np.minimum.reduceat(df[terms], starts)
-    outcomes, has_one_outcome = None, np.zeros(len(names), dtype=bool)
-    if (of_terms := record.family.outcomes) is not None:
-        has_one_outcome = _has_one_outcome(of_terms, terms, starts)
-        outcomes = of_terms[terms[starts]] if has_one_outcome.all() else None
+    family, has_one_outcome = record.family, np.zeros(len(names), dtype=bool)
+    if family.headings is not None:
+        has_one_outcome = _is_shared(family.headings, terms, starts)
+    outcomes = fits = None
+    if has_one_outcome.all():
+        of_first = family.take(terms[starts])
+        outcomes, fits = of_first.outcomes, of_first.fits
 
     counts = record.counts and _combined_counts(
         record.counts, weights, record.std_errors
     )
     resampler = record.resampler and record.resampler.combine(weights, has_one_outcome)
     combinations = Inference(
-        Family.named(names, outcomes),
+        Family.named(names, outcomes, fits),
         estimates,
         covariance,
         df,
@@ -139,6 +155,7 @@ def combine(
         dependence=record.dependence,
         one_way=formed.one_way,
         verbose=record.verbose,
+        scores=record.scores and record.scores.combine(weights),
     ).on_floor(record.floor and record.floor.combine(weights, covariance.variances))
 
     # What is left where the terms cancel is only rounding.
@@ -148,7 +165,7 @@ def combine(
     return combinations.without(is_lost).resampled_by(resampler), raised
 
 
-def _has_one_outcome(outcomes: Array, terms: Array, starts: Array) -> Array:
-    """Mark the combinations whose terms all have the same outcome."""
-    codes = pd.factorize(outcomes)[0][terms]
+def _is_shared(labels: Array, terms: Array, starts: Array) -> Array:
+    """Mark the combinations whose terms all have the same label."""
+    codes = pd.factorize(labels)[0][terms]
     return np.minimum.reduceat(codes, starts) == np.maximum.reduceat(codes, starts)

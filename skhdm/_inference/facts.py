@@ -181,6 +181,10 @@ class Facts:
         Whether the covariance had negative eigenvalues, which were set to zero.
     quoted : mapping of str to Remark
         Lines that another library or an earlier release wrote, by their labels.
+    fits : mapping of str to Facts
+        In a stack, those of each fit. ``covariance`` then says how they were joined.
+    derived : str or None
+        What the effects are, if they are functions of the model's own.
     """
 
     model: str
@@ -196,6 +200,8 @@ class Facts:
     balance: BalanceFacts | None = None
     was_clipped: bool = False
     quoted: Mapping[str, Remark] = field(default_factory=dict)
+    fits: Mapping[str, "Facts"] = field(default_factory=dict)
+    derived: str | None = None
 
     @classmethod
     def of(cls, model: str, sample: Sample, used: Counts | None = None) -> "Facts":
@@ -210,6 +216,10 @@ class Facts:
             sample=SampleFacts.of(sample, used),
         )
 
+    def of_functions(self, derived: str, ratio: str | None = None) -> "Facts":
+        """Return the facts about functions of the effects, which have another scale."""
+        return replace(self, derived=derived, scale=None, ratio=ratio)
+
     def renamed(self, new: Mapping[str, str]) -> "Facts":
         """Return the facts with new names for outcomes, targets and subgroups."""
         methods = [
@@ -220,4 +230,5 @@ class Facts:
             for one in self.methods
         ]
         outcomes = [new.get(name, name) for name in self.outcomes]
-        return replace(self, outcomes=outcomes, methods=methods)
+        fits = {new.get(k, k): one.renamed(new) for k, one in self.fits.items()}
+        return replace(self, outcomes=outcomes, methods=methods, fits=fits)

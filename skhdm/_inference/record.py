@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from skhdm._covariance.floor import Floor
+from skhdm._covariance.kept import KeptScores
 from skhdm._covariance.storage import StoredCovariance
 from skhdm._data.family import Family
 from skhdm._dependence.base import Dependence
@@ -44,6 +46,22 @@ def read_null(null: Data, family: Family) -> Array:
     return values
 
 
+class ResampledPart(NamedTuple):
+    """Some hypotheses of a stack, whose tests rest on their own fit's draws."""
+
+    places: Array
+    record: "Inference"
+
+    def against(self, null: Array, alternative: str) -> "ResampledPart":
+        """Take the null values of the whole stack."""
+        return self._replace(record=self.record.against(null[self.places], alternative))
+
+    def take(self, positions: Array) -> "ResampledPart":
+        """Return what is left of it among some of the stack's hypotheses."""
+        own = pd.Index(self.places).get_indexer(positions)
+        return ResampledPart(np.flatnonzero(own >= 0), self.record.take(own[own >= 0]))
+
+
 @dataclass(frozen=True)
 class Inference:
     """Estimates with their joint distribution.
@@ -77,6 +95,9 @@ class Inference:
         Under ``cov_type="floored"``, ``covariance`` heeds it already.
     verbose : bool
         Whether draws show their progress.
+    scores : KeptScores or None
+    resampled_parts : tuple of ResampledPart
+        In a stack of fits that cannot share one resampler.
     """
 
     family: Family
@@ -95,6 +116,8 @@ class Inference:
     instrument_moments: Array | None = None
     verbose: bool = False
     floor: Floor | None = None
+    scores: KeptScores | None = None
+    resampled_parts: tuple[ResampledPart, ...] = ()
 
     def resampled_by(self, resampler: Resampler | None) -> "Inference":
         """Return the record with this reference distribution, and its p-values."""
@@ -103,6 +126,10 @@ class Inference:
         resampler = resampler.remembering(self.departures)
         record = replace(self, resampler=resampler)
         return replace(record, resampled_pvalues=record.resampled_tests().pvalues())
+
+    def drawn(self) -> "Inference":
+        """Return the record with the p-values of its own resampler, if it has one."""
+        return self.resampled_by(self.resampler)
 
     def resampled_tests(self, alternative: str | None = None) -> ResampledTests:
         """Return the resampler's tests, on the record's side or on another."""
@@ -129,9 +156,13 @@ class Inference:
             self,
             null=values.astype(float) if values.ndim else float(values),
             alternative=alternative,
+            resampled_parts=tuple(
+                part.against(np.broadcast_to(values, self.names.shape), alternative)
+                for part in self.resampled_parts
+            ),
         )
         is_same = alternative == self.alternative and np.all(values == self.null)
-        return record if is_same else record.resampled_by(self.resampler)
+        return record if is_same else record.drawn()
 
     @property
     def names(self) -> Array:
@@ -171,9 +202,12 @@ class Inference:
         if self.resampled_pvalues is not None:
             return self.resampled_pvalues.copy()
         below = -self.evidence
-        return self.n_tails * (
+        pvalues = self.n_tails * (
             special.ndtr(below) if self.df is None else special.stdtr(self.df, below)
         )
+        for places, part in self.resampled_parts:
+            pvalues[places] = part.pvalues
+        return pvalues
 
     def by_strength(self) -> Array:
         """Return the hypotheses' places, from the most significant to any NaN."""
@@ -201,9 +235,13 @@ class Inference:
             if key not in known:
                 (known[key],) = self.resampled_critical_values([alpha], False)
             return known[key]
-        if self.df is not None:
-            return -special.stdtrit(self.df, alpha / 2)
-        return -float(special.ndtri(alpha / 2))
+        if self.df is None and not self.resampled_parts:
+            return -float(special.ndtri(alpha / 2))
+        values = -special.stdtrit(np.inf if self.df is None else self.df, alpha / 2)
+        for places, part in self.resampled_parts:
+            values = np.full(len(self.names), values)
+            values[places] = part.critical_value(alpha)
+        return values
 
     def interval(self, critical_value: float | Array) -> dict[str, Array]:
         """Return the bounds that lie so many standard errors from the estimates."""
@@ -222,6 +260,20 @@ class Inference:
         if not (self.floor and self.is_floored):
             return self.covariance
         return self.covariance.with_variances(self.floor.robust)
+
+    @property
+    def unknown_correlation(self) -> str:
+        """Why stacked fits have no covariance; empty if they have."""
+        return getattr(self.covariance, "cause", "")
+
+    def require_covariance(self, purpose: str) -> None:
+        """Refuse stacked fits whose correlation is unknown."""
+        if cause := self.unknown_correlation:
+            raise ValueError(
+                f"{purpose} needs the correlation between the fits. {cause} If they "
+                "share no rows or clusters, use Estimates.stack(fits, "
+                "independent=True). Holm needs no correlation."
+            )
 
     def on_floor(self, floor: Floor | None) -> "Inference":
         """Return a record of robust variances with its floor, heeded if it is to be."""
@@ -254,6 +306,7 @@ class Inference:
             )
             if isinstance(values := getattr(self, name), np.ndarray)
         }
+        parts = [part.take(positions) for part in self.resampled_parts]
         return replace(
             self,
             family=self.family.take(positions),
@@ -263,5 +316,7 @@ class Inference:
             floor=self.floor and self.floor.take(positions),
             counts=self.counts and self.counts.take(positions),
             one_way=tuple(submatrix(matrix, positions) for matrix in self.one_way),
+            scores=self.scores and self.scores.take(positions),
+            resampled_parts=tuple(part for part in parts if len(part.places)),
             **by_hypothesis,  # type: ignore[arg-type]
         )

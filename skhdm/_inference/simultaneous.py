@@ -1,7 +1,6 @@
 """Joint critical values and the Romano-Wolf step-down."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -25,7 +24,10 @@ _DRAWS_AT_ONCE = 1024
 def _family(inference: Inference) -> Array:
     """Return the estimated hypotheses, from the least significant to the most."""
     strength = inference.evidence
-    return np.argsort(strength, kind="stable")[: np.count_nonzero(~np.isnan(strength))]
+    order = np.argsort(strength, kind="stable")
+    if inference.family.fits is not None:  # Their references differ.
+        order = np.lexsort((strength, -inference.pvalues))
+    return order[: np.count_nonzero(~np.isnan(strength))]
 
 
 def _null_draws(
@@ -61,6 +63,7 @@ def adjust(inference: Inference, method: str, n_draws: int, seed: int) -> Array:
     raw = inference.pvalues
     if method != ROMANO_WOLF:
         return adjust_pvalues(raw, method)
+    inference.require_covariance("Romano-Wolf")
     adjusted, family = adjust_pvalues(raw, "holm"), _family(inference)
     if len(family) > 1 and inference.resampler is not None:
         stepped = np.maximum(inference.resampled_tests().romano_wolf(), raw)
@@ -110,9 +113,11 @@ def joint_critical_values(
     """Return the bounds that all true t-statistics keep with chance 1 - alpha."""
     if inference.resampler is not None:
         return inference.resampled_critical_values(alphas, is_joint=True)
-    inference = replace(inference, alternative="two-sided")
+    inference = inference.against(inference.null, "two-sided")
     family, levels = _family(inference), np.array(alphas, dtype=float)
-    if len(family) > 1:
+    if inference.unknown_correlation:
+        levels /= max(len(family), 1)  # Bonferroni's bounds hold under any.
+    elif len(family) > 1:
         batches = _null_draws(inference, family, n_draws, seed)
         maxima = np.concatenate(
             [

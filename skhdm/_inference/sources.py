@@ -1,15 +1,17 @@
 """Finding the Inference record in whatever was fitted."""
 
-from collections.abc import Sequence
+import reprlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skhdm._cautions import Caution, not_estimated, warn_of
+from skhdm._cautions import Caution, collect_cautions, not_estimated, warn_of
 from skhdm._composite import all_steps, is_search, names_after
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._data.columns import Columns
@@ -20,7 +22,8 @@ from skhdm._inference.facts import Facts, Remark
 from skhdm._inference.features import FeatureTests, name_together
 from skhdm._inference.foreign import Foreign, find_reader
 from skhdm._inference.record import Inference
-from skhdm._messages import listing
+from skhdm._inference.stacking import stack_records
+from skhdm._messages import counted, listing
 from skhdm._params import check_flags
 from skhdm._typing import Array, ColumnSpec
 
@@ -43,6 +46,8 @@ class Source:
     features : FeatureTests or None
         Where whole features were tested. ``inference`` then has no effects, but the
         normal scores of the p-values.
+    parts : mapping of str to Source, or None
+        Those of the fits in a stack.
     """
 
     fitted: Any
@@ -53,6 +58,16 @@ class Source:
     facts: Facts
     cautions: Sequence[Caution]
     features: FeatureTests | None = None
+    parts: "Mapping[str, Source] | None" = None
+
+    @classmethod
+    def of_record(
+        cls, fitted: Any, record: Inference, facts: Facts, cautions: Sequence[Caution]
+    ) -> "Source":
+        """Return the source of hypotheses that are no columns of any table."""
+        places = np.arange(len(record.names))
+        columns = Columns(len(places), list(record.names))
+        return cls(fitted, record, columns, places, places, facts, cautions)
 
     def columns_of(self, hypotheses: Array) -> Array:
         """Return the columns that some hypotheses are about."""
@@ -64,6 +79,11 @@ class Source:
     def named_ratio(self, exponentiate: bool) -> str | None:
         """Return what exponentiated effects are, if they are asked for."""
         check_flags(exponentiate=exponentiate)
+        if exponentiate and self.facts.ratio is None and self.facts.fits:
+            raise ValueError(
+                "exponentiate=True needs fits whose effects are all logarithms of "
+                "ratios. For only some, use Estimates.derive."
+            )
         if exponentiate and self.facts.ratio is None:
             raise ValueError(
                 "exponentiate=True gives the odds ratios of a logit and the rate "
@@ -127,7 +147,12 @@ def screened(
 
 
 def read_source(fitted: Any, needs_effects: bool = True) -> Source:
-    """Read our estimator, a pipeline with one, Estimates or another's result."""
+    """Read our estimator, a pipeline with one, Estimates or another's result.
+
+    A dict or a list of those is stacked.
+    """
+    if isinstance(fitted, Mapping | list | tuple):
+        return stack_sources(fitted, are_independent=False)
     if reader := find_reader(fitted):
         return _from_foreign(fitted, reader(fitted))
     if is_search(fitted):
@@ -143,8 +168,8 @@ def read_source(fitted: Any, needs_effects: bool = True) -> Source:
         )
         raise TypeError(
             f"{fault}. Pass a fitted estimator of effects such as DoubleSelection, a "
-            "Pipeline or refitted search that holds one, or one result of "
-            "statsmodels, pyfixest, linearmodels or DoubleML. For anything else, use "
+            "Pipeline or refitted search that holds one, a result of statsmodels, "
+            "pyfixest, linearmodels or DoubleML, or a dict of those. Otherwise use "
             "Estimates(effects, covariance)."
         )
     source: Source = model._source()
@@ -156,6 +181,72 @@ def read_source(fitted: Any, needs_effects: bool = True) -> Source:
     if earlier and getattr(model, "_tests_own_columns", lambda: True)():
         return source.with_column_names(names_after(earlier, None))
     return source
+
+
+def stack_sources(fits: Any, are_independent: bool) -> Source:
+    """Read a dict or a list of fits as one family."""
+    if not isinstance(fits, Mapping | list | tuple) or not len(fits):
+        raise TypeError(
+            "fits must be a dict or a list with at least one fit; got "
+            f"{reprlib.repr(fits)}."
+        )
+    sources = [
+        _read_part(one)
+        for one in (fits.values() if isinstance(fits, Mapping) else fits)
+    ]
+    parts = dict(zip(_name_fits(fits, sources), sources, strict=True))
+    with collect_cautions() as cautions:
+        record, basis = stack_records(
+            {n: s.inference for n, s in parts.items()}, are_independent
+        )
+    Columns.of(pd.DataFrame(columns=record.names), "The list of hypotheses")
+    cautions += [
+        replace(one, lead=f"{name}: {one.lead}")
+        for name, source in parts.items()
+        for one in source.cautions
+    ]
+
+    scales, ratios = (
+        {getattr(s.facts, key) for s in sources} for key in ("scale", "ratio")
+    )
+    facts = Facts(
+        f"{counted(len(parts), 'fit')} in one family",
+        covariance=basis,
+        outcomes=list(dict.fromkeys(y for s in sources for y in s.facts.outcomes)),
+        scale=scales.pop() if len(scales) == 1 else None,
+        ratio=None
+        if None in ratios
+        else ratios.pop()
+        if len(ratios) == 1
+        else ANY_RATIO,
+        fits={name: source.facts for name, source in parts.items()},
+    )
+    return replace(Source.of_record(fits, record, facts, cautions), parts=parts)
+
+
+def _read_part(fitted: Any) -> Source:
+    """Read one fit of a stack, so that no refit reaches it."""
+    source = read_source(fitted)
+    record = source.tested.against(0.0, "two-sided")
+    if record.family.outcomes is None and len(source.facts.outcomes) == 1:
+        outcomes = np.array(source.facts.outcomes, dtype=object).repeat(
+            len(record.names)
+        )
+        record = replace(record, family=replace(record.family, outcomes=outcomes))
+    model = getattr(source.fitted, "_detached", lambda: source.fitted)()
+    return replace(source, fitted=model, inference=record)
+
+
+def _name_fits(fits: Any, sources: Sequence[Source]) -> list[str]:
+    """Return a dict's keys. A list's fits go by their outcomes, or else by number."""
+    if isinstance(fits, Mapping):
+        if len(set(names := list(map(str, fits)))) < len(names):
+            raise ValueError(f"Some of the fits' names print alike: {listing(names)}.")
+        return names
+    outcomes = [s.facts.outcomes[0] for s in sources if len(s.facts.outcomes) == 1]
+    if len(set(outcomes)) == len(sources):
+        return outcomes
+    return [f"({number + 1})" for number in range(len(sources))]
 
 
 def _from_foreign(fitted: Any, result: Foreign) -> Source:

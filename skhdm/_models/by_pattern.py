@@ -139,7 +139,10 @@ def _join(
         ]
         return [listed[place] for place in by_outcome]
 
-    outcomes = [pattern.names for pattern in patterns]
+    outcomes, marginal = [pattern.names for pattern in patterns], None
+    if any(part.marginal for part in parts):
+        own = [part.marginal or part.effects for part in parts]
+        marginal = join_effects(sample.rows.dependence, own, outcomes, order)
     return ModelResult(
         join_effects(sample.rows.dependence, effects, outcomes, order),
         _join_predictors([part.predictor for part in parts], by_outcome),
@@ -154,6 +157,7 @@ def _join(
             name: of_hypotheses(name) for name in _names_in(parts, "by_hypothesis")
         },
         by_outcome={name: of_outcomes(name) for name in _names_in(parts, "by_outcome")},
+        marginal=marginal,
     )
 
 

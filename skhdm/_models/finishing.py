@@ -8,15 +8,10 @@ import numpy as np
 from skhdm._cautions import Caution
 from skhdm._covariance.floor import Floor
 from skhdm._covariance.influence import Influence
-from skhdm._covariance.storage import (
-    FactoredCovariance,
-    StoredCovariance,
-    WholeCovariance,
-    check_family_size,
-)
+from skhdm._covariance.kept import FitScores, KeptScores
 from skhdm._data.family import Family
 from skhdm._data.sample import Sample
-from skhdm._dependence.base import Covariance
+from skhdm._data.unit_labels import UnitLabels
 from skhdm._diagnostics.design import describe_design
 from skhdm._diagnostics.tail import describe_doubtful_tail
 from skhdm._diagnostics.thin_support import (
@@ -32,15 +27,14 @@ from skhdm._inference.record import Inference
 from skhdm._models.result import ModelResult
 from skhdm._progress import is_verbose
 from skhdm._resampling.assignment import describe_following_weights
-from skhdm._resampling.bootstrap import Bootstrap
 from skhdm._resampling.permutation import Permutation
 from skhdm._resampling.resampler import Plan, Resampler
-from skhdm._resampling.stratified_bootstrap import StratifiedBootstrap
+from skhdm._resampling.stratified_bootstrap import bootstrap_of
 from skhdm._typing import Array
 
 
 class Finished(NamedTuple):
-    """All that a fit reports."""
+    """All that a fit reports. A resampler has yet to make its draws."""
 
     record: Inference
     facts: Facts
@@ -54,15 +48,17 @@ def finish(
     result: ModelResult,
     plan: Plan | None,
     advice: str,
+    labels: UnitLabels | None,
 ) -> Finished:
     """Form the one covariance, and judge whether tests can rest on it.
 
     ``advice`` says what to pass, in case the usual reference cannot be trusted.
+    With ``labels`` the record keeps its scores.
     """
     effects, influence = result.effects, result.effects.influence
     if effects.has_failed.any():  # What is left of their scores is only rounding.
         influence = influence.times(1.0 - effects.has_failed)
-    covariance, formed = _covariance_of(influence)
+    covariance, formed = influence.stored()
     has_no_variance = ~(effects.has_failed | (covariance.variances > 0))
     effects = effects.failing(has_no_variance, NO_VARIANCE)
 
@@ -79,6 +75,7 @@ def finish(
         first_stage_f=result.by_hypothesis.get("first_stage_f_"),
         instrument_moments=_instrument_moments(result),
         verbose=is_verbose(),
+        scores=KeptScores.of(FitScores.of(labels, influence)) if labels else None,
     ).without(failed)
     resampler = None
     if plan is not None and not failed.all():
@@ -86,7 +83,7 @@ def finish(
     record = record.on_floor(
         _floor(influence, record, resampler, len(sample.outcome_names))
     )
-    record = record.resampled_by(resampler)
+    record = replace(record, resampler=resampler)
 
     facts = replace(
         facts,
@@ -122,16 +119,6 @@ def _instrument_moments(result: ModelResult) -> Array | None:
     return np.fromiter(moments, dtype=object) if is_complete else None
 
 
-def _covariance_of(influence: Influence) -> tuple[StoredCovariance, Covariance]:
-    """Return the covariance in its smaller form, and how it came about."""
-    if (factor := influence.factor()) is not None:
-        check_family_size(influence.count, len(factor))
-        return FactoredCovariance.of(factor), Covariance(np.empty((0, 0)))
-    check_family_size(influence.count)
-    formed = influence.covariance()
-    return WholeCovariance(formed.matrix), formed
-
-
 def _floor(
     influence: Influence,
     record: Inference,
@@ -152,8 +139,7 @@ def _resampler(
     """Return the resampler that the rows were summed for."""
     if influence.dependence.resampling == "permutation":
         return Permutation.of(effects.shuffled, influence.count, plan)
-    kind = StratifiedBootstrap if influence.dependence.is_stratified else Bootstrap
-    return kind.of(influence, record.std_errors, plan)
+    return bootstrap_of(influence, record.std_errors, plan)
 
 
 def _reference_df(df: Array, failed: Array) -> float | Array | None:

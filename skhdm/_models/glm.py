@@ -1,5 +1,6 @@
 """Double selection in generalised linear models, after Belloni, Chernozhukov, Wei."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Effects
-from skhdm._effects.failures import Failure, no_convergence
+from skhdm._effects.failures import NO_FREEDOM, Failure, no_convergence
 from skhdm._effects.glm_scores import (
     FEW_LEFT,
     Results,
@@ -18,6 +19,7 @@ from skhdm._effects.glm_scores import (
     glm_scores,
 )
 from skhdm._effects.hypotheses import as_mask, hypotheses, screen
+from skhdm._effects.marginal import MOST_COEFFICIENTS, PooledFit, marginal_scores
 from skhdm._effects.row_scores import RowScore, collect_row_scores, demeaned
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
@@ -65,19 +67,26 @@ class _Selection:
 
 @dataclass(frozen=True)
 class _Outcome:
-    """One outcome's result for each target, and how it came about."""
+    """One outcome's result for each target, and how it came about.
+
+    ``marginal`` has the totals of their marginal effects, in the model ``pooled``.
+    """
 
     results: Results
     predictor: LinearFit
     selection: _Selection = _Selection()
+    marginal: Results = field(default_factory=dict)
+    pooled: PooledFit | None = None
 
     def overruled(self, results: Results) -> "_Outcome":
-        return replace(self, results=self.results | results)
+        return replace(
+            self, results=self.results | results, marginal=self.marginal | results
+        )
 
 
 @dataclass(frozen=True)
 class GlmSelection:
-    """Roles and choices."""
+    """Roles and choices. ``dummies`` are as :func:`find_dummies` gives them."""
 
     likelihood: Likelihood
     targets: Array
@@ -85,6 +94,7 @@ class GlmSelection:
     is_guarded: bool
     workers: Workers
     pools_controls: bool = False
+    dummies: Mapping[int, Sequence[int]] = field(default_factory=dict)
 
     def fit(self, sample: Sample) -> ModelResult:
         """Return the effects on the index, and each outcome's predictor of it."""
@@ -103,19 +113,38 @@ class GlmSelection:
         controls = [one.controls.get(d, none) for one in selections for d in targets]
         selected = as_mask(controls, sample.rows.n_features, self.always)
         used = np.union1d(self.targets, np.flatnonzero(selected.any(axis=0)))
-        effects = collect_row_scores(
-            sample.without_fixed_effects(), _with_regressors(sample, results, used)
-        )
-        if self.likelihood.has_dispersion:
-            behind = _rows_behind(sample).repeat(len(targets))
-            effective = np.fmin(effects.counts.effective_rows, behind)
-            counts = replace(effects.counts, effective_rows=effective)
-            effects = replace(effects, counts=counts)
-        effects = replace(effects, selected=selected)
+        effects = replace(self._collect(sample, results, used), selected=selected)
+        marginal = None
+        if sample.rows.fixed_effects is None:
+            totals = [
+                one.marginal.get(d, one.results[d]) for one in outcomes for d in targets
+            ]
+            marginal = _averaged(sample, self._collect(sample, totals, used))
 
         method = Method(guard=self._guard_facts(sample, selections, effects))
         predictors = [one.predictor for one in outcomes]
-        return ModelResult(effects, predictors, [method], cautions)
+        return ModelResult(
+            effects,
+            predictors,
+            [method],
+            cautions,
+            marginal=marginal,
+            pooled=outcomes[0].pooled,
+        )
+
+    def _collect(
+        self, sample: Sample, results: list[RowScore | Failure], used: Array
+    ) -> Effects:
+        effects = collect_row_scores(
+            sample.without_fixed_effects(), _with_regressors(sample, results, used)
+        )
+        if not self.likelihood.has_dispersion:
+            return effects
+        behind = _rows_behind(sample).repeat(len(self.targets))
+        effective = np.fmin(effects.counts.effective_rows, behind)
+        return replace(
+            effects, counts=replace(effects.counts, effective_rows=effective)
+        )
 
     def _fit_outcomes(
         self, sample: Sample, columns: Array, table: GramTable | None = None
@@ -150,8 +179,11 @@ class GlmSelection:
             (outcome,) = self._fit_outcomes(sample.subset(rows), np.array([column]))
         except TooFewRows:
             return self._failed(sample, FEW_LEFT)
-        results = among_all_rows(outcome.results, rows, sample, self.likelihood.name)
-        return replace(outcome, results=results)
+        results, marginal = (
+            among_all_rows(own, rows, sample, self.likelihood.name)
+            for own in (outcome.results, outcome.marginal)
+        )
+        return replace(outcome, results=results, marginal=marginal, pooled=None)
 
     def _failed(self, sample: Sample, failure: Failure) -> _Outcome:
         unknown = LinearFit.unknown(sample.rows.n_features)
@@ -191,8 +223,7 @@ class GlmSelection:
         if rest := fit_rest(sample, table, lasso.final, shared):
             return self._fit_again(sample, rest, shared, column, predictor)
         selection = selection or self._select(sample, table, lasso, column, targets)
-        results, pooled = self._regress(sample, table, lasso, column, selection)
-        return _Outcome(results, pooled or predictor, selection)
+        return self._regress(sample, table, lasso, column, selection)
 
     def _fit_again(
         self, sample: Sample, rest: Rest, shared: Array, column: int, first: LinearFit
@@ -208,7 +239,7 @@ class GlmSelection:
         # The rest cannot tell what the separating columns do to predictions.
         predictor = first if len(separating) else outcome.predictor
         selection = replace(outcome.selection, controls=controls)
-        return _Outcome(outcome.results, predictor, selection)
+        return replace(outcome, predictor=predictor, selection=selection)
 
     def _without_lassos(
         self, sample: Sample, table: GramTable, column: int, targets: list[int]
@@ -286,7 +317,7 @@ class GlmSelection:
         lasso: GlmLasso,
         column: int,
         selection: _Selection,
-    ) -> tuple[Results, LinearFit | None]:
+    ) -> _Outcome:
         """Fit each target's regression, and the pooled one that predicts."""
         # Targets whose regressions have the same columns share one.
         targets_with: dict[tuple, list[int]] = {}
@@ -307,10 +338,20 @@ class GlmSelection:
         targets_of = {models[key]: own for key, own in targets_with.items()}
         results = glm_scores(sample, table, targets_of)
 
-        joint = models[pooled] if designs[-1] is pooled else None
-        if joint and joint.is_done and not joint.separates:
-            return results, joint.in_raw_units(table)
-        return results, None
+        outcome = _Outcome(results, lasso.start.in_raw_units(table), selection)
+        if designs[-1] is not pooled:
+            return replace(outcome, marginal=dict.fromkeys(results, NO_FREEDOM))
+        if (joint := models[pooled]).is_done and not joint.separates:
+            outcome = replace(outcome, predictor=joint.in_raw_units(table))
+        if sample.rows.fixed_effects is not None:
+            return outcome
+        if len(models) > 1:
+            results = glm_scores(sample, table, {joint: list(selection.controls)})
+        return replace(
+            outcome,
+            marginal=marginal_scores(sample, table, joint, results, self.dummies),
+            pooled=_kept(sample, table, joint, results),
+        )
 
     def _guard_facts(
         self, sample: Sample, selections: list[_Selection], effects: Effects
@@ -326,6 +367,25 @@ class GlmSelection:
             for selection, own in zip(selections, names, strict=True)
         ]
         return check_against_guard(parts, effects, "Newton step")
+
+
+def _kept(
+    sample: Sample, table: GramTable, model: Glm, results: Results
+) -> PooledFit | None:
+    """Return the one outcome's pooled model, unless it separates or is large."""
+    like = next((one for one in results.values() if isinstance(one, RowScore)), None)
+    is_alone = len(sample.outcomes) == 1 and not sample.is_part
+    if like is None or model.separates or len(model.columns) > MOST_COEFFICIENTS:
+        return None
+    return PooledFit.of(sample, table, model, like) if is_alone else None
+
+
+def _averaged(sample: Sample, totals: Effects) -> Effects:
+    """Divide by the user's weights, so that an exposure turns rates into counts."""
+    weights = sample.held.weights
+    total = sample.rows.n_rows if weights is None else weights.sum()
+    influence = totals.influence.times(np.full(len(totals.estimates), 1 / total))
+    return replace(totals, estimates=totals.estimates / total, influence=influence)
 
 
 def _with_regressors(

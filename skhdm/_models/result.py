@@ -7,6 +7,7 @@ from typing import Any
 from skhdm._cautions import Caution
 from skhdm._data.predict import LinearFit
 from skhdm._effects.effects import Effects
+from skhdm._effects.marginal import PooledFit
 from skhdm._inference.facts import Method
 from skhdm._models.treatment.balance import Balance
 from skhdm._typing import Array, Matrix
@@ -28,6 +29,10 @@ class ModelResult:
         Further attributes of the estimator, whose first axis is the hypotheses.
     by_outcome : dict of list
         Further attributes with an entry for each outcome; None where one failed.
+    marginal : Effects or None
+        The average marginal effects of a model that is not linear.
+    pooled : PooledFit or None
+        What they come from, where it is kept.
     """
 
     effects: Effects
@@ -37,3 +42,5 @@ class ModelResult:
     balance: Sequence[Balance] = ()
     by_hypothesis: dict[str, Array] = field(default_factory=dict)
     by_outcome: dict[str, list[Any]] = field(default_factory=dict)
+    marginal: Effects | None = None
+    pooled: PooledFit | None = None

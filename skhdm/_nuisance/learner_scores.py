@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import xlogy
 
 from skhdm._cautions import collect_cautions
@@ -41,6 +42,9 @@ def score_learner(
     if not (learner.folds and predicted.problems):
         return []
     values = predicted.values
+    kept: list[tuple[pd.Series, ...]] = [()] * len(predicted.problems)
+    if sample.rows.dependence.keeps_scores:
+        kept = [(pd.Series(column, sample.held.row_ids),) for column in values.T]
     if training is not None:
         sample, values = sample.subset(np.flatnonzero(training)), values[training]
     observed = sample.column_values(np.array([p.response for p in predicted.problems]))
@@ -68,7 +72,7 @@ def score_learner(
         lasso_errors = _lasso_errors(learner, sample, candidates, predicted.problems)
     identifying = predicted.identifying or [False] * len(slopes)
     by_field = losses, slopes, slope_errors, squared_errors, variances, lasso_errors
-    return list(map(LearnerScore, predicted.names, *by_field, identifying))
+    return list(map(LearnerScore, predicted.names, *by_field, identifying, kept))
 
 
 def _beyond_always(sample: Sample, always: Array, values: Array) -> Array:

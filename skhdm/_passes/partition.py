@@ -58,6 +58,16 @@ class Partition:
         return replace(self, **{k: v[rows] for k, v in self.by_row.items()})
 
 
+def cell_of(first: Array, second: Array) -> Array:
+    """Return one number for a pair of clusters."""
+    return first.astype(np.int64) << 32 | second
+
+
+def clusters_of(cells: Array) -> tuple[Array, Array]:
+    """Return the pairs that :func:`cell_of` numbered."""
+    return cells >> 32, cells & (2**32 - 1)
+
+
 def with_row_ids(starts: Any, part: Partition) -> Partition:
     """Give the rows their positions in X, by which they are known in any subset."""
     if part.row_ids is not None:

@@ -170,7 +170,8 @@ class Rows:
 
     def assuming(self, dependence: Dependence) -> "Rows":
         """Return these rows with a dependence, which all their covariances follow."""
-        rows = self.identified() if dependence.needs_units else self
+        keeps_units = dependence.needs_units or dependence.keeps_scores
+        rows = self.identified() if keeps_units else self
         ways = tuple(way.assuming(dependence.within_way) for way in rows.two_way)
         return replace(rows, dependence=dependence, two_way=ways)
 

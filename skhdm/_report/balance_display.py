@@ -6,10 +6,25 @@ import numpy as np
 import pandas as pd
 
 from skhdm._docs import document
-from skhdm._inference.sources import read_source
+from skhdm._inference.sources import Source, read_source
 from skhdm._models.treatment.balance import LARGE_GAP
 from skhdm._params import check_count
 from skhdm._report.axes import INK, Placing, legend_above, rows_axes
+
+
+def _balance(source: Source) -> pd.DataFrame:
+    """Return ``balance_``; in a stack, that of each fit under its name."""
+    if source.parts:
+        return pd.concat(
+            _balance(part).add_prefix(f"{name}: ", axis="index")
+            for name, part in source.parts.items()
+        )
+    if not hasattr(source.fitted, "balance_"):
+        raise TypeError(
+            f"This {type(source.fitted).__name__} has no balance_. Pass a "
+            "TreatmentEffect that this release fitted."
+        )
+    return source.fitted.balance_
 
 
 @document
@@ -57,7 +72,7 @@ class BalanceDisplay:
         ----------
         fitted : estimator
             A fitted :class:`TreatmentEffect`, or a fitted Pipeline, search or adjuster
-            that holds one.
+            that holds one. Or a dict or a list of those.
         max_controls : int, default=30
             Show only so many. Those that differ most after weighting are always shown.
         {ax}
@@ -68,17 +83,12 @@ class BalanceDisplay:
             The display, drawn.
         """
         check_count("max_controls", max_controls)
-        model = read_source(fitted).fitted
-        if not hasattr(model, "balance_"):
-            raise TypeError(
-                f"This {type(model).__name__} has no balance_. Pass a TreatmentEffect "
-                "that this release fitted."
-            )
-        sizes = model.balance_.abs()
+        balance = _balance(read_source(fitted))
+        sizes = balance.abs()
         ranks = sizes.rank(ascending=False, method="first")
         shown = ranks.min(axis=1).nsmallest(max_controls).index
         order = sizes.loc[shown, "before"].sort_values(ascending=False).index
-        return cls(model.balance_.loc[order], n_hidden=len(sizes) - len(order)).plot(ax)
+        return cls(balance.loc[order], n_hidden=len(sizes) - len(order)).plot(ax)
 
     @document
     def plot(self, ax: Any = None) -> Self:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skhdm._cautions import warn
 from skhdm._data.convert import as_columns
 from skhdm._diagnostics.thin_support import rests_on_a_handful
 from skhdm._docs import document
@@ -28,6 +29,7 @@ from skhdm._report.axes import (
 from skhdm._report.marks import Marks
 from skhdm._report.summarise import by_hypothesis
 from skhdm._typing import Array, Data, Seed
+from skhdm.exceptions import InputWarning
 
 
 def _is_keyed(x: pd.Series, names: Array) -> bool:
@@ -180,6 +182,12 @@ class EffectsDisplay:
         record, ratio = source.tested, source.named_ratio(exponentiate)
         positions = {} if x is None else {"x": _read_positions(x, record.names)}
 
+        if cause := record.unknown_correlation:
+            warn(
+                InputWarning,
+                "The joint intervals are Bonferroni's, which are valid but wide, since "
+                f"the correlation between the fits is unknown. {cause}",
+            )
         (critical,) = joint_critical_values(record, [1 - level], n_resamples, seed)
         columns = {
             "effect": record.estimates,

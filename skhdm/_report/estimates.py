@@ -15,15 +15,21 @@ from skhdm._data.convert import as_columns, as_pandas, is_frame
 from skhdm._data.family import Family
 from skhdm._diagnostics.thin_support import describe_raised_variances
 from skhdm._docs import document
-from skhdm._inference import contrasts
+from skhdm._inference import contrasts, delta
 from skhdm._inference.facts import Facts
 from skhdm._inference.record import Inference
-from skhdm._inference.sources import ANY_RATIO, Source, read_source, screened
+from skhdm._inference.sources import (
+    ANY_RATIO,
+    Source,
+    read_source,
+    screened,
+    stack_sources,
+)
 from skhdm._inference.wald import WaldTest, wald_test
 from skhdm._linalg import correlation_of
-from skhdm._params import check_between
+from skhdm._params import check_between, check_flags
 from skhdm._report.results import Results
-from skhdm._typing import Array, ColumnSpec, Data
+from skhdm._typing import Array, ColumnSpec, Data, Matrix
 
 
 def _as_names(labels: Any, count: int) -> Array:
@@ -109,6 +115,8 @@ class Estimates(Results):
         The p-values are two-sided and unadjusted.
     covariance_ : ndarray of shape (n_hypotheses, n_hypotheses)
         Its diagonal is ``std_errors_ ** 2``.
+    scores_ : DataFrame
+        Where the fits had ``keep_scores=True``: each unit's influence on each effect.
 
     Examples
     --------
@@ -161,10 +169,8 @@ class Estimates(Results):
         self, record: Inference, facts: Facts, cautions: Sequence[Caution]
     ) -> None:
         """Keep a source whose family is its whole record, and that holds no model."""
-        places = np.arange(len(record.names))
-        columns = Columns(len(places), list(record.names))
-        held = Source(None, record, columns, places, places, facts, cautions)
-        vars(self)["_held"] = held
+        record.require_covariance("Estimates")
+        vars(self)["_held"] = Source.of_record(None, record, facts, cautions)
         self._publish(record)
         self._freeze()
 
@@ -221,6 +227,44 @@ class Estimates(Results):
         record = source.inference.take(source.family(hypotheses))
         return cls._of(record.against(0.0, "two-sided"), source.facts, source.cautions)
 
+    @classmethod
+    def stack(cls, fits: Any, independent: bool = False) -> Self:
+        """Return the effects of several fits as one family, as Stata's suest does.
+
+        The fits may differ in their rows, models and controls, and each keeps its own
+        errors and degrees of freedom. Their correlation comes from their scores, which
+        are matched by the labels of the rows or clusters.
+
+        Parameters
+        ----------
+        fits : dict or list
+            Estimators that were fitted with ``keep_scores=True``, pipelines that hold
+            them, or :class:`Estimates` of those. A dict's keys start the names, as in
+            ``"Offer: treated"``. A list's fits go by their outcomes, or else by number.
+        independent : bool, default=False
+            State that the fits share no row or cluster. They then need no scores, and
+            may be another library's.
+
+        Returns
+        -------
+        Estimates
+            Each fit's effects in turn.
+
+        Examples
+        --------
+        >>> from skhdm import OLS, Estimates
+        >>> from skhdm.datasets import make_toeplitz_regression
+        >>> X, y = make_toeplitz_regression(500, random_state=0)
+        >>> short = OLS([0], keep_scores=True).fit(X[:, :5], y)
+        >>> long = OLS([0], keep_scores=True).fit(X, y)
+        >>> both = Estimates.stack({"short": short, "long": long})
+        >>> both.combine("pairwise").target_names_
+        array(['short: x0 - long: x0'], dtype=object)
+        """
+        check_flags(independent=independent)
+        source = stack_sources(fits, independent)
+        return cls._of(source.inference, source.facts, source.cautions)
+
     def combine(self, weights: Any) -> Self:
         """Return linear combinations of the effects, as a family of their own.
 
@@ -237,17 +281,76 @@ class Estimates(Results):
             A combination is NaN, with a warning, if it uses a NaN or its terms cancel.
             One whose weights are all zero is an exact zero: shown, and not tested.
         """
-        record = self._held.inference
-        names, matrix = contrasts.read_weights(weights, record)
+        names, matrix = contrasts.read_weights(weights, self._held.inference)
+        return self._combined(names, matrix, self._held.facts)
+
+    def _combined(
+        self,
+        names: Any,
+        weights: Matrix,
+        facts: Facts,
+        values: Array | None = None,
+        cautions: Sequence[Caution] = (),
+    ) -> Self:
+        """Return linear combinations, or functions with these values and slopes."""
         combined, raised = contrasts.combine(
-            record, _as_names(names, len(names)), matrix
+            self._held.inference, _as_names(names, len(names)), weights, values
         )
-        combined, cautions = screened(
-            combined, "it uses a NaN, or its terms cancel", allows_exact=True
-        )
-        cautions += describe_raised_variances(combined.names[raised])
-        warn_of(cautions)
-        return self._of(combined, self._held.facts, [*self._held.cautions, *cautions])
+        cause = "it uses a NaN, or its terms cancel"
+        if values is not None:
+            cause = "its value or slope is not finite, or its terms cancel"
+        combined, lost = screened(combined, cause, allows_exact=True)
+        new = [*lost, *cautions, *describe_raised_variances(combined.names[raised])]
+        warn_of(new)
+        return self._of(combined, facts, [*self._held.cautions, *new])
+
+    def derive(self, function: Callable[[pd.Series], Any]) -> Self:
+        """Return functions of the effects by the delta method, as Stata's nlcom does.
+
+        There is a warning where a function is far from linear over the estimates' own
+        uncertainty, as a ratio is when its denominator may be zero. Results are tested
+        against zero, so subtract one from a ratio that should be tested against one.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a Series of the effects, by name, and returns a number, or a dict or a
+            Series of numbers. It is called twice for each effect, and 400 times more.
+
+        Returns
+        -------
+        Estimates
+            A value that is not finite is NaN, with a warning. A bootstrap carries over,
+            and a permutation test cannot.
+
+        Examples
+        --------
+        >>> from skhdm import Estimates
+        >>> covariance = [[4e-6, -7e-8], [-7e-8, 1.6e-9]]
+        >>> wage = Estimates([0.04, -0.0007], covariance, names=["years", "squared"])
+        >>> peak = wage.derive(lambda b: {"peak": -b["years"] / (2 * b["squared"])})
+        >>> peak.conf_int().round(1)
+                lower  upper
+        target
+        peak     27.0   30.1
+        """
+        record = self._held.inference
+        if not callable(function):
+            raise TypeError(f"function must be callable; got {function!r}.")
+        if record.resampler and record.resampler.imposes_null:
+            raise ValueError(
+                "A permutation test says nothing of functions of the effects. Fit with "
+                "resampling='bootstrap' or cov_type='floored'."
+            )
+        user = delta.UserFunction(function, pd.Index(list(record.names)))
+        values = user.named_values(record.estimates)
+        _as_names(values.index, len(values))
+        slopes = delta.jacobian(user, record, values.index)
+        values = values.where(np.isfinite(values + slopes.sum(axis=1)))
+        slopes.data[~np.isfinite(slopes.data)] = 0
+        facts = self._held.facts.of_functions("functions of the effects", ANY_RATIO)
+        curved = delta.describe_curvature(user, record, values, slopes)
+        return self._combined(values.index, slopes, facts, values.to_numpy(), curved)
 
     def rename(self, labels: Mapping[str, Any] | Callable[[str], Any]) -> Self:
         """Return the same estimates under other names, for every table and plot.

@@ -52,11 +52,21 @@ def describe_data(facts: Facts) -> Lines:
     return lines | dict(facts.quoted)
 
 
-def describe_fit(facts: Facts, record: Inference) -> Lines:
-    """Return all the lines about a fit of effects."""
+def _describe_model(facts: Facts) -> Lines:
     lines = describe_data(facts) | _describe_methods(facts)
+    if facts.fits:
+        lines = _once_or_for_each(
+            {
+                name: {"Models": own.model}
+                | _describe_model(own)
+                | {"Errors": describe_covariance(own)}
+                for name, own in facts.fits.items()
+            }
+        )
     if facts.scale:
         lines.setdefault("Scale", facts.scale)
+    if facts.derived:
+        lines["Effects"] = f"{facts.derived}, by the delta method"
     if gaps := facts.balance:
         lines["Balance"] = (
             f"largest standardised difference {gaps.after:.2f} ({gaps.control}); "
@@ -64,6 +74,12 @@ def describe_fit(facts: Facts, record: Inference) -> Lines:
         )
     if facts.was_clipped:
         lines["Note"] = "the covariance's negative eigenvalues were set to zero"
+    return lines
+
+
+def describe_fit(facts: Facts, record: Inference) -> Lines:
+    """Return all the lines about a fit of effects."""
+    lines = _describe_model(facts)
     if record.floor and record.is_floored:
         is_tested = ~np.isnan(record.departures)
         n_held, count = (record.floor.holds & is_tested).sum(), is_tested.sum()
@@ -71,13 +87,17 @@ def describe_fit(facts: Facts, record: Inference) -> Lines:
         lines["Floor"] = f"the pooled error holds for {n_held:,} of {count:,} {noun}"
     if record.resampler is not None:
         lines.setdefault("Resampling", _describe_draws(record))
-    return lines | {"Covariance": describe_covariance(facts)}
+    return lines | {
+        "Correlation" if facts.fits else "Covariance": describe_covariance(facts)
+    }
 
 
 def describe_covariance(facts: Facts) -> str:
     """Name the covariance and the reference distribution."""
     if "Covariance" in facts.quoted:
         return facts.quoted["Covariance"].text
+    if facts.fits:
+        return facts.covariance
     return f"{facts.covariance}, {facts.reference} reference"
 
 
@@ -158,22 +178,41 @@ def count_clusters(counts: Counts, outcomes: Array | None, ways: Sequence[str]) 
     return _by_outcome(outcomes, counts.clusters, partial(name_clusters, ways=ways))
 
 
-def _describe_methods(facts: Facts) -> Lines:
-    """State a fact once if all outcomes agree on it, and otherwise for each."""
-    by_label: dict[str, dict[str, str]] = {}
-    for method in facts.methods:
-        outcomes = ", ".join(facts.outcomes[place] for place in method.outcomes)
-        for label, text in _describe_method(method).items():
-            if text:
-                by_label.setdefault(label, {})[outcomes] = text
+def _once_or_for_each(
+    by_part: Mapping[str, Mapping[str, str | Remark]], says_who_has: bool = True
+) -> Lines:
+    """State a fact once if all parts agree on it, and otherwise for each."""
+    by_label: dict[str, dict[str, Remark]] = {}
+    for part, own in by_part.items():
+        for label, fact in own.items():
+            by_label.setdefault(label, {})[part] = Remark.of(fact)
 
-    lines: Lines = {}
-    for label, own in by_label.items():
-        text = "; ".join(f"{outcomes}: {text}" for outcomes, text in own.items())
-        if len(distinct := set(own.values())) == 1:
-            text = distinct.pop()
-        lines[label] = Remark.of(text, is_in_cells=label == "First-stage F")
-    return lines
+    def joined(by_part_name: Mapping[str, Remark], form: int, n_parts: int) -> str:
+        having: dict[str, list[str]] = {}
+        for part, remark in by_part_name.items():
+            having.setdefault(remark[form], []).append(part)
+        if len(having) == 1 and (len(by_part_name) == n_parts or not says_who_has):
+            return next(iter(having))
+        return "; ".join(
+            f"{', '.join(own)}: {text}" for text, own in having.items() if text
+        )
+
+    return {
+        label: Remark(*(joined(own, form, len(by_part)) for form in range(3)))
+        for label, own in by_label.items()
+    }
+
+
+def _describe_methods(facts: Facts) -> Lines:
+    by_outcomes = {
+        ", ".join(facts.outcomes[place] for place in method.outcomes): {
+            label: Remark.of(text, is_in_cells=label == "First-stage F")
+            for label, text in _describe_method(method).items()
+            if text
+        }
+        for method in facts.methods
+    }
+    return _once_or_for_each(by_outcomes, says_who_has=False)
 
 
 def _describe_method(method: Method) -> Mapping[str, str | None]:

@@ -181,15 +181,16 @@ def wide_table(
     if "null" in columns[0].table:
         brackets["null"] = r"$H_0$: %s"
 
+    under = list(map(_under_estimates, columns))
+    below = list(dict.fromkeys(label for own in under for label in own))
     cells, empty = {}, [""] * len(brackets)
-    for one in columns:
+    for one, own in zip(columns, under, strict=True):
         stacked = (
             [form % c for c in _cells(one.table, k)] for k, form in brackets.items()
         )
         of_target = dict(zip(one.table.index, zip(*stacked, strict=True), strict=True))
         above = [cell for name in targets for cell in of_target.get(name, empty)]
-        cells[_escape(one.outcome)] = [*above, *_under_estimates(one).values()]
-    below = list(_under_estimates(columns[0]))
+        cells[_escape(one.outcome)] = [*above, *(own.get(label, "") for label in below)]
     index = [label for name in targets for label in (_escape(name), *empty[1:])] + below
 
     kind = "adjusted" if is_adjusted else "unadjusted"

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from skhdm._cautions import collect_cautions
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._docs import document
 from skhdm._inference.record import Inference
@@ -40,7 +42,11 @@ class Tabulated:
         names = {name for name in object.__dir__(self) if "__maketables_" not in name}
         if len(vars(self).get("effects_", ())) > _MOST_FORMED_UNASKED:
             names -= {"covariance_"} - vars(self).keys()
-        return [name for name in names if hasattr(self, name)]
+        held = vars(self).get("_inference") or getattr(
+            vars(self).get("_held"), "inference", None
+        )
+        listed = [name for name in names - {"scores_"} if hasattr(self, name)]
+        return listed + ["scores_"] * bool(held and held.scores)
 
     def _as_one_column(self) -> OutcomeColumn:
         summary = self.summary()
@@ -78,6 +84,16 @@ class Results(Tabulated):
     @covariance_.deleter
     def covariance_(self) -> None:
         del vars(self)["covariance_"]
+
+    @property
+    def scores_(self) -> pd.DataFrame:
+        """Each unit's influence on each effect, under ``keep_scores=True``."""
+        record = self._source().inference
+        if record.scores is None:
+            raise AttributeError("scores_ needs a fit with keep_scores=True.")
+        with collect_cautions(warns=False):
+            table = record.scores.side_by_side().to_frame(record.names)
+        return table * np.where(np.isnan(record.estimates), np.nan, 1)
 
     def _publish(self, record: Inference) -> None:
         """Set the attributes that users read."""

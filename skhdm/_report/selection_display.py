@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skhdm._docs import document
-from skhdm._inference.sources import read_source
+from skhdm._inference.sources import Source, read_source
 from skhdm._params import check_count
 from skhdm._report.axes import (
     INK,
@@ -20,6 +20,17 @@ from skhdm._report.axes import (
 from skhdm._report.summarise import by_hypothesis
 
 _INCHES_PER_CONTROL = 0.15
+
+
+def _selected(source: Source) -> pd.DataFrame:
+    """Mark each tested hypothesis's controls, in a stack among those of any fit."""
+    if source.parts:
+        joined = pd.concat(map(_selected, source.parts.values())).eq(True)
+        return joined.iloc[source.default_family]
+    if not hasattr(source.fitted, "selected_"):
+        raise TypeError(f"This {type(source.fitted).__name__} selects no controls.")
+    selected = source.fitted.selected_[source.default_family]
+    return pd.DataFrame(selected, columns=source.columns.names)
 
 
 @document
@@ -79,7 +90,7 @@ class SelectionDisplay:
         ----------
         fitted : estimator
             A fitted estimator with ``selected_``, or a fitted Pipeline, search or
-            adjuster that holds one.
+            adjuster that holds one. Or a dict or a list of those.
         max_controls : int, default=60
             Show only so many, the most used. The axis label counts the rest.
         {ax}
@@ -91,18 +102,11 @@ class SelectionDisplay:
         """
         check_count("max_controls", max_controls)
         source = read_source(fitted)
-        if not hasattr(source.fitted, "selected_"):
-            raise TypeError(f"This {type(source.fitted).__name__} selects no controls.")
-        record, selected = (
-            source.tested,
-            source.fitted.selected_[source.default_family],
-        )
-        counts = selected.sum(axis=0)
+        record, selected = source.tested, _selected(source)
+        counts = selected.to_numpy().sum(axis=0)
         used = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        columns = {
-            source.columns.names[j]: selected[:, j]
-            for j in np.sort(used[:max_controls])
-        }
+        shown = selected.iloc[:, np.sort(used[:max_controls])]
+        columns = {name: column.to_numpy() for name, column in shown.items()}
         display = cls(
             with_variables(by_hypothesis(record, columns), record.family),
             n_hidden=len(used) - len(columns),

@@ -1,5 +1,6 @@
 """What a table says of a model, under its estimates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,16 @@ def describe_sets(record: Inference, level: float) -> str | None:
     """Write the sets that hold under weak instruments, if the record has any."""
     if record.instrument_moments is None:
         return None
+    pairs = zip(record.names, record.instrument_moments, strict=True)
+    known = {name: moments for name, moments in pairs if moments is not None}
     sets = [
         describe_set(confidence_set(moments, level)) if moments else "NaN"
-        for moments in record.instrument_moments[:_MOST_SETS]
+        for moments in list(known.values())[:_MOST_SETS]
     ]
-    if len(record.names) == 1:
-        return sets[0]
-    named = "; ".join(f"{a} {b}" for a, b in zip(record.names, sets, strict=False))
-    n_more = len(record.names) - len(sets)
+    if len(record.names) == 1 or not sets:
+        return next(iter(sets), None)
+    named = "; ".join(f"{a} {b}" for a, b in zip(known, sets, strict=False))
+    n_more = len(known) - len(sets)
     return named + f"; and {n_more:,} more" * bool(n_more)
 
 
@@ -76,13 +79,20 @@ def describe_stars(
 def statistics_of(record: Inference, facts: Facts, stars: str | None) -> dict[str, Any]:
     """Return the statistics that these hypotheses have, by maketables' keys."""
     found: dict[str, Any] = {}
-    if (counts := record.counts) is not None:
-        outcomes = record.family.outcomes
+    is_stacked = record.family.fits is not None
+    if (counts := record.counts) is not None and (counts.rows.any() or not is_stacked):
+        outcomes = record.family.headings
+        if is_stacked:
+            counts = replace(
+                counts, clusters=counts.clusters[:, counts.clusters.any(axis=0)]
+            )
         found["N"] = _one_number(counts.rows) or count_rows(counts, outcomes)
         if counts.is_clustered:
             clusters = count_clusters(counts, outcomes, facts.cluster_names)
             found["n_clusters"] = _one_number(counts.clusters) or clusters
-    if (f := record.first_stage_f) is not None:
+    if (f := record.first_stage_f) is not None and not (
+        is_stacked and np.isnan(f).all()
+    ):
         distinct = [f"{value:,.1f}" for value in dict.fromkeys(f.tolist())]
         found["first_stage_f"] = (
             float(f[0]) if len(distinct) == 1 else name_some(distinct)

@@ -35,9 +35,14 @@ class OutcomeColumn:
         if (counts := self.record.counts) is None:
             return {}
         clusters = counts.clusters.max(axis=0)[:2].tolist()
-        ways = self.facts.cluster_names if len(clusters) > 1 else [""]
+        ways = self.facts.cluster_names if any(clusters[1:]) else [""]
         by_way = {("Clusters", way): n for way, n in zip(ways, clusters, strict=False)}
-        return {("Rows", ""): int(counts.rows.max())} | by_way
+        sizes = {("Rows", ""): int(counts.rows.max())} | by_way
+        return {
+            key: count
+            for key, count in sizes.items()
+            if count or self.record.family.fits is None
+        }
 
     @property
     def statistics(self) -> dict[str, Any]:
@@ -105,7 +110,13 @@ class Layout:
             intervals = np.exp(bounds) if ratio else bounds
         nothing = FactoredCovariance(np.empty((len(record.names), 0)))
         record = replace(
-            record, covariance=nothing, one_way=(), resampler=None, floor=None
+            record,
+            covariance=nothing,
+            one_way=(),
+            resampler=None,
+            floor=None,
+            scores=None,
+            resampled_parts=(),
         )
         table = pd.DataFrame(intervals, columns=["ci95l", "ci95u"])
         return cls(record, facts, table, stars, ratio)
@@ -117,9 +128,10 @@ class Layout:
         return OutcomeColumn(outcome, table, self.record, self.facts, self.stars)
 
     def split(self, table: pd.DataFrame) -> list[OutcomeColumn]:
-        """Return a column for each outcome, with rows named by the target alone."""
+        """Return a column for each fit and outcome, with rows named by the target."""
         whole, record = self.whole(table), self.record
-        if (outcomes := record.family.outcomes) is None:
+        fits = record.family.fits
+        if (outcomes := record.family.headings) is None:
             return [whole]
         by_term = whole.table.set_axis(
             pd.Index(list(record.family.terms), name="target")
@@ -131,6 +143,9 @@ class Layout:
                 outcome=y,
                 table=by_term.iloc[places[y]],
                 record=record.take(places[y]),
+                facts=self.facts
+                if fits is None
+                else self.facts.fits[fits[places[y][0]]],
             )
             for y in dict.fromkeys(outcomes)
         ]
@@ -140,18 +155,20 @@ def wide_frame(columns: list[OutcomeColumn]) -> pd.DataFrame:
     """Return each target's statistics, and then the sizes, for each outcome."""
     targets = dict.fromkeys(name for one in columns for name in one.table.index)
     statistics = columns[0].table.columns.drop(["ci95l", "ci95u"])
+    sizes = dict.fromkeys(key for one in columns for key in one.sizes)
     index = [(name, key) for name in targets for key in statistics]
     values = [
         [
             *one.table.reindex(targets)[statistics].to_numpy(float).ravel(),
-            *one.sizes.values(),
+            *(one.sizes.get(key, np.nan) for key in sizes),
         ]
         for one in columns
     ]
     return pd.DataFrame(
         np.transpose(values),
-        pd.MultiIndex.from_tuples(
-            [*index, *columns[0].sizes], names=["target", "statistic"]
+        pd.MultiIndex.from_tuples([*index, *sizes], names=["target", "statistic"]),
+        pd.Index(
+            [one.outcome for one in columns],
+            name="outcome" if columns[0].record.family.fits is None else "fit",
         ),
-        pd.Index([one.outcome for one in columns], name="outcome"),
     )

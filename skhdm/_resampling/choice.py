@@ -7,7 +7,7 @@ from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._dependence.base import Dependence
 from skhdm._params import check_choice, check_count, draw_seed, further_seeds
-from skhdm._resampling.pools import N_POOLS, Pools
+from skhdm._resampling.pools import with_pools
 from skhdm._resampling.resampler import Plan
 from skhdm._typing import Data
 
@@ -44,11 +44,7 @@ def with_resampling(
         raise ValueError(f"resampling={method!r} is not valid here: {reason}")
     if method == "permutation":
         return replace(dependence, resampling=method)
-    is_pooled = sample.rows.n_units > N_POOLS and not dependence.needs_units
-    pooling = Pools(is_pooled, sample.units.draw_keys)
-    return replace(
-        dependence, resampling=method, pools_units=is_pooled, pooling=pooling
-    )
+    return with_pools(dependence, sample.rows.n_units, sample.units)
 
 
 def plan_draws(estimator: Any) -> Plan:

@@ -5,13 +5,14 @@ are independent too, and an outlier stays one. So the bootstrap's time and memor
 grow with the rows, and on Dask only sums leave the workers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._dependence.base import UnitScores, signed_roots
+from skhdm._data.units import Units
+from skhdm._dependence.base import Dependence, UnitScores, signed_roots
 from skhdm._linalg import ratio
 from skhdm._typing import Array
 
@@ -74,3 +75,12 @@ class Pools:
 def units_with(keys: pd.Index) -> Array:
     """Return the numbers of units whose keys are their own, as in strata."""
     return (keys.to_numpy() >> np.uint64(_COPY_BITS)).astype(np.int64)
+
+
+def with_pools(dependence: Dependence, n_units: float, units: Units) -> Dependence:
+    """Return the dependence whose passes gather what the bootstrap draws."""
+    is_pooled = n_units > N_POOLS and not dependence.needs_units
+    pooling = Pools(is_pooled, units.draw_keys)
+    return replace(
+        dependence, resampling="bootstrap", pools_units=is_pooled, pooling=pooling
+    )

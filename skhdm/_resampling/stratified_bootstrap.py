@@ -90,3 +90,9 @@ def _pooled(scores: Array, roots: Array, sizes: Array) -> tuple[Array, Array, Ar
     dealing = sparse.csr_array((np.ones(len(units)), (units, pools)))
     centred = centre_in_strata(scores.T, strata, sizes)[0].T
     return centred @ dealing, signed_roots(roots**2 @ dealing, roots @ dealing), n_pools
+
+
+def bootstrap_of(influence: Influence, std_errors: Array, plan: Plan) -> Bootstrap:
+    """Return the bootstrap that suits the dependence."""
+    kind = StratifiedBootstrap if influence.dependence.is_stratified else Bootstrap
+    return kind.of(influence, std_errors, plan)

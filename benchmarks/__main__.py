@@ -15,10 +15,12 @@ from benchmarks.speed import (
     release,
     resampling,
     scale,
+    stacks,
     workloads,
 )
 from benchmarks.speed import features as feature_speed
 from benchmarks.validity import (
+    across_fits,
     calibration,
     features,
     guarded_models,
@@ -51,6 +53,7 @@ SPEED: dict[str, Benchmark] = {
     "scale": scale.in_memory,
     "dask": scale.from_parquet,
     "families": scale.families,
+    "stacks": stacks.run,
 }
 VALIDITY: dict[str, Benchmark] = {
     "real_data": real_data.run,
@@ -61,6 +64,7 @@ VALIDITY: dict[str, Benchmark] = {
     "placebo": placebo.run,
     "level_grid": level_grid.run,
     "features": features.run,
+    "across_fits": across_fits.run,
     "calibration": calibration.run,
     "paper_simulation": paper_simulation.run,
 }

@@ -3,7 +3,7 @@
 import subprocess
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,3 +39,13 @@ def check_out(repository: Path, commit: str, folder: Path) -> None:
 
 def digits(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def rates_of(trials: Mapping[str, Callable], count: int, n_jobs: int) -> pd.DataFrame:
+    """Return a row of mean results for each design."""
+    rows = []
+    for name, trial in trials.items():
+        rates = repeat(trial, count, n_jobs).mean().map("{:.3f}".format)
+        rows.append({"Design": name, **rates})
+        print(rows[-1], flush=True)
+    return pd.DataFrame(rows)

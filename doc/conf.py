@@ -51,7 +51,7 @@ class_size clustered_experiment treatment_effects many_genes
 features_in_a_search genes_and_tissues
 
 event_study dose_response impulse_response
-counts binary_outcome survey weak_instruments instruments
+counts binary_outcome marginal_effects three_models survey weak_instruments instruments
 why_adjust guard placebo other_learners hdm_cps2012 hdm_growth
 """
 sphinx_gallery_conf = {

@@ -28,14 +28,19 @@ from skhdm._typing import Array, Matrix
 def _picked(
     scores: UnitScores, rows: Array | slice, columns: Array | slice
 ) -> UnitScores:
-    arrays = (None if one is None else one[rows][:, columns] for one in scores[1:])
+    arrays = (None if one is None else one[rows, columns] for one in scores[1:])
     return UnitScores(scores.units[rows], *arrays)  # type: ignore[arg-type]
 
 
 def _in_order(scores: UnitScores) -> UnitScores:
     if scores.units.is_monotonic_increasing:
         return scores
-    return _picked(scores, scores.units.argsort(), slice(None))
+    units = np.asarray(scores.units)
+    if units.max() > 4 * len(units):
+        return _picked(scores, units.argsort(), slice(None))
+    rows = np.full(units.max() + 1, -1)  # Dense numbers need no comparisons.
+    rows[units] = np.arange(len(units))
+    return _picked(scores, rows[rows >= 0], slice(None))
 
 
 def _in_turn(lengths: Sequence[int]) -> list[Array]:
@@ -196,13 +201,18 @@ def _common_dependence(by_fit: dict[str, Dependence]) -> Dependence:
     return replace(first, uses_leverage=all(d.uses_leverage for d in by_fit.values()))
 
 
+def _numbers(places: Array, units: pd.Index) -> Array:
+    """Return the places of sorted units, without a copy if they are all."""
+    return places if len(units) == len(places) else places[units]
+
+
 def _renumbered(
     fits: Sequence[FitScores], matched: Matched
 ) -> tuple[list[list[UnitScores]], Array | None]:
     """Return each way's scores by fit, under common numbers; and any cells' pairs."""
     numbers = [
         [
-            places[fit.ways[way].units]
+            _numbers(places, fit.ways[way].units)
             for fit, places in zip(fits, union.places, strict=True)
         ]
         for way, union in enumerate(matched.unions)

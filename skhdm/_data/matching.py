@@ -87,8 +87,7 @@ def match_units(fits: Mapping[str, UnitLabels], are_periods: bool) -> Matched:
 def _doubt_about_rows(fits: Mapping[str, UnitLabels]) -> str | None:
     """Say why the rows cannot be matched, if they cannot."""
     for name, one in fits.items():
-        if not one.rows.is_unique:
-            repeated = one.rows[one.rows.duplicated()].unique()
+        if len(repeated := one.repeated):
             return (
                 f"'{name}' has duplicate row labels: {listing(repeated, 3)}. Give each "
                 "row a label of its own, or pass those labels as clusters."

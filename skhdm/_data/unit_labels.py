@@ -22,6 +22,8 @@ class UnitLabels:
     ----------
     rows : Index
         Positions, unless ``has_row_labels``.
+    repeated : Index
+        The row labels that occur more than once.
     clusters : tuple of Index
         The labels in each column of clusters.
     clusters_of_rows : tuple of ndarray
@@ -36,6 +38,7 @@ class UnitLabels:
 
     rows: pd.Index
     has_row_labels: bool
+    repeated: pd.Index
     clusters: tuple[pd.Index, ...] = ()
     cluster_names: tuple[str, ...] = ()
     clusters_of_rows: tuple[Array, ...] = ()
@@ -76,6 +79,7 @@ class UnitLabels:
         return cls(
             pd.RangeIndex(whole.starts[-1]) if rows is None else rows,
             rows is not None,
+            pd.Index([]) if rows is None else rows[rows.duplicated()].unique(),
             tuple(map(_named, ways, names)),
             names,
             tuple(sample.clusters) if is_in_memory else (),

@@ -35,8 +35,7 @@ def marginal_scores(
 ) -> Results:
     """Return the scores of the marginal effects' totals over the weighted rows.
 
-    ``of_targets`` has those of the targets' coefficients in the same model. The new
-    ones are in the outcome's own units, so that a floor pools a rare outcome's errors.
+    ``of_targets`` has those of the targets' coefficients in the same model.
     """
     found = {d: one for d, one in of_targets.items() if isinstance(one, RowScore)}
     if not found:
@@ -48,25 +47,31 @@ def marginal_scores(
     hessian = factorize(model.hessian / model.hessian[0, 0])
     moves = hessian.solve(totals.slopes.T) / model.hessian[0, 0]
 
-    root = np.sqrt(
-        residuals_and_variances(sample, model, fitted.values(model.coef, x))[1]
-    )
+    index = fitted.values(model.coef, x)
     is_fitted = like.outcome_residual != 0  # Separated rows are not.
-    if not sample.rows.dependence.is_classical:
-        like = like._replace(
-            outcome_residual=like.outcome_residual * root,
-            left_out=tuple(errors * root for errors in like.left_out),
-        )
-        root = np.ones(1)
 
-    def score(effect: float, move: Array) -> RowScore:
+    def spreads(at: Array) -> Array:
+        return np.sqrt(residuals_and_variances(sample, model, at)[1])
+
+    own_spreads = spreads(index)
+
+    def score(target: int, effect: float, move: Array) -> RowScore:
+        root, errors = own_spreads, like
+        if target in dummies and sample.rows.dependence.has_floor:
+            # A small arm with few events has a low variance by chance. So the floor
+            # pools errors that are scaled by their spread without the dummy's effect.
+            is_own = np.arange(len(move)) == model.place_of(target)
+            root = spreads(index - fitted.values(model.coef * is_own, x))
+            pearson, *left_out = (
+                e * own_spreads / root for e in (like.outcome_residual, *like.left_out)
+            )
+            errors = like._replace(outcome_residual=pearson, left_out=tuple(left_out))
         v = fitted.values(move, x) * root * is_fitted
         v /= sample.weights @ v**2 / sample.rows.n
-        return like._replace(estimate=effect, target_residual=v)
+        return errors._replace(estimate=effect, target_residual=v)
 
-    return of_targets | dict(
-        zip(found, map(score, totals.effects, moves.T), strict=True)
-    )
+    scores = map(score, found, totals.effects, moves.T)
+    return of_targets | dict(zip(found, scores, strict=True))
 
 
 @dataclass(frozen=True)

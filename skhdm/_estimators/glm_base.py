@@ -116,7 +116,7 @@ class GlmDoubleSelection(EffectsEstimator):
         >>> y = X[:, 0] - X[:, 5] + rng.logistic(size=2000) > 0
         >>> model = LogisticDoubleSelection([0, 1], guard=True).fit(X, y)
         >>> model.marginal_effects(X).effects_.round(2)
-        array([0.18, 0.  ])
+        array([0.19, 0.  ])
         """
         margins: Margins | None = self._since_release("_margins", "marginal_effects")
         if margins is None:

@@ -23,7 +23,19 @@ from skhdm._messages import counted, listing, span
 from skhdm._resampling.pools import N_POOLS
 from skhdm._typing import Array
 
-_MOST_NAMED, _MOST_COUNTED = 30, 12
+_MOST_NAMED, _MOST_COUNTED, _MOST_FITS = 30, 12, 6
+# A stack's header has room for the first five of these, and each fit's own has all.
+_IN_A_FITS_LINE = (
+    "Outcome",
+    "Outcomes",
+    "Rows",
+    "Scale",
+    "Effects",
+    "Selection",
+    "Instruments",
+    "conf_set",
+    "Balance",
+)
 Lines = dict[str, str | Remark]
 _CHECKS = {
     "not needed": "not needed, as every control is used",
@@ -52,17 +64,33 @@ def describe_data(facts: Facts) -> Lines:
     return lines | dict(facts.quoted)
 
 
+def _describe_stack(fits: Mapping[str, Facts]) -> Lines:
+    """Give each of a few fits a line, and then say what they have besides."""
+    lines: Lines = {}
+    others = {name: _describe_model(facts) for name, facts in fits.items()}
+    for number, (name, facts) in enumerate(fits.items(), 1):
+        own = {
+            label: Remark.of(others[name].pop(label, "")).text
+            for label in _IN_A_FITS_LINE
+        }
+        outcome, rows = own["Outcome"] or own["Outcomes"], own["Rows"]
+        about = facts.model, own["Scale"] or own["Effects"], describe_covariance(facts)
+        in_cells = f"outcome {outcome}" * bool(outcome), f"rows {rows}" * bool(rows)
+        whole, brief = (
+            f"{name}: {'; '.join(filter(None, parts))}"
+            for parts in ((about[0], *in_cells, *about[1:]), about)
+        )
+        if number <= _MOST_FITS:
+            lines[f"Fit {number}"] = Remark(whole, whole, brief)
+    if len(fits) > _MOST_FITS:
+        lines["Further fits"] = name_some(list(fits)[_MOST_FITS:])
+    return lines | _once_or_for_each(others)
+
+
 def _describe_model(facts: Facts) -> Lines:
     lines = describe_data(facts) | _describe_methods(facts)
     if facts.fits:
-        lines = _once_or_for_each(
-            {
-                name: {"Models": own.model}
-                | _describe_model(own)
-                | {"Errors": describe_covariance(own)}
-                for name, own in facts.fits.items()
-            }
-        )
+        lines = _describe_stack(facts.fits)
     if facts.scale:
         lines.setdefault("Scale", facts.scale)
     if facts.derived:

@@ -46,8 +46,14 @@ def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
 
 def _with_set(lines: Lines, record: Inference, level: float) -> Lines:
     """Put the weak-instrument set on the line that says how it is found."""
-    if "conf_set" not in lines:
-        return lines
+    if "conf_set" not in lines:  # A stack has no room for how.
+        sets = record.family.fits is not None and describe_sets(record, level)
+        text = f"{sets} at {100 * level:g}%"
+        return (
+            lines | {"Weak-IV set": Remark.of(text, is_in_cells=True)}
+            if sets
+            else lines
+        )
     how = Remark.of(lines["conf_set"]).text
     line = "conf_set", Remark.of("", advice=how)
     if sets := describe_sets(record, level):

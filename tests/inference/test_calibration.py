@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.common import repeat
-from benchmarks.validity import paper_simulation
+from benchmarks.validity import across_fits, paper_simulation
 from benchmarks.validity.calibration import family_trial, model_trial, weak_trial
 from benchmarks.validity.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS
 
@@ -68,3 +68,15 @@ def test_the_papers_power():
     for method, published in paper_simulation.PAPER.loc[0.1, 200, "Correct"].items():
         correct = results[0.1, "Correct", method]
         assert abs(correct.mean() - published) < 3 * correct.sem()
+
+
+@pytest.mark.parametrize("name", ["JOBS II", "Doctor visits, 5% offered"])
+def test_a_placebo_over_three_models(name):
+    rates = repeat(across_fits.PLACEBOS[name], 40).mean()
+    assert rates["Holm"] <= rates["Romano-Wolf"] <= 0.05 + margin(0.05, 40)
+
+
+def test_marginal_effects_cover_on_a_real_table():
+    rates = repeat(across_fits.MARGINS["Doctor visits, Poisson"], 25).mean()
+    assert rates["Floored"] >= 0.9 - margin(0.9, 4 * 25)
+    assert 1 <= rates["Floor's width"] < 1.3

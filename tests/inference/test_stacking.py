@@ -347,7 +347,7 @@ def test_wide_tables_put_the_fits_in_columns():
     assert list(wide.loc["Rows", ""]) == [N, N, (X["c7"] > -1).sum(), N]
     assert wide.loc["c0", "effect"]["Works"] == fits["Works"].effects_[0]
     assert "First-stage F &  &  &  & " in summary.to_latex(wide=True)
-    assert "Works: log odds" in " ".join(repr(summary).split())
+    assert "log odds of the label True" in " ".join(repr(summary).split())
     renamed = Estimates.stack(fits).rename(
         {"c0": "Treated", "Works": "Job", "a": "Pay"}
     )

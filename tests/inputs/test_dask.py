@@ -12,7 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_selector
@@ -55,6 +55,12 @@ def client():
         Client(cluster) as client,
     ):
         yield client
+
+
+def persisted(lazy):
+    """Wait, or on Python 3.11 Dask's own threads can deadlock over its next graph."""
+    wait(held := lazy.persist())
+    return held
 
 
 def chunked(values):
@@ -227,19 +233,19 @@ def test_inputs_from_different_shuffles():
     keys = dd.from_pandas(pd.DataFrame({"key": range(30)}), npartitions=4)
     table, expected = left.merge(keys, on="key"), OLS("a").fit(X, y)
     for lazy_x, lazy_y in [
-        (table[list(X)].persist(), table["y"]),
-        (table[list(X)], table["y"].persist()),
+        (persisted(table[list(X)]), table["y"]),
+        (table[list(X)], persisted(table["y"])),
         (table[list(X)], table["y"].compute().to_numpy()),
         (table[list(X)].to_dask_array(True), table["y"].to_dask_array(True)),
     ]:
         with pytest.raises(ValueError, match="Persist the whole table"):
             OLS(0).fit(lazy_x, lazy_y)
     indexed = left.assign(row=left["y"]).set_index("row")
-    persisted = table.persist()
+    whole = persisted(table)
     for lazy_x, lazy_y in [
         (table[list(X)], table["y"]),
-        (persisted[list(X)], persisted["y"]),
-        (indexed[list(X)].persist(), indexed["y"]),
+        (whole[list(X)], whole["y"]),
+        (persisted(indexed[list(X)]), indexed["y"]),
     ]:
         assert_same_fit(OLS("a").fit(lazy_x, lazy_y), expected)
 

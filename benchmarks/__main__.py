@@ -28,6 +28,7 @@ from benchmarks.validity import (
     panel_counts,
     paper_simulation,
     placebo,
+    readouts,
     real_data,
     subgroups,
     surveys_and_series,
@@ -65,6 +66,7 @@ VALIDITY: dict[str, Benchmark] = {
     "level_grid": level_grid.run,
     "features": features.run,
     "across_fits": across_fits.run,
+    "readouts": readouts.run,
     "calibration": calibration.run,
     "paper_simulation": paper_simulation.run,
 }

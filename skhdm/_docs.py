@@ -23,8 +23,9 @@ fixed_effects : array-like of shape (n_samples,) or (n_samples, n_sets), default
     refuse them.""",
     "subgroups": """
 subgroups : array-like of shape (n_samples,) or (n_samples, n_variables), default=None
-    Labels, for :class:`TreatmentEffect`. After the effect on everyone there is one for
-    each level of each column, in sorted or categorical order.""",
+    Labels, for :class:`OLS`, :class:`DoubleSelection` and :class:`TreatmentEffect`.
+    After the effect on everyone there is one for each level of each column, in sorted
+    or categorical order.""",
     "strata": """
 strata : array-like of shape (n_samples,), default=None
     The strata of a survey. The clusters, or else the rows, are then the units that were
@@ -41,6 +42,13 @@ predictions_ : DataFrame
 keep_scores : bool, default=False
     Keep ``scores_``, which :meth:`Estimates.stack` needs to join this fit with others.
     Without it the fitted estimator, and so a pickle of it, holds no rows.""",
+    "outcome_controls": """
+outcome_controls : dict, default=None
+    Maps outcomes to columns of X that only they use, such as their own baselines.""",
+    "moderators": """
+moderators : array-like of shape (n_samples,) or (n_samples, n_moderators), default=None
+    Numbers, for :class:`TreatmentEffect`, which join the controls. The hypotheses are
+    then the intercept and the slopes of the effect's best linear predictor.""",
     "missing_outcomes": """
 missing_outcomes : {"raise", "drop"}, default="raise"
     ``"drop"`` estimates each outcome on the rows where it is not NaN, and the summary
@@ -143,7 +151,8 @@ covariance_ : ndarray of shape (n_hypotheses, n_hypotheses)
     is formed on request, for up to 20,000.
 scores_ : DataFrame of shape (n_units, n_hypotheses)
     With ``keep_scores=True``, each row's or cluster's influence on each effect, under
-    its label. ``scores_.T @ scores_`` is the robust covariance.""",
+    its label. For independent units and one partition, ``scores_.T @ scores_`` is the
+    covariance before any floor. Two-way clusters have a row for each pair.""",
     "selected": """
 selected_ : ndarray of bool of shape (n_hypotheses, n_features)
     The controls used for each hypothesis, where a lasso selects them.""",
@@ -172,7 +181,8 @@ estimator : estimator, default=None
 alpha : float, default=0.05
     A hypothesis is rejected when its adjusted p-value is at most this.
 hypotheses : names, positions, mask or callable, default=None
-    Narrows the family to some of the estimator's ``target_names_``.
+    Narrows the family to some of the estimator's ``target_names_``. The name of a fit,
+    an outcome, a target or a subgroup picks all its hypotheses.
 n_resamples : int, default=10_000
     Number of normal draws, which only Romano-Wolf makes. A fit with ``resampling``
     has its own draws instead.
@@ -206,6 +216,10 @@ return_X_y : bool, default=False
     Return only ``(data, target)``.
 timeout : float, default=60.0
     Seconds after which a download is given up.""",
+    "control_mean": """
+control_mean : bool, default=False
+    In a wide table, add each outcome's plain mean in the control arm: the rows in which
+    every 0/1 target, or instrument, is zero, and that are in no other arm.""",
     "exponentiate": """
 exponentiate : bool, default=False
     Show the odds ratios of a logit, or the rate ratios of a Poisson regression, with

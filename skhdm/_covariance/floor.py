@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skhdm._covariance.influence import Pooled, Term
+from skhdm._covariance.influence import Pooled
+from skhdm._covariance.pieces import Pieces, Term, as_one_table
 from skhdm._covariance.storage import (
     FactoredCovariance,
     StoredCovariance,
@@ -34,6 +35,8 @@ _MOST_TERMS = 5000
 
 def _correlation(term: Term) -> StoredCovariance:
     """Return that of some columns, in a form that shows no unit's values."""
+    if isinstance(term, Pieces):
+        return WholeCovariance(term.products())
     if not isinstance(term, UnitScores):
         return WholeCovariance(term)
     if len(term.values) < term.values.shape[1]:
@@ -43,6 +46,7 @@ def _correlation(term: Term) -> StoredCovariance:
 
 def _error_correlation(term: Term) -> StoredCovariance:
     """Correlate outcomes with different rows on those that they share."""
+    term = as_one_table(term)
     if isinstance(term, UnitScores) and len(term.values) >= term.values.shape[1]:
         residuals = np.where(term.values == 0, np.nan, term.values)
         return WholeCovariance(pairwise_correlation(residuals))

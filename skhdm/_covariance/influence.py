@@ -6,12 +6,19 @@ dependence sees the whole family once, whatever the other options.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skhdm._covariance.pieces import (
+    Pieces,
+    Term,
+    as_one_table,
+    in_turn,
+    join_terms,
+    width_of,
+)
 from skhdm._covariance.storage import (
     FactoredCovariance,
     StoredCovariance,
@@ -22,10 +29,6 @@ from skhdm._dependence.base import Covariance, Dependence, UnitScores
 from skhdm._linalg import column_products
 from skhdm._passes.summing import add_all
 from skhdm._typing import Array
-
-# One way's scores on one repeat: by unit, or only their (K, K) meat.
-Term = UnitScores | Array
-_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,25 @@ class Pooled:
         variances, spreads = self.variances * factors**2, self.spreads * factors
         return replace(self, variances=variances, spreads=spreads)
 
+    def with_errors_of_first(self, outcomes: Array) -> "Pooled":
+        """Give all of an outcome's hypotheses the errors of its first, as in one pass.
+
+        ``outcomes`` numbers each one's. That spares the errors of every subgroup.
+        """
+        if not isinstance(errors := self.errors, Pieces):
+            return self
+        estimated = np.flatnonzero(self.spreads > 0)[::-1]
+        column_of = np.zeros(outcomes.max() + 1, dtype=np.intp)
+        column_of[outcomes[estimated]] = self.outcome_of[estimated]
+        pairs = zip(errors.scores, errors.places, strict=True)
+        kept = [(scores, own) for scores, own in pairs if np.isin(own, column_of).any()]
+        columns = pd.Index(np.concatenate([own for _, own in kept]))
+        return replace(
+            self,
+            outcome_of=columns.get_indexer(column_of)[outcomes],
+            errors=_appended([scores for scores, _ in kept])[0],
+        )
+
 
 @dataclass(frozen=True)
 class Influence:
@@ -95,12 +117,22 @@ class Influence:
         """K, the number of hypotheses."""
         return self.spread.shape[1]
 
+    def _usable(self, term: Term) -> Term:
+        """Join pieces, if the dependence is more than a sum over the units."""
+        needs_all = self.dependence.needs_units or self.dependence.is_classical
+        return as_one_table(term) if needs_all else term
+
     def variances(self) -> Array:
         """Return the diagonal of :meth:`covariance`, without forming the rest."""
         if not self.terms:
             return np.zeros(self.count)
 
         def squares(term: Term) -> Array:
+            if isinstance(term := self._usable(term), Pieces):
+                sums = np.zeros(self.count)
+                for scores, own in zip(term.scores, term.places, strict=True):
+                    sums[own] = squares(scores)
+                return sums
             if not isinstance(term, UnitScores):
                 return term.diagonal()
             parts = self.dependence.independent_parts(term)
@@ -113,6 +145,8 @@ class Influence:
         """Return the (K, K) products of the scores, for each way."""
 
         def meat(term: Term) -> Array:
+            if isinstance(term := self._usable(term), Pieces):
+                return term.products()
             return self.dependence.meat(term) if isinstance(term, UnitScores) else term
 
         between = column_products(self.spread) if len(self.spread) else None
@@ -155,6 +189,8 @@ class Influence:
         """Multiply each estimate by a factor."""
 
         def scaled(term: Term) -> Term:
+            if isinstance(term, Pieces):
+                return term.times(factors)
             if isinstance(term, UnitScores):
                 return term._replace(values=term.values * factors)
             return term * factors * factors[:, None]
@@ -187,10 +223,10 @@ def join_influences(
         present = [k for k, part in enumerate(parts) if repeat < len(part.terms)]
         by_way = zip(*(parts[k].terms[repeat] for k in present), strict=True)
         own_places = [places[k] for k in present]
-        terms.append([_side_by_side(way, own_places, count) for way in by_way])
+        terms.append([join_terms(way, own_places, count) for way in by_way])
         if parts[present[0]].drawn:
             units = [parts[k].drawn[repeat] for k in present]
-            drawn.append(matched_by_unit(units, own_places, count))
+            drawn.append(Pieces(units, own_places, count).dense())
     own_places = [own for part, own in zip(parts, places, strict=True) if part.pooled]
     pooled = [part.pooled for part in parts if part.pooled]
     joined = _join_pooled(pooled, own_places, count) if pooled else None
@@ -223,62 +259,8 @@ def _join_pooled(
 
 def _appended(terms: Sequence[Term]) -> tuple[Term, Array]:
     """Return all the terms' columns in turn, and where those of each start."""
-    arrays = (term.values if isinstance(term, UnitScores) else term for term in terms)
-    ends = np.cumsum([0, *(array.shape[1] for array in arrays)])
-    places = list(starmap(np.arange, pairwise(ends)))
-    return terms[0] if len(terms) == 1 else _side_by_side(terms, places, ends[-1]), ends
-
-
-def _side_by_side(terms: Sequence[Term], places: Sequence[Array], count: int) -> Term:
-    if by_unit := [term for term in terms if isinstance(term, UnitScores)]:
-        return matched_by_unit(by_unit, places, count)
-    (meat,), wide = terms, np.zeros((count, count))
-    wide[np.ix_(places[0], places[0])] = meat
-    return wide
-
-
-def products_by_unit(
-    terms: Sequence[UnitScores], places: Sequence[Array], count: int
-) -> Array:
-    """Return the products of the joined scores, without ever holding all those.
-
-    Each term's units are sorted. A stretch of units costs only the terms that it has.
-    """
-    products, step = np.zeros((count, count)), max(_CELLS_AT_ONCE // count, 1024)
-    edges = np.arange(0, max(term.units[-1] for term in terms) + step + 1, step)
-    cuts = np.array([term.units.searchsorted(edges) for term in terms]).T
-    for first, (starts, stops) in zip(edges, pairwise(cuts), strict=False):
-        if not (present := np.flatnonzero(stops > starts).tolist()):
-            continue
-        columns = np.concatenate([places[k] for k in present])
-        block, row = np.zeros((len(columns), step)), 0
-        for k in present:
-            own, width = slice(starts[k], stops[k]), len(places[k])
-            units = np.asarray(terms[k].units)[own] - first
-            block[row : (row := row + width), units] = terms[k].values[own].T
-        products[np.ix_(columns, columns)] += column_products(block.T)
-    return products
-
-
-def matched_by_unit(
-    terms: Sequence[UnitScores], places: Sequence[Array], count: int
-) -> UnitScores:
-    """Join scores. A hypothesis has no influence on the units that it lacks."""
-    positions, units = pd.factorize(terms[0].units.append([t.units for t in terms[1:]]))
-    ends = np.cumsum([0, *(len(term.units) for term in terms)])
-    cells = [
-        np.ix_(positions[rows], columns)
-        for rows, columns in zip(starmap(slice, pairwise(ends)), places, strict=True)
-    ]
-
-    def joined(field: str, absent: float) -> Any:
-        if getattr(terms[0], field) is None:
-            return None
-        wide = np.full((len(units), count), absent, getattr(terms[0], field).dtype)
-        for term, own in zip(terms, cells, strict=True):
-            wide[own] = getattr(term, field)
-        return wide
-
-    return UnitScores(
-        units, joined("values", 0.0), joined("residuals", np.nan), joined("roots", 0.0)
+    widths = list(map(width_of, terms))
+    joined = (
+        terms[0] if len(terms) == 1 else join_terms(terms, in_turn(widths), sum(widths))
     )
+    return joined, np.cumsum([0, *widths])

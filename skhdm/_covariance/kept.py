@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from skhdm._covariance.influence import (
-    Influence,
+from skhdm._covariance.influence import Influence
+from skhdm._covariance.pieces import (
+    Pieces,
     Term,
-    matched_by_unit,
-    products_by_unit,
+    as_one_table,
+    in_turn,
+    join_terms,
+    rising_order,
 )
 from skhdm._data.matching import CannotMatch, Matched, Union, match_units
 from skhdm._data.unit_labels import UnitLabels
@@ -33,29 +35,19 @@ def _picked(
 
 
 def _in_order(scores: UnitScores) -> UnitScores:
-    if scores.units.is_monotonic_increasing:
-        return scores
-    units = np.asarray(scores.units)
-    if units.max() > 4 * len(units):
-        return _picked(scores, units.argsort(), slice(None))
-    rows = np.full(units.max() + 1, -1)  # Dense numbers need no comparisons.
-    rows[units] = np.arange(len(units))
-    return _picked(scores, rows[rows >= 0], slice(None))
-
-
-def _in_turn(lengths: Sequence[int]) -> list[Array]:
-    """Return the places of parts that follow one another."""
-    return list(starmap(np.arange, pairwise(np.cumsum([0, *lengths]))))
+    return _picked(scores, rising_order(np.asarray(scores.units)), slice(None))
 
 
 def _mean_of_repeats(terms: Sequence[Term], count: int) -> UnitScores:
     """Average scores whose products were scaled to add up over the repeats."""
-    by_unit = [term for term in terms if isinstance(term, UnitScores)]
+    by_unit = [
+        term for term in map(as_one_table, terms) if isinstance(term, UnitScores)
+    ]
     if (n_repeats := len(by_unit)) == 1:
         return by_unit[0]
-    units, *wide = matched_by_unit(
-        by_unit, _in_turn([count] * n_repeats), count * n_repeats
-    )
+    units, *wide = Pieces(
+        by_unit, in_turn([count] * n_repeats), count * n_repeats
+    ).dense()
     values, *others = (
         None if one is None else one.reshape(len(units), -1, count).mean(axis=1)
         for one in wide
@@ -146,7 +138,7 @@ class KeptScores:
         ]
         distinct = {id(fit): (fit, name) for fit, name in zip(fits, names, strict=True)}
         counts = [fit.count for fit, _ in distinct.values()]
-        places = dict(zip(distinct, _in_turn(counts), strict=True))
+        places = dict(zip(distinct, in_turn(counts), strict=True))
         columns = np.concatenate([places[id(fit)] for fit in fits])
         weights = sparse.block_diag([part.weights for part in parts.values()], "csr")
         merged = weights @ sparse.eye_array(sum(counts), format="csr")[columns]
@@ -175,7 +167,7 @@ class KeptScores:
         fits = [
             fit.take(np.flatnonzero(is_used[own]))
             for fit, own in zip(
-                self.fits, _in_turn([f.count for f in self.fits]), strict=True
+                self.fits, in_turn([f.count for f in self.fits]), strict=True
             )
         ]
         ways, cells = _renumbered(fits, matched)
@@ -229,7 +221,7 @@ def _renumbered(
         numbers.append(of_cells)
     ways = [
         [
-            _in_order(fit.ways[way]._replace(units=pd.Index(own, copy=False)))
+            fit.ways[way]._replace(units=pd.Index(own, copy=False))
             for fit, own in zip(fits, by_fit, strict=True)
         ]
         for way, by_fit in enumerate(numbers)
@@ -260,15 +252,12 @@ class SideBySide(NamedTuple):
     @property
     def places(self) -> list[Array]:
         """Each fit's columns of ``weights``."""
-        return _in_turn([fit.count for fit in self.fits])
+        return in_turn([fit.count for fit in self.fits])
 
     def influence(self) -> Influence:
         """Return the influence on all the fits' hypotheses."""
         dependence, count = self.dependence, self.weights.shape[1]
-        n_units = len(self.matched.unions[0].labels)
-        needs_all = dependence.needs_units or dependence.is_classical or n_units < count
-        join = matched_by_unit if needs_all else products_by_unit
-        terms: list[Term] = [join(way, self.places, count) for way in self.ways]
+        terms = [join_terms(way, self.places, count) for way in self.ways]
         of_splits = linalg.block_diag(*(fit.of_splits for fit in self.fits))
         return Influence(dependence, [terms], of_splits)
 

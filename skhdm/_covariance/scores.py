@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._covariance.influence import Influence, Pooled, Term
+from skhdm._covariance.influence import Influence, Pooled
 from skhdm._covariance.leverage import Leverage
+from skhdm._covariance.pieces import Term
 from skhdm._covariance.pooled import PooledErrors
 from skhdm._covariance.score_kernel import Moments, RowSums, ScoreKernel, UnitSums
 from skhdm._covariance.used_clusters import may_use_up_clusters, visible_shares
@@ -65,12 +66,15 @@ class SummedScores(NamedTuple):
         sum(v e) / sum(v²): what rounding in the Gram matrix took from an estimate.
     residual_share : ndarray of shape (K,)
         The mean square of e.
+    target_share : ndarray of shape (K,)
+        That of v.
     """
 
     influence: Influence
     counts: Counts
     refinement: Array
     residual_share: Array
+    target_share: Array
 
 
 def sum_scores(
@@ -120,6 +124,7 @@ def sum_scores(
         counts,
         refinement=ratio(row_sums.scores, row_sums.moments.v2),
         residual_share=row_sums.moments.e2 / table.n,
+        target_share=row_sums.moments.v2 / table.n,
     )
 
 

@@ -253,3 +253,10 @@ def require_memory(X: Data, option: str) -> None:
             "X.compute(), or use RLasso, OLS, or DoubleSelection or PartiallingOut "
             "with the rigorous lasso and no cv."
         )
+
+
+def beside(x: Matrix, columns: Matrix) -> Matrix:
+    """Return a matrix with further columns, sparse if it is."""
+    if sparse.issparse(x):
+        return as_matrix(sparse.hstack([x, sparse.csr_array(columns)]))
+    return np.hstack([x, columns.toarray() if sparse.issparse(columns) else columns])

@@ -1,9 +1,7 @@
 """An exposure: the column that a count's mean is proportional to."""
 
 import numpy as np
-from scipy import sparse
 
-from skhdm._data.convert import as_matrix
 from skhdm._data.sample import Sample
 from skhdm._data.shared_variables import column_of
 from skhdm._messages import counted
@@ -29,8 +27,6 @@ def as_rates(sample: Sample, column: int) -> Sample:
     Their Poisson likelihood is that of the counts with the offset log(exposure). The
     column becomes zeros, so that it is no control.
     """
-    x, y = sample.held.x, sample.held.y
-    exposures = read_exposure(column, sample.names[column], x)
-    is_other = np.arange(x.shape[1]) != column
-    x = as_matrix(x.multiply(is_other)) if sparse.issparse(x) else x * is_other
-    return sample.with_columns(x, y).with_precision(exposures, y / exposures[:, None])
+    exposures = read_exposure(column, sample.names[column], sample.held.x)
+    rates = sample.held.y / exposures[:, None]
+    return sample.barring([column]).with_precision(exposures, rates)

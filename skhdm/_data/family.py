@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from skhdm._data.columns import Columns
 from skhdm._data.subgroups import Group
 from skhdm._typing import Array
 
+LEVELS = ("fit", "outcome", "target", "subgroup")
+
 
 def _as_array(names: Iterable[str]) -> Array:
     return np.array(list(names), dtype=object)
@@ -18,6 +21,11 @@ def _as_array(names: Iterable[str]) -> Array:
 
 def _within(whole: str, part: str) -> str:
     return f"{whole}: {part}"
+
+
+def _n_shared(first: list[str], second: list[str]) -> int:
+    """Count the parts that two names start with, but leave each at least one."""
+    return sum(takewhile(bool, map(str.__eq__, first[:-1], second[:-1])))
 
 
 def _without(names: Array, wholes: Array | None) -> Array:
@@ -138,6 +146,14 @@ class Family:
             for name, term, fit in zip(self.names, self.terms, self.fits, strict=True)
         )
 
+    def in_subgroups(self, like: "Family") -> "Family":
+        """Return named hypotheses as those of another family's subgroups."""
+        ends = (_within("", name) for name in np.asarray(like.subgroups))
+        targets = _as_array(map(str.removesuffix, self.terms, ends))
+        return replace(
+            self, targets=targets, subgroups=like.subgroups, variables=like.variables
+        )
+
     def take(self, positions: Array) -> "Family":
         """Return some hypotheses."""
         known = {k: v for k, v in vars(self).items() if v is not None}
@@ -147,6 +163,42 @@ class Family:
         """Return the hypotheses as something that a column spec can pick from."""
         terms, count = (self.terms, self.outcomes), len(self.names)
         return Columns(count, list(self.names), "hypothesis", terms, self.aliases)
+
+    @property
+    def levels(self) -> dict[str, Array]:
+        """The parts of each hypothesis, as far as they are known."""
+        targets = self.terms if self.targets is None else self.targets
+        parts = self.fits, self.outcomes, targets, self.subgroups
+        return {k: v for k, v in zip(LEVELS, parts, strict=True) if v is not None}
+
+    def spelled_out(self, spec: Any) -> Any:
+        """Put its hypotheses in the place of a fit, outcome, target or subgroup."""
+        items = [spec] if isinstance(spec, str) else spec
+        if not isinstance(items, list | tuple) or not all(
+            isinstance(i, str) for i in items
+        ):
+            return spec
+        known = {*self.names, *(() if self.aliases is None else self.aliases)}
+
+        def hypotheses_of(item: str) -> Iterable[str]:
+            matches = (part == item for part in self.levels.values())
+            marks = None if item in known else next(filter(np.any, matches), None)
+            return [item] if marks is None else self.names[marks]
+
+        return [name for item in items for name in hypotheses_of(item)]
+
+    def name_difference(self, first: int, second: int) -> str:
+        """Name one hypothesis less another, and say once what they share."""
+        a, b = (self.names[k].split(": ") for k in (first, second))
+        n_before = _n_shared(a, b)
+        before, a, b = a[:n_before], a[n_before:], b[n_before:]
+        n_after = _n_shared(a[::-1], b[::-1])
+        after, a, b = (
+            a[len(a) - n_after :],
+            a[: len(a) - n_after],
+            b[: len(b) - n_after],
+        )
+        return ": ".join([*before, f"{': '.join(a)} - {': '.join(b)}", *after])
 
     def by_name(self, values: Mapping) -> dict[str, Any]:
         """Return a user's mapping with text as its keys, and no aliases among them."""
@@ -194,18 +246,25 @@ class Family:
     def mapped(self, function: Callable[[str], Any]) -> "Family":
         """Return the family with a function of each name.
 
-        Outcomes take the function too, if the new names all start with what it makes
+        Fits and outcomes take it too, if the new names all start with what it makes
         of them.
         """
         names = [str(function(name)) for name in self.names]
-        outcomes = self.outcomes
-        if outcomes is not None and (self.names != self.terms).any():
+
+        def follow(parts: Array | None, wholes: Array) -> Array | None:
             with suppress(Exception):  # The function need know only whole names.
-                changed = _as_array(str(function(outcome)) for outcome in outcomes)
-                if all(map(str.startswith, names, changed + ": ")):
-                    outcomes = changed
-        terms = self.named(names, outcomes, self.fits).terms
-        return replace(self, names=_as_array(names), terms=terms, outcomes=outcomes)
+                changed = _as_array(str(function(part)) for part in parts)  # type: ignore[union-attr]
+                if all(map(str.startswith, wholes, changed + ": ")):
+                    return changed
+            return parts
+
+        fits, outcomes = follow(self.fits, _as_array(names)), self.outcomes
+        if (self.names != self.terms).any():
+            outcomes = follow(outcomes, _without(_as_array(names), fits))
+        terms = self.named(names, outcomes, fits).terms
+        return replace(
+            self, names=_as_array(names), terms=terms, outcomes=outcomes, fits=fits
+        )
 
     def changes_to(self, renamed: "Family") -> dict[str, str]:
         """Return the new name of every hypothesis and part that has just one."""

@@ -11,15 +11,15 @@ _N_PROBES = 4
 _TOLERANCE = 1e-5
 
 
-def fingerprints(x: Matrix, times: Array | None = None) -> Array:
+def fingerprints(x: Matrix) -> Array:
     """Return a row for each column, which no shift or positive factor changes.
 
     It is the direction of the column's products with some fixed noise, and zero for a
-    constant. With ``times``, each column is first multiplied by that one.
+    constant.
     """
     probes = np.random.default_rng(0).standard_normal((_N_PROBES, x.shape[0]))
     probes -= probes.mean(axis=1, keepdims=True)
-    probes = probes if times is None else probes * times
+
     products = linear_values(probes, 0.0, x.T)
     rounding = 1e-12 * linear_values(np.abs(probes[0]), 0.0, abs(x.T))
     lengths = np.linalg.norm(products, axis=1)

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skhdm._cautions import caution
-from skhdm._data.fingerprints import find_among
 from skhdm._data.unit_labels import UnitLabels
+from skhdm._linalg import correlation_of
 from skhdm._messages import counted, listing
 from skhdm._typing import Array
 from skhdm.exceptions import InputWarning
 
+_LEAST_ROWS_COMPARED, _ALIKE = 10, 0.99
 _LABEL_FIRST = (
     "Before you take subsamples, give the rows an ID with set_index, or name their "
     "index with rename_axis('id'), and do not reset it."
@@ -117,16 +118,39 @@ def _doubt_about_rows(fits: Mapping[str, UnitLabels]) -> str | None:
 def _check_rows(fits: Mapping[str, UnitLabels]) -> None:
     if doubt := _doubt_about_rows(fits):
         raise CannotMatch(doubt)
-    known = {n: f.fingerprints for n, f in fits.items() if f.fingerprints is not None}
+    known = {name: one.glance for name, one in fits.items() if one.glance is not None}
     for (first, own), (second, other) in combinations(known.items(), 2):
-        if find_among(own, other).max() < 0:
+        is_an_id = own.index.name is not None and own.index.name == other.index.name
+        if not is_an_id and (sign := _sign_of_other_rows(own, other)):
             caution(
                 InputWarning,
-                f"The rows of '{first}' and '{second}' have no labels and are matched "
-                "by position, but no column is the same in both.",
-                f"They may be other rows, or in another order. {_LABEL_FIRST}",
+                f"The rows of '{first}' and '{second}' are matched by their numbers, "
+                f"but {sign}. They may be other rows, and the correlations wrong.",
+                f"merge and reset_index number rows anew. {_LABEL_FIRST}",
             )
             return
+
+
+def _sign_of_other_rows(own: pd.DataFrame, other: pd.DataFrame) -> str:
+    """Compare the values of rows with the same label, in any units."""
+    if len(shared := own.index.intersection(other.index)) < _LEAST_ROWS_COMPARED:
+        return ""
+    values = np.hstack([own.loc[shared], other.loc[shared]], dtype=float)
+    correlations = correlation_of(np.cov(values.T))
+    varies, width = correlations.diagonal() > 0, own.shape[1]
+    are_alike = np.abs(correlations[:width, width:]) > _ALIKE
+    named = [name for name in own.columns if isinstance(name, str) and name in other]
+    pairs = zip(
+        named, *(t.columns.get_indexer(named) for t in (own, other)), strict=True
+    )
+    differing = [
+        n
+        for n, j, k in pairs
+        if varies[j] and varies[width + k] and not are_alike[j, k]
+    ]
+    if differing:
+        return f"they differ in {listing(differing, 3)}"
+    return "" if are_alike.any() else "no column is the same in both"
 
 
 def _check_types(indexes: Mapping[str, pd.Index]) -> None:

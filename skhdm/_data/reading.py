@@ -1,6 +1,6 @@
 """From the arguments of ``fit`` to a Sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from skhdm._data.checks import WEIGHT_TYPES, check_rows
 from skhdm._data.columns import Columns
-from skhdm._data.convert import is_dask, is_frame
+from skhdm._data.convert import is_dask, is_frame, require_memory
 from skhdm._data.labels import (
     LABEL_ROLES,
     as_label_table,
@@ -26,7 +26,7 @@ from skhdm._data.periods import (
     in_order_of_time,
 )
 from skhdm._data.sample import Pattern, Sample
-from skhdm._data.subgroups import Group, read_subgroups
+from skhdm._data.subgroups import Group, read_moderators, read_subgroups
 from skhdm._data.units import Units, guess_strata, sampling_units
 from skhdm._messages import TooFewRows
 from skhdm._params import check_choice
@@ -53,11 +53,33 @@ def name_outcomes(y: Data) -> list[str]:
     return ["y" if name in (None, "") else str(name)]
 
 
+class Splits(NamedTuple):
+    """The arguments of ``fit`` that say where an effect may differ."""
+
+    subgroups: Data = None
+    moderators: Data = None
+
+
+NO_SPLITS = Splits()
+
+
 def _with_subgroups(
-    partitions: Partitions, labels: Data, X: Data
+    partitions: Partitions, splits: Splits, X: Data
 ) -> tuple[Partitions, Sequence[Group]]:
+    labels, moderators = splits
+    if labels is None and moderators is None:
+        return partitions, ()
+    if labels is not None and moderators is not None:
+        raise ValueError(
+            "subgroups cannot go with moderators. Add the subgroups' dummies to the "
+            "moderators, or fit twice and join the fits with Estimates.stack."
+        )
+    require_memory(X, "A fit with subgroups or moderators")
     assert isinstance(partitions, InMemory)
     part = partitions.part
+    if moderators is not None:
+        terms, values = read_moderators(moderators, X)
+        return InMemory(replace(part, moderators=values)), terms
     groups = read_subgroups(labels, X, np.isin(np.arange(len(part.y)), part.present))
     return InMemory(replace(part, subgroups=groups.codes)), groups.groups
 
@@ -162,12 +184,14 @@ def read_inputs(
     weight_type: str,
     columns: Columns,
     drops_missing: bool = False,
-    subgroups: Data = None,
+    splits: Splits = NO_SPLITS,
     is_timed: bool = False,
+    own_columns: Mapping[int, Array] | None = None,
 ) -> Sample:
     """Read the inputs. X has been through ``as_two_dimensional``.
 
-    With ``is_timed`` the clusters, or else the rows, are periods.
+    With ``is_timed`` the clusters, or else the rows, are periods. ``own_columns`` has,
+    by the places of some outcomes, columns that the others must not use.
     """
     weights_are = _weight_type(inputs, weight_type, is_timed)
     inputs = inputs._replace(
@@ -177,9 +201,7 @@ def read_inputs(
     partitions, units, level_counts, likely_strata = _number_labels(
         inputs, names, is_timed
     )
-    groups: Sequence[Group] = ()
-    if subgroups is not None:
-        partitions, groups = _with_subgroups(partitions, subgroups, inputs.X)
+    partitions, groups = _with_subgroups(partitions, splits, inputs.X)
 
     patterns = find_patterns(partitions) if drops_missing else []
     check = partial(
@@ -206,14 +228,44 @@ def read_inputs(
         likely_strata=likely_strata,
         is_dated=is_dated,
     )
+    if own_columns:
+        patterns = _by_own_columns(
+            patterns or [(np.arange(len(outcomes)), rows.n_rows)], own_columns
+        )
     if not patterns:
         return sample
     partitions = partitions.map(partial(with_row_ids, rows.whole_sample.starts))
     own_rows = partial(check, weight_type=rows.weight_type)
+    barred = partial(_barred_columns, own_columns or {})
     return replace(
         sample,
-        patterns=[_pattern(sample, *one, partitions, own_rows) for one in patterns],
+        patterns=[
+            _pattern(sample, *one, partitions, own_rows)._replace(
+                barred=barred(one[0][0])
+            )
+            for one in patterns
+        ],
     )
+
+
+def _by_own_columns(
+    patterns: Sequence[tuple[Array, int]], own_columns: Mapping[int, Array]
+) -> list[tuple[Array, int]]:
+    """Split each pattern's outcomes by the columns that they may use."""
+    split = []
+    for places, n_rows in patterns:
+        by_columns: dict[frozenset, list[int]] = {}
+        for place in places.tolist():
+            by_columns.setdefault(frozenset(own_columns.get(place, ())), []).append(
+                place
+            )
+        split += [(np.array(own), n_rows) for own in by_columns.values()]
+    return split
+
+
+def _barred_columns(own_columns: Mapping[int, Array], outcome: int) -> list[int]:
+    of_any = set().union(*own_columns.values())
+    return sorted(of_any.difference(own_columns.get(outcome, ())))
 
 
 def _pattern(

@@ -24,7 +24,7 @@ class Pattern(NamedTuple):
     """Outcomes that are observed on the same rows.
 
     ``places`` are their positions in y. ``sample`` is None if its rows or clusters are
-    too few, and ``shortage`` then says so.
+    too few, and ``shortage`` then says so. ``barred`` are other outcomes' own controls.
     """
 
     places: Array
@@ -32,6 +32,7 @@ class Pattern(NamedTuple):
     n_rows: int
     sample: "Sample | None"
     shortage: str = ""
+    barred: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,12 @@ class Sample:
     cluster_names, set_names : list of str
         The columns of clusters, and the sets of fixed effects from the largest down.
     patterns : list of Pattern
-        Empty unless outcomes are missing. y then holds zeros in their place.
+        Empty unless outcomes are missing, or have controls of their own. y holds zeros
+        in place of the missing.
     is_part : bool
         Whether this is one of those, so that there are further outcomes.
     groups : list of Group
-        The subgroups, if there are any.
+        The subgroups, if there are any; or the intercept and the moderators.
     likely_strata : str or None
         The one of two columns of clusters that looks like a survey's strata.
     is_dated : bool
@@ -193,6 +195,12 @@ class Sample:
             precision = precision * self.held.precision
         return self._holding(replace(self.held, precision=precision, y=y))
 
+    def barring(self, columns: Sequence[int]) -> "Sample":
+        """Return the sample with zeros in some columns, so that no fit uses them."""
+        if not columns:
+            return self
+        return replace(self, rows=self.rows.with_zeros(np.array(columns)))
+
     def without_fixed_effects(self) -> "Sample":
         """Return the same rows, for columns that have been demeaned already."""
         return replace(self, rows=replace(self.rows, fixed_effects=None))
@@ -200,6 +208,17 @@ class Sample:
     def subset(self, rows: Array) -> "Sample":
         """Return a copy of some rows, which beats picking them in each pass."""
         return self._holding(self.held.take(rows))
+
+    def without_columns(self, rows: Array) -> "Sample":
+        """Return only the weights and the labels of some rows."""
+        part = replace(
+            self.held, x=np.empty((len(self.held.y), 0)), y=self.held.y[:, :0]
+        )
+        return self._holding(part.take(rows))
+
+    def identified(self) -> "Sample":
+        """Return the sample with row ids, by which results on its parts are joined."""
+        return replace(self, rows=self.rows.identified())
 
     def without_absent_rows(self) -> "Sample":
         """Drop the rows of weight zero, so that folds and learners never see them."""

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skhdm._data.columns import Columns
 from skhdm._data.convert import (
+    as_columns,
     as_pandas,
     check_alignment,
+    find_missing,
     is_dask,
     is_frame,
     is_missing_label,
@@ -35,7 +38,8 @@ class Group(NamedTuple):
     variable: str
 
 
-EVERYONE = Group("everyone", "")
+EVERYONE, INTERCEPT = Group("everyone", ""), Group("Intercept", "")
+MOST_SUBGROUPS = 2500
 
 
 @dataclass(frozen=True)
@@ -101,25 +105,63 @@ def read_subgroups(labels: Data, X: Data, is_present: Array) -> Subgroups:
 
     groups, codes = [EVERYONE], [np.zeros(len(is_present), dtype=np.intp)]
     for variable, column, order in zip(
-        variables, columns, _orders(labels), strict=False
+        variables, columns, declared_orders(labels), strict=False
     ):
-        levels = pd.Index(pd.factorize(column[is_present], sort=True)[1])
-        if order is not None:
-            levels = levels[order.get_indexer(levels).argsort()]
-        codes.append(len(groups) + np.maximum(levels.get_indexer(column), 0))
-        texts = pd.Index(map(_as_text, levels))
-        if not texts.is_unique:
+        levels, texts = read_levels("subgroups", variable, column[is_present], order)
+        if len(groups) + len(levels) > 1 + MOST_SUBGROUPS:
             raise ValueError(
-                "subgroups has labels of different types that print "
-                f"alike: {listing(texts[texts.duplicated()])}. Give them one type."
+                f"'{variable}' in subgroups has {len(levels):,} levels, and the limit "
+                f"for all columns is {MOST_SUBGROUPS:,}. Is it an ID? For a number, "
+                "use pandas.qcut, or pass it as moderators."
             )
-        warn_of_alike_labels("subgroups", variable, levels)
+        codes.append(len(groups) + np.maximum(levels.get_indexer(column), 0))
         variable = "group" if variable == "labels" else variable
         groups += [Group(f"{variable} = {text}", variable) for text in texts]
     return Subgroups(groups, np.column_stack(codes))
 
 
-def _orders(labels: Data) -> list[pd.Index | None]:
+def read_levels(
+    role: str, variable: str, column: Array, order: pd.Index | None
+) -> tuple[pd.Index, pd.Index]:
+    """Return the labels that occur, sorted or in a declared order, and their text."""
+    levels = pd.Index(pd.factorize(column, sort=True)[1])
+    if order is not None:
+        levels = levels[order.get_indexer(levels).argsort()]
+    texts = pd.Index(map(_as_text, levels))
+    if not texts.is_unique:
+        raise ValueError(
+            f"{role} has labels of different types that print alike: "
+            f"{listing(texts[texts.duplicated()])}. Give them one type."
+        )
+    warn_of_alike_labels(role, variable, levels)
+    return levels, texts
+
+
+def read_moderators(values: Data, X: Data) -> tuple[list[Group], Array]:
+    """Return the names of an intercept and of some numeric columns, and those."""
+    values = values.compute() if is_dask(values) else values
+    values = as_label_table(values, "moderators")
+    check_alignment(X=X, moderators=values)
+    columns = as_columns(values, "moderators")
+    names = [str(getattr(values, "name", None) or "m0")]
+    if np.ndim(values) == 2:
+        names = [f"m{place}" for place in range(columns.shape[1])]
+        names = Columns.of(values, "moderators").names if is_frame(values) else names
+    if len(columns) != X.shape[0] or not names:
+        raise ValueError(
+            f"Inconsistent numbers of samples: X has {X.shape[0]:,} rows, and "
+            f"moderators has the shape {columns.shape}."
+        )
+    reject_missing("moderators", names, *find_missing(columns))
+    if INTERCEPT.name in names:  # As a formula's design matrix has one.
+        if (columns[:, place := names.index(INTERCEPT.name)] != 1).any():
+            raise ValueError("A moderator named 'Intercept' must be all ones.")
+        del names[place]
+        columns = np.delete(columns, place, axis=1)
+    return [INTERCEPT, *(Group(name, name) for name in names)], columns
+
+
+def declared_orders(labels: Data) -> list[pd.Index | None]:
     """Return each column's categories, if it is categorical."""
     if hasattr(labels, "to_frame") and not isinstance(labels, pd.Index):
         labels = labels.to_frame()

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from skhdm._data.fingerprints import fingerprints
+from skhdm._data.convert import is_frame
 from skhdm._data.partitions import Inputs
 from skhdm._data.sample import Sample
 from skhdm._passes.rows import InMemory
 from skhdm._typing import Array
 
-_ROWS_IN_FINGERPRINT = 1000
+_ROWS_GLANCED_AT, _COLUMNS_GLANCED_AT = 500, 100
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,9 @@ class UnitLabels:
         Each unit's stratum.
     copies : ndarray or None
         The frequency weights, where the units are rows.
-    fingerprints : ndarray or None
-        Those of the columns, where only their positions tell the rows apart.
+    glance : DataFrame or None
+        Some values of [X, y], where the rows' labels may be only a count. Its columns
+        are numbered unless X has names.
     """
 
     rows: pd.Index
@@ -44,7 +46,7 @@ class UnitLabels:
     clusters_of_rows: tuple[Array, ...] = ()
     strata: pd.Index | None = None
     copies: Array | None = None
-    fingerprints: Array | None = None
+    glance: pd.DataFrame | None = None
 
     @property
     def units(self) -> tuple[pd.Index, ...]:
@@ -65,19 +67,17 @@ class UnitLabels:
         names = tuple(sample.cluster_names)
         ways = [way for way in (units.labels, units.second_labels) if way is not None]
 
-        strata = copies = of_columns = None
+        strata = copies = glance = None
         if units.stratum_labels is not None:
             strata = units.stratum_labels[units.strata]
         if whole.is_frequency and not ways:
             by_part = sample.rows.partitions.gather(lambda part: part.weights)
             copies = np.concatenate(by_part)
-        if is_in_memory and rows is None and not ways:
-            first = sample.held.take(
-                np.arange(len(sample.held.y))[:_ROWS_IN_FINGERPRINT]
-            )
-            of_columns = np.vstack([fingerprints(first.x), fingerprints(first.y)])
+        labels = pd.RangeIndex(whole.starts[-1]) if rows is None else rows
+        if is_in_memory and not ways and labels.dtype.kind in "iu":
+            glance = _glance(sample, labels, is_frame(inputs.X))
         return cls(
-            pd.RangeIndex(whole.starts[-1]) if rows is None else rows,
+            labels,
             rows is not None,
             pd.Index([]) if rows is None else rows[rows.duplicated()].unique(),
             tuple(map(_named, ways, names)),
@@ -85,8 +85,19 @@ class UnitLabels:
             tuple(sample.clusters) if is_in_memory else (),
             strata,
             copies,
-            of_columns,
+            glance,
         )
+
+
+def _glance(sample: Sample, labels: pd.Index, has_names: bool) -> pd.DataFrame:
+    """Pick rows by their labels alone, so that other fits pick many of the same."""
+    keys, part = pd.util.hash_array(labels.to_numpy(np.int64)), sample.held
+    rows = keys.argpartition(min(_ROWS_GLANCED_AT, len(keys) - 1))[:_ROWS_GLANCED_AT]
+    x, y = (values[rows][:, :_COLUMNS_GLANCED_AT] for values in (part.x, part.y))
+    values = np.hstack([x.toarray() if sparse.issparse(x) else x, y], dtype=float)
+    names = sample.names[: x.shape[1]] if has_names else []
+    columns = [*names, *range(len(names), values.shape[1])]
+    return pd.DataFrame((values - values[:1]).astype(np.float32), labels[rows], columns)
 
 
 def _holds_labels(index: pd.Index) -> bool:

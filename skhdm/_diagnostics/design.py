@@ -4,6 +4,7 @@ import numpy as np
 
 from skhdm._cautions import Caution
 from skhdm._covariance.influence import Influence
+from skhdm._covariance.pieces import as_one_table
 from skhdm._data.sample import Sample
 from skhdm._dependence.base import UnitScores
 from skhdm._dependence.two_way import TwoWay
@@ -63,7 +64,11 @@ def _blocks_as_strata(sample: Sample) -> list[Caution]:
 
 
 def _ignored_time(sample: Sample, influence: Influence, names: Array) -> list[Caution]:
-    scores = influence.terms[0][0] if sample.is_dated and influence.terms else None
+    scores = (
+        as_one_table(influence.terms[0][0])
+        if sample.is_dated and influence.terms
+        else None
+    )
     if not isinstance(scores, UnitScores):
         return []
     values = scores.values

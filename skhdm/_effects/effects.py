@@ -12,6 +12,7 @@ from skhdm._dependence.base import Dependence
 from skhdm._dependence.counts import Counts, Size
 from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, Failure
 from skhdm._effects.learner_scores import LearnerScore
+from skhdm._linalg import ratio
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
 from skhdm._resampling.permutation import ShuffledTarget
@@ -40,6 +41,9 @@ class Effects:
         Further columns for the summary's table.
     shuffled : list of ShuffledTarget
         What a permutation test needs, if there is to be one.
+    leeway : ndarray of shape (K, 2) or None
+        What bounds a confounder's bias: the mean square of the outcome's residual, and
+        that of the weights which the estimate gives to the outcomes.
     """
 
     estimates: Array
@@ -51,6 +55,7 @@ class Effects:
     learner_scores: list[LearnerScore] = field(default_factory=list)
     details: dict[str, Array] = field(default_factory=dict)
     shuffled: list[ShuffledTarget] = field(default_factory=list)
+    leeway: Array | None = None
 
     @classmethod
     def failed(
@@ -122,7 +127,11 @@ def collect(
     counts = effects.counts.overwritten(places, summed.counts)
     influence = summed.influence.times(scales).among(places, count)
     df = dependence.degrees_of_freedom(counts)
-    effects = Effects(estimates, influence, counts, failures, df)
+    units = table.scale[[one.score.outcome_residual.columns[-1] for one in found]]
+    leeway = np.full((count, 2), np.nan)
+    leeway[places, 0] = summed.residual_share * units**2
+    leeway[places, 1] = ratio(scales**2, summed.target_share * units**2)
+    effects = Effects(estimates, influence, counts, failures, df, leeway=leeway)
     return effects.failing(residual_shares < EXACT_SHARE, EXACT_FIT)
 
 

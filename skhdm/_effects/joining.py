@@ -1,12 +1,13 @@
-"""Joining the effects on outcomes that are observed on different rows."""
+"""Joining effects that were estimated on different rows."""
 
 from collections.abc import Sequence
-from itertools import pairwise, starmap
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from skhdm._cautions import with_commas
 from skhdm._covariance.influence import join_influences
+from skhdm._covariance.pieces import in_turn
 from skhdm._dependence.base import Dependence
 from skhdm._dependence.counts import Counts
 from skhdm._effects.effects import Effects
@@ -26,35 +27,28 @@ def stack_filled(values: Sequence[Array | None], lengths: Sequence[int]) -> Arra
 
 
 def join_effects(
-    dependence: Dependence,
-    parts: Sequence[Effects],
-    outcomes: Sequence[Sequence[str]],
-    order: Array,
+    dependence: Dependence, parts: Sequence[Effects], order: Array
 ) -> Effects:
-    """Join parts that have these ``outcomes``, with the hypotheses in ``order``."""
-    lengths = [len(part.estimates) for part in parts]
-    new_places, ends = order.argsort(), np.cumsum([0, *lengths])
-    places = [new_places[own] for own in starmap(slice, pairwise(ends))]
+    """Join parts, and put their hypotheses in ``order``."""
+    lengths, new_places = [len(part.estimates) for part in parts], order.argsort()
+    places = [new_places[own] for own in in_turn(lengths)]
     influences = [part.influence for part in parts]
-
     failures = [failure for part in parts for failure in part.failures]
-    selected = None
-    if any(part.selected is not None for part in parts):
-        selected = stack_filled([part.selected for part in parts], lengths)[order]
+
+    def joined(values: Sequence[Array | None]) -> Any:
+        is_known = any(own is not None for own in values)
+        return stack_filled(values, lengths)[order] if is_known else None
+
     return Effects(
-        estimates=np.concatenate([part.estimates for part in parts])[order],
+        estimates=joined([part.estimates for part in parts]),
         influence=join_influences(dependence, influences, places, len(order)),
         counts=Counts.joined([part.counts for part in parts]).take(order),
         failures=[failures[place] for place in order],
-        df=np.concatenate([part.df for part in parts])[order],
-        selected=selected,
-        learner_scores=[
-            score._replace(name=(*score.name, " (rows of ", *with_commas(names), ")"))
-            for part, names in zip(parts, outcomes, strict=True)
-            for score in part.learner_scores
-        ],
+        df=joined([part.df for part in parts]),
+        selected=joined([part.selected for part in parts]),
+        learner_scores=[score for part in parts for score in part.learner_scores],
         details={
-            key: stack_filled([part.details.get(key) for part in parts], lengths)[order]
+            key: joined([part.details.get(key) for part in parts])
             for key in dict.fromkeys(key for part in parts for key in part.details)
         },
         shuffled=[
@@ -62,4 +56,17 @@ def join_effects(
             for part, own in zip(parts, places, strict=True)
             for target in part.shuffled
         ],
+        leeway=joined([part.leeway for part in parts]),
     )
+
+
+def join_subgroups(
+    dependence: Dependence, parts: Sequence[Effects], order: Array, n_outcomes: int
+) -> Effects:
+    """Join parts that all have the same outcomes, of which the first has every row."""
+    effects = join_effects(dependence, parts, order)
+    if (pooled := effects.influence.pooled) is None:
+        return effects
+    outcomes = np.arange(n_outcomes).repeat(len(order) // n_outcomes)
+    influence = replace(effects.influence, pooled=pooled.with_errors_of_first(outcomes))
+    return replace(effects, influence=influence)

@@ -77,11 +77,12 @@ def collect_row_scores(
     sample: Sample,
     results: Sequence[RowScore | Failure],
     always: Array | None = None,
-    has_floor: bool = True,
+    n_outcomes: int | None = None,
 ) -> Effects:
     """Return the effects with their influence.
 
     The columns ``always`` of X, with an intercept, add to every score's leverage.
+    ``n_outcomes`` is as in :func:`collect`, and None takes the sample's.
     """
     sizes = [r.losses.clustered for r in results if isinstance(r, RowScore)]
     is_needed = sizes and needs_regressors(sample.rows, sizes)
@@ -119,6 +120,7 @@ def collect_row_scores(
         return Coefficient(0.0, table.scale[e] / table.scale[v], score)
 
     standardised = [standardise(r) if isinstance(r, RowScore) else r for r in results]
-    effects = collect(table, standardised, len(sample.outcomes) * has_floor)
+    count = len(sample.outcomes) if n_outcomes is None else n_outcomes
+    effects = collect(table, standardised, count)
     estimates = [r.estimate if isinstance(r, RowScore) else np.nan for r in results]
     return replace(effects, estimates=np.array(estimates))

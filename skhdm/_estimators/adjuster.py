@@ -57,9 +57,10 @@ class MultipleTestingAdjuster(
     {adjuster_estimator}
     method : str, default="romano-wolf"
         ``"romano-wolf"``, ``"holm"``, ``"bonferroni"``, ``"hochberg"`` or
-        ``"hommel"`` for the family-wise error rate; ``"benjamini-hochberg"`` or
-        ``"benjamini-yekutieli"`` for the false discovery rate; or ``"none"``. R's
-        ``"RW"``, ``"BH"``, ``"BY"`` and ``"fdr"`` work too, in any letter case.
+        ``"hommel"`` for the family-wise error rate; ``"benjamini-hochberg"``,
+        ``"benjamini-yekutieli"`` or ``"two-stage"`` (also ``"sharpened"``) for the
+        false discovery rate; or ``"none"``. R's ``"RW"``, ``"BH"``, ``"BY"`` and
+        ``"fdr"`` work too, in any letter case.
     {adjuster_parameters}
 
     Attributes
@@ -82,6 +83,7 @@ class MultipleTestingAdjuster(
     __metadata_request__fit: ClassVar = FIT_REQUESTS | {
         "subgroups": True,
         "strata": True,
+        "moderators": True,
     }
     _stand_ins: ClassVar = {"estimator": DoubleSelection}
 
@@ -145,6 +147,7 @@ class MultipleTestingAdjuster(
         fixed_effects: Data = None,
         subgroups: Data = None,
         strata: Data = None,
+        moderators: Data = None,
     ) -> Self:
         """Fit a clone of the estimator, and adjust its p-values.
 
@@ -158,6 +161,7 @@ class MultipleTestingAdjuster(
         {fixed_effects}
         {subgroups}
         {strata}
+        {moderators}
 
         Returns
         -------
@@ -183,6 +187,7 @@ class MultipleTestingAdjuster(
                 fixed_effects=fixed_effects,
                 subgroups=subgroups,
                 strata=strata,
+                moderators=moderators,
             )
             source = read_source(self.estimator_, needs_effects=False)
             self._adjust(replace(source, cautions=[*self._cautions, *source.cautions]))

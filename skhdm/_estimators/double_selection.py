@@ -1,13 +1,14 @@
 """Double selection."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators import nuisance
-from skhdm._estimators.base import Regressor
-from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.effects_base import Roles
+from skhdm._estimators.regression_base import LeastSquaresEstimator
 from skhdm._estimators.rlasso import RLasso
 from skhdm._models.double_selection import double_selection
 from skhdm._models.result import ModelResult
@@ -16,7 +17,7 @@ from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
-class DoubleSelection(Regressor, EffectsEstimator):
+class DoubleSelection(LeastSquaresEstimator):
     """Test many coefficients, each with the controls that two lassos select.
 
     For each target, one lasso finds the columns that predict it and another those
@@ -47,6 +48,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
     {random_state}
     {max_lag}
     {keep_scores}
+    {outcome_controls}
 
     Attributes
     ----------
@@ -79,7 +81,6 @@ class DoubleSelection(Regressor, EffectsEstimator):
 
     _title = "Double selection"
     _stand_ins: ClassVar = {"selector": RLasso}
-    _can_permute = True
 
     def __init__(
         self,
@@ -99,6 +100,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         random_state: Seed = None,
         max_lag: int | None = None,
         keep_scores: bool = False,
+        outcome_controls: Mapping[Any, ColumnSpec] | None = None,
     ) -> None:
         self.targets = targets
         self.selector = selector
@@ -115,6 +117,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         self.random_state = random_state
         self.max_lag = max_lag
         self.keep_scores = keep_scores
+        self.outcome_controls = outcome_controls
 
     def _roles(self, X: Data) -> Roles:
         check_flags(pool_controls=self.pool_controls, guard=self.guard)
@@ -124,7 +127,7 @@ class DoubleSelection(Regressor, EffectsEstimator):
         always = nuisance.always_included(
             self._columns, X, self.always_include, self.selector
         )
-        return self._resolve_targets(X, self.targets, always_include=always)
+        return self._roles_beside(X, always_include=always)
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         always, workers = roles["always_include"], self._workers()

@@ -13,18 +13,21 @@ from skhdm._cautions import report
 from skhdm._covariance.kinds import check_cov_type, choose_dependence
 from skhdm._covariance.storage import check_family_size
 from skhdm._data.checks import warn_of_frequencies
+from skhdm._data.columns import Columns
 from skhdm._data.partitions import Inputs
-from skhdm._data.reading import name_outcomes, read_inputs
+from skhdm._data.reading import NO_SPLITS, Splits, name_outcomes, read_inputs
 from skhdm._data.sample import Sample
 from skhdm._data.unit_labels import UnitLabels
 from skhdm._dependence.base import Dependence
 from skhdm._docs import document
+from skhdm._effects.control_arm import describe_outcomes
 from skhdm._effects.learner_scores import tabulate_predictions, tabulate_scores
 from skhdm._estimators.base import (
     FIT_REQUESTS,
     SupervisedEstimator,
     refuse_fixed_effects,
 )
+from skhdm._estimators.sensitivity import Sensitivity
 from skhdm._inference.facts import Facts
 from skhdm._inference.sources import Source
 from skhdm._models.by_pattern import estimate_by_pattern, in_parts
@@ -32,7 +35,6 @@ from skhdm._models.finishing import Finished, finish
 from skhdm._models.result import ModelResult
 from skhdm._params import check_choice, check_flags
 from skhdm._progress import verbosity
-from skhdm._report.results import Results
 from skhdm._resampling.choice import (
     advise_on_tail,
     check_resampling,
@@ -53,7 +55,7 @@ def _check_size(sample: Sample, n_targets: int) -> None:
     check_family_size(per_outcome * len(sample.outcome_names), max(rank, for_selected))
 
 
-class EffectsEstimator(Results, SupervisedEstimator):
+class EffectsEstimator(Sensitivity, SupervisedEstimator):
     """An estimator that ends in an Inference record.
 
     A subclass names its columns' roles in ``_roles`` and computes in ``_estimate``.
@@ -77,6 +79,28 @@ class EffectsEstimator(Results, SupervisedEstimator):
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         """Return the effects and the predictor. It changes no attribute."""
         raise NotImplementedError
+
+    def _coded(self, X: Data, roles: Roles) -> tuple[Data, Columns, Roles]:
+        """Return X in numbers, with its columns and their roles."""
+        return X, self._columns, roles
+
+    def _own_columns(self, X: Data, y: Data) -> dict[int, Array]:
+        """Return, by the places of some outcomes, the columns that no other may use."""
+        return {}
+
+    def _estimate_described(self, sample: Sample, roles: Roles) -> ModelResult:
+        """Estimate on some outcomes' rows, and note what tables say of those."""
+        result, targets = (
+            self._estimate_subgroups(sample, roles),
+            next(iter(roles.values())),
+        )
+        arms = roles.get("instrument", roles.get("instruments", targets))
+        described = describe_outcomes(sample, arms, len(targets))
+        return replace(result, by_hypothesis=result.by_hypothesis | described)
+
+    def _estimate_subgroups(self, sample: Sample, roles: Roles) -> ModelResult:
+        """Estimate on everyone and on any subgroups."""
+        return self._estimate(sample, roles)
 
     def _encode(self, y: Data, X: Data = None) -> Data:
         """Return y as numbers, with no index that would disagree with that of X."""
@@ -111,7 +135,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """
         return self._fit(Inputs(X, y, sample_weight, clusters, fixed_effects, strata))
 
-    def _fit(self, inputs: Inputs, subgroups: Data = None) -> Self:
+    def _fit(self, inputs: Inputs, splits: Splits = NO_SPLITS) -> Self:
         is_verbose = bool(getattr(self, "verbose", False))
         with self._fitting(inputs.X) as X, verbosity(is_verbose):
             is_timed = self._check_cov_type(inputs)
@@ -123,6 +147,7 @@ class EffectsEstimator(Results, SupervisedEstimator):
 
             roles = self._roles(X)
             self._columns.check_disjoint(**roles)
+            X, columns, roles = self._coded(X, roles)
             targets = next(iter(roles.values()))
             check_family_size(len(targets) * len(name_outcomes(inputs.y)), rank=1)
 
@@ -131,10 +156,11 @@ class EffectsEstimator(Results, SupervisedEstimator):
             sample = read_inputs(
                 inputs,
                 self.weight_type,
-                self._columns,
+                columns,
                 drops_missing,
-                subgroups,
+                splits,
                 is_timed,
+                self._own_columns(X, inputs.y),
             )
             warn_of_frequencies(sample.rows, least_mean=1)
             dependence = self._dependence(sample)
@@ -180,12 +206,12 @@ class EffectsEstimator(Results, SupervisedEstimator):
         """Estimate on the whole sample, or on each outcome's own rows."""
         patterns = in_parts(sample)
         if not patterns:
-            return self._estimate(sample, roles)
+            return self._estimate_described(sample, roles)
         estimator = copy.copy(self)
         if isinstance(folds := getattr(self, "cv", None), Iterator):
             estimator.set_params(cv=list(folds))  # Every pattern reads them.
         return estimate_by_pattern(
-            partial(estimator._estimate, roles=roles),
+            partial(estimator._estimate_described, roles=roles),
             replace(sample, patterns=patterns),
         )
 
@@ -231,8 +257,12 @@ class EffectsEstimator(Results, SupervisedEstimator):
             )
         if effects.selected is not None:
             self.selected_ = effects.selected
-        for name, value in (result.by_hypothesis | result.by_outcome).items():
+        public = {
+            k: v for k, v in result.by_hypothesis.items() if not k.startswith("_")
+        }
+        for name, value in (public | result.by_outcome).items():
             setattr(self, name, value.copy())
+        self._leeway = effects.leeway if self._bounds_bias else None
         self._store_predictor(result.predictor, n_outcomes)
         self._has_fixed_effects = sample.rows.fixed_effects is not None
         report(cautions)

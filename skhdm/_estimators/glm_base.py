@@ -24,6 +24,7 @@ from skhdm._models.result import ModelResult
 from skhdm._params import check_flags
 from skhdm._report.estimates import Estimates
 from skhdm._typing import Array, ColumnSpec, Data, Matrix
+from skhdm.exceptions import StandardErrorWarning
 
 
 class GlmDoubleSelection(EffectsEstimator):
@@ -74,12 +75,20 @@ class GlmDoubleSelection(EffectsEstimator):
         super()._store(sample, targets, result, labels)
         self._margins = None
         if result.marginal is not None:
-            of_margins = ModelResult(result.marginal, result.predictor)
+            of_margins = ModelResult(
+                result.marginal, result.predictor, by_hypothesis=result.by_hypothesis
+            )
             record, _, cautions = self._finish(sample, targets, of_margins, labels)
             x, weights = sample.held.x, sample.held.weights
             self._margins = Margins(
-                record,
-                [one for one in cautions if one not in self._cautions],
+                replace(
+                    record, outcome_spreads=result.by_hypothesis["_outcome_spreads"]
+                ),
+                [
+                    one
+                    for one in cautions
+                    if one not in self._cautions or one.kind is StandardErrorWarning
+                ],
                 (digest(x),) if weights is None else (digest(x), digest(x, weights)),
                 self._dummies,
                 result.pooled,
@@ -149,8 +158,11 @@ class GlmDoubleSelection(EffectsEstimator):
             record = margins.in_other_rows(self._likelihood, x, shares, targets)
             rows = counted(x.shape[0], "given row")
         warn_of(cautions)
-        facts = self._facts.of_functions(f"marginal effects, averaged over {rows}")
-        return Estimates._of(record, facts, [*self._cautions, *cautions])
+        derived = f"marginal effects on the {self._mean}, averaged over {rows}"
+        of_fit = [c for c in self._cautions if c.kind is not StandardErrorWarning]
+        return Estimates._of(
+            record, self._facts.of_functions(derived), of_fit + cautions
+        )
 
     def _exposures(self, x: Matrix) -> Array:
         """Return what each row's mean is proportional to."""
@@ -159,6 +171,11 @@ class GlmDoubleSelection(EffectsEstimator):
     def _describe(self, sample: Sample, result: ModelResult) -> Facts:
         facts = super()._describe(sample, result)
         return replace(facts, scale=self._scale, ratio=self._ratio)
+
+    @property
+    def _mean(self) -> str:
+        """What marginal effects are effects on."""
+        return "mean"
 
     @property
     def _scale(self) -> str:

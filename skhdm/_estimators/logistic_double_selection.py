@@ -100,13 +100,21 @@ class LogisticDoubleSelection(LogitClassifier, GlmDoubleSelection):
 
     @property
     def _scale(self) -> str:
+        return f"log odds of {self._events}"
+
+    @property
+    def _mean(self) -> str:
+        return f"chance of {self._events}"
+
+    @property
+    def _events(self) -> str:
         by_outcome = (
             self.classes_ if isinstance(self.classes_, list) else [self.classes_]
         )
         labels = [str(classes[-1]) for classes in by_outcome]
         if len(set(labels)) == 1:
-            return f"log odds of the label {labels[0]}"
-        return f"log odds of the labels {name_some(labels)} in turn"
+            return f"the label {labels[0]}"
+        return f"the labels {name_some(labels)} in turn"
 
     @document
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:

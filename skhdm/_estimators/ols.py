@@ -1,16 +1,19 @@
 """Least squares, on the package's inference interface."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from skhdm._data.sample import Sample
 from skhdm._docs import document
-from skhdm._estimators.base import Regressor
-from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.effects_base import Roles
+from skhdm._estimators.regression_base import LeastSquaresEstimator
 from skhdm._models.ols import least_squares
 from skhdm._models.result import ModelResult
 from skhdm._typing import ColumnSpec, Data, Seed
 
 
 @document
-class OLS(Regressor, EffectsEstimator):
+class OLS(LeastSquaresEstimator):
     """Least squares on an intercept and all columns, ready for simultaneous tests.
 
     Use it where there are many more rows than columns. Collinear controls do no
@@ -28,6 +31,7 @@ class OLS(Regressor, EffectsEstimator):
         Show a progress bar for each pass over the rows, and for the draws.
     {max_lag}
     {keep_scores}
+    {outcome_controls}
 
     Attributes
     ----------
@@ -47,7 +51,6 @@ class OLS(Regressor, EffectsEstimator):
     """
 
     _title = "Ordinary least squares"
-    _can_permute = True
 
     def __init__(
         self,
@@ -62,6 +65,7 @@ class OLS(Regressor, EffectsEstimator):
         verbose: bool = False,
         max_lag: int | None = None,
         keep_scores: bool = False,
+        outcome_controls: Mapping[Any, ColumnSpec] | None = None,
     ) -> None:
         self.targets = targets
         self.cov_type = cov_type
@@ -73,9 +77,10 @@ class OLS(Regressor, EffectsEstimator):
         self.verbose = verbose
         self.max_lag = max_lag
         self.keep_scores = keep_scores
+        self.outcome_controls = outcome_controls
 
     def _roles(self, X: Data) -> Roles:
-        return self._resolve_targets(X, self.targets)
+        return self._roles_beside(X)
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
         return least_squares(sample, roles["targets"])

@@ -74,6 +74,7 @@ class PartiallingOut(Regressor, EffectsEstimator):
     """
 
     _title = "Partialling out"
+    _bounds_bias = True
     _stand_ins: ClassVar = {"learner": RLasso}
 
     def __init__(

@@ -1,5 +1,6 @@
 """Average and local effects of a binary treatment."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -7,11 +8,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils import Tags
 
+from skhdm._cautions import warn, warn_of
 from skhdm._composite import is_frozen
-from skhdm._data.convert import require_memory
+from skhdm._data.arm_labels import ArmLabels
+from skhdm._data.columns import Columns
+from skhdm._data.convert import as_pandas, holds_numbers, is_frame, require_memory
 from skhdm._data.partitions import Inputs
-from skhdm._data.predict import LinearFit, linear_values
+from skhdm._data.predict import LinearFit, apply_to_rows, linear_values
+from skhdm._data.reading import Splits
 from skhdm._data.sample import Sample
+from skhdm._data.unit_labels import UnitLabels
 from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import FIT_REQUESTS, Regressor
@@ -19,6 +25,7 @@ from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.rlasso import RLasso
 from skhdm._estimators.rlasso_classifier import RLassoClassifier
 from skhdm._inference.facts import Facts
+from skhdm._messages import listing
 from skhdm._models.result import ModelResult
 from skhdm._models.treatment.arms import TreatmentDesign, read_binary
 from skhdm._models.treatment.balance import (
@@ -26,9 +33,32 @@ from skhdm._models.treatment.balance import (
     largest_gaps,
     tabulate_balance,
 )
+from skhdm._models.treatment.means import (
+    MOST_EFFECTS,
+    ArmMeans,
+    control_shares,
+    join_with_control,
+)
 from skhdm._models.treatment.model import treatment_effects
+from skhdm._models.treatment.subgroup_controls import lacks_moderators
 from skhdm._params import check_between, check_choice, check_count
-from skhdm._typing import Array, ColumnSpec, Data, Seed
+from skhdm._report.estimates import Estimates
+from skhdm._typing import Array, ColumnSpec, Data, Matrix, Seed
+from skhdm.exceptions import InputWarning
+
+
+def _why_no_means(sample: Sample, roles: Roles) -> str:
+    """Say what the arms' means would need, if this fit lacks it."""
+    if "instrument" in roles:
+        return (
+            "a fit without an instrument. For those of the offer, fit it as treatment"
+        )
+    if sample.held.moderators is not None:
+        return "a fit without moderators"
+    count = (
+        len(sample.outcome_names) * len(roles["treatment"]) * (len(sample.groups) or 1)
+    )
+    return f"a fit of at most {MOST_EFFECTS:,} effects" * (count > MOST_EFFECTS)
 
 
 @document
@@ -44,7 +74,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     ----------
     treatment : column spec
         One column of zeros and ones, or one for each arm of an experiment. Rows with
-        none are the control arm.
+        none are the control arm. With ``control``, one column of the arms' labels.
     instrument : column spec, default=None
         One column of zeros and ones, which then defines the arms. The effect is that on
         compliers. Non-compliance on one side only is found from the data.
@@ -75,6 +105,9 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     {bootstrap}
     {guard}
     {keep_scores}
+    control : label, default=None
+        The control arm's label, where ``treatment`` is one column of labels. The other
+        arms are tested in sorted or categorical order, as in ``"variant = B"``.
 
     Attributes
     ----------
@@ -106,11 +139,15 @@ class TreatmentEffect(Regressor, EffectsEstimator):
     """
 
     _title = "Treatment effect"
+    _bounds_bias = True
     _stand_ins: ClassVar = {"learner": RLasso, "classifier": RLassoClassifier}
     _absorbs_fixed_effects = False
+    _arm_labels: ArmLabels | None = None
+    _lacks_moderators = False
     __metadata_request__fit: ClassVar = FIT_REQUESTS | {
         "subgroups": True,
         "strata": True,
+        "moderators": True,
     }
 
     def __init__(
@@ -135,6 +172,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         n_resamples: int = 10_000,
         guard: bool = False,
         keep_scores: bool = False,
+        control: Any = None,
     ) -> None:
         self.treatment = treatment
         self.instrument = instrument
@@ -155,6 +193,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         self.n_resamples = n_resamples
         self.guard = guard
         self.keep_scores = keep_scores
+        self.control = control
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -188,21 +227,60 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         roles = {"treatment": columns.resolve("treatment", self.treatment, X)}
         if self.instrument is not None:
             roles["instrument"] = columns.resolve("instrument", self.instrument, X)
-            for role, positions in roles.items():
-                if len(positions) > 1:
-                    raise ValueError(
-                        f"With an instrument, {role} must be one column; got "
-                        f"{len(positions)}. For more, use RLassoIV."
-                    )
+        roles["always_include"] = nuisance.always_included(
+            columns, X, self.always_include, self.learner, self.classifier
+        )
+        return roles
+
+    def _coded(self, X: Data, roles: Roles) -> tuple[Data, Columns, Roles]:
+        columns, (position, *others) = self._columns, roles["treatment"]
+        self._arm_labels, name = None, columns.names[position]
+        if self.control is not None:
+            if others:
+                raise ValueError(
+                    "With control, treatment must be one column of labels."
+                )
+            self._arm_labels = arms = ArmLabels.of(X, position, name, self.control)
+            roles = roles | {"treatment": arms.dummies(columns.count)}
+            X, columns = arms.code(X), arms.coded_columns(columns)
+        elif is_frame(X) and not holds_numbers(
+            labels := as_pandas(X).iloc[:, position]
+        ):
+            raise ValueError(
+                f"The treatment '{name}' holds text or categories. Name its control "
+                "arm with control, which is one of "
+                f"{listing(labels.dropna().unique())}."
+            )
+
+        for role in ("treatment", "instrument") * ("instrument" in roles):
+            if (count := len(roles[role])) > 1:
+                raise ValueError(
+                    f"With an instrument, {role} must be one column; got {count}. For "
+                    "more, use RLassoIV."
+                )
         if len(roles["treatment"]) > 1 and is_frozen(self.classifier):
             raise ValueError(
                 "A frozen classifier gives one chance, and several arms need one each. "
                 "Leave classifier unset, or unfrozen."
             )
-        roles["always_include"] = nuisance.always_included(
-            columns, X, self.always_include, self.learner, self.classifier
+        return X, columns, roles
+
+    def _apply(
+        self, function: Callable[[Matrix], Array], X: Data, tail: tuple[int, ...] = ()
+    ) -> Data:
+        if self._lacks_moderators:
+            warn(
+                InputWarning,
+                "Predictions give each row the means of the moderators that X lacks.",
+            )
+        if (arms := self._arm_labels) is None:
+            return super()._apply(function, X, tail)
+        require_memory(X, "A column of the arms' labels")
+        coded, columns = (
+            arms.code(self._check_new_rows(X)),
+            arms.coded_columns(self._columns),
         )
-        return roles
+        return apply_to_rows(function, coded, columns.names, tail)
 
     @document
     def fit(  # type: ignore[override]
@@ -214,6 +292,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         fixed_effects: Data = None,
         subgroups: Data = None,
         strata: Data = None,
+        moderators: Data = None,
     ) -> Self:
         """Estimate the effects and their covariance.
 
@@ -227,6 +306,7 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         {fixed_effects}
         {subgroups}
         {strata}
+        {moderators}
 
         Returns
         -------
@@ -234,22 +314,25 @@ class TreatmentEffect(Regressor, EffectsEstimator):
             The fitted estimator.
         """
         return self._fit(
-            Inputs(X, y, sample_weight, clusters, fixed_effects, strata), subgroups
+            Inputs(X, y, sample_weight, clusters, fixed_effects, strata),
+            Splits(subgroups, moderators),
         )
 
-    def _design(self, roles: Roles) -> TreatmentDesign:
+    def _design(self, sample: Sample, roles: Roles) -> TreatmentDesign:
         return TreatmentDesign(
             treatments=roles["treatment"],
             assignments=roles.get("instrument", roles["treatment"]),
-            controls=self._columns.others(*roles.values()),
+            controls=Columns(sample.rows.n_features).others(*roles.values()),
             always=roles["always_include"],
             on_treated=self.estimand == "att",
             clip=self.clip,
+            keeps_means=not self._without_means,
         )
 
     def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
         # Bad input must be an error, and not a failure of one outcome.
-        self._design(roles).arms(sample)
+        self._without_means = _why_no_means(sample, roles)
+        self._design(sample, roles).arms(sample)
         if nuisance.predicts_chances(self.learner):
             named = replace(sample, names=[*sample.names, *sample.outcome_names])
             read_binary(named, sample.outcomes, "classifier's outcome")
@@ -260,6 +343,99 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         cautions = [*result.cautions, *describe_imbalance(table, can_guard)]
         return replace(result, cautions=cautions)
 
+    def _store(
+        self,
+        sample: Sample,
+        targets: Array,
+        result: ModelResult,
+        labels: UnitLabels | None,
+    ) -> None:
+        super()._store(sample, targets, result, labels)
+        names = [sample.names[target] for target in targets]
+        if arms := self._arm_labels:
+            self.target_indices_[:] = arms.position
+            if hasattr(self, "selected_"):
+                self.selected_ = self.selected_[:, : self._columns.count]
+        self._lacks_moderators = bool(
+            lacks_moderators(sample, np.arange(sample.rows.n_features)).any()
+        )
+        self._means = None
+        if result.of_control is not None:
+            self._means = ArmMeans(
+                self._inference,
+                join_with_control(
+                    self._inference, result.effects, result.of_control, labels
+                ),
+                sample.outcome_names,
+                arms.names
+                if arms
+                else ["control" + " arm" * ("control" in names), *names],
+                sample.groups,
+                control_shares(sample, targets),
+            )
+
+    def _arm_means(self, method: str) -> ArmMeans:
+        if (means := self._since_release("_means", method)) is None:
+            raise ValueError(
+                f"{method} needs {self._without_means or 'an effect that is not NaN'}."
+            )
+        return means
+
+    def means(self) -> Estimates:
+        """Return each outcome's mean in each arm, adjusted for the controls.
+
+        Each is the mean that everyone, or a subgroup, would have in that arm. With
+        ``estimand="att"`` it is that of the treated. So two means differ by the effect.
+
+        Returns
+        -------
+        Estimates
+            By outcome, then arm, then subgroup. The control arm comes first.
+        """
+        record = self._arm_means("means").means()
+        return Estimates._of(
+            record, self._facts.of_functions("means of the arms"), self._cautions
+        )
+
+    def lift(self, ratios: Mapping[str, tuple[Any, Any]] | None = None) -> Estimates:
+        """Return each effect in percent of the control arm's mean.
+
+        Tests and intervals are those of the means' log ratio. For a 0/1 outcome that is
+        the risk ratio, which is ``1 + lift / 100``. Columns from before the experiment
+        among the controls lower the errors, as CUPED does.
+
+        Parameters
+        ----------
+        ratios : dict, default=None
+            Further metrics that are one outcome's mean over another's, such as
+            ``{"ctr": ("clicks", "sessions")}``. A row may have a zero in either.
+
+        Returns
+        -------
+        Estimates
+            For every outcome, and then every ratio. A lift is NaN, with a warning, if
+            the control mean is within two errors of zero or the means differ in sign.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from skhdm import TreatmentEffect
+        >>> rng = np.random.default_rng(0)
+        >>> users = pd.DataFrame({"variant": rng.choice(["A", "B", "C"], 30_000)})
+        >>> clicks = rng.poisson(np.where(users["variant"] == "B", 2.2, 2.0))
+        >>> test = TreatmentEffect("variant", control="A", cov_type="floored")
+        >>> test.fit(users, clicks).lift().conf_int().round()
+                     lower  upper
+        target
+        variant = B    8.0   12.0
+        variant = C   -2.0    2.0
+        """
+        record, cautions = self._arm_means("lift").lifts(ratios)
+        warn_of(cautions)
+        facts = self._facts.of_functions("lifts in percent, tested as log ratios")
+        return Estimates._of(record, facts, [*self._cautions, *cautions])
+
     def _describe(self, sample: Sample, result: ModelResult) -> Facts:
         facts = super()._describe(sample, result)
         return replace(facts, balance=largest_gaps(self.balance_))
@@ -268,7 +444,10 @@ class TreatmentEffect(Regressor, EffectsEstimator):
         classifier = RLassoClassifier() if self.classifier is None else self.classifier
         # A frozen classifier knows the propensity, and nothing else.
         of_uptake = RLassoClassifier() if is_frozen(classifier) else classifier
-        design, learners = self._design(roles), [self.learner, classifier, of_uptake]
+        design, learners = (
+            self._design(sample, roles),
+            [self.learner, classifier, of_uptake],
+        )
         arms = design.arms(sample)
         repeats = nuisance.plan_repeats(self, learners, sample, design.always, arms)
         return treatment_effects(sample, design, repeats, self.guard)

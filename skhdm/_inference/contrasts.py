@@ -20,26 +20,50 @@ from skhdm._dependence.base import Covariance, Dependence
 from skhdm._dependence.counts import Counts
 from skhdm._inference.record import Inference
 from skhdm._linalg import ratio
+from skhdm._params import check_choice
 from skhdm._typing import Array, Matrix
 
 _NEGLIGIBLE = 1e-12
 
 
-def read_weights(weights: Any, record: Inference) -> tuple[list[str], Matrix]:
+def _pairwise(family: Family, within: Any, rank: float) -> tuple[list[str], Matrix]:
+    """Return every difference, or those of hypotheses that share some parts."""
+    names, groups = family.names, [np.arange(len(family.names))]
+    if within is not None:
+        levels = [within] if isinstance(within, str) else list(within)
+        for level in levels or [None]:
+            check_choice("within", level, list(family.levels))
+        groups = list(
+            pd.DataFrame(family.levels).groupby(levels, sort=False).indices.values()
+        )
+        groups.sort(key=min)
+    count = sum(len(own) * (len(own) - 1) // 2 for own in groups)
+    if not count:
+        where = " that share what within names" * (within is not None)
+        raise ValueError(f"Pairwise comparisons need two hypotheses or more{where}.")
+    check_family_size(count, rank)
+    first, second = np.hstack(
+        [own[np.array(np.triu_indices(len(own), 1))] for own in groups]
+    )
+    each = sparse.eye_array(len(names), format="csr")
+    labels = [f"{a} - {b}" for a, b in zip(names[first], names[second], strict=True)]
+    if within is not None:
+        labels = list(map(family.name_difference, first, second))
+    return labels, each[first] - each[second]
+
+
+def read_weights(
+    weights: Any, record: Inference, within: Any = None
+) -> tuple[list[str], Matrix]:
     """Return the combinations' names, and a sparse row of weights for each."""
     names, rank = (
         record.names,
         np.inf if record.one_way else record.covariance.rank_bound,
     )
     if isinstance(weights, str) and weights == "pairwise":
-        if len(names) < 2:
-            raise ValueError("Pairwise comparisons need two hypotheses or more.")
-        check_family_size(len(names) * (len(names) - 1) // 2, rank)
-        first, second = np.triu_indices(len(names), 1)
-        each = sparse.eye_array(len(names), format="csr")
-        return [
-            f"{a} - {b}" for a, b in zip(names[first], names[second], strict=True)
-        ], each[first] - each[second]
+        return _pairwise(record.family, within, rank)
+    if within is not None:
+        raise ValueError("within is for weights='pairwise'.")
     if isinstance(weights, pd.DataFrame):
         Columns.of(weights, "weights")
         # A difference of two design matrices has zeros for all the controls.
@@ -122,8 +146,8 @@ def combine(
     if record.resampled_parts:
         raise ValueError(
             "These fits have no draws in common, so their effects cannot be combined. "
-            "Fit them all with keep_scores=True, and either all with "
-            "resampling='bootstrap' or none with resampling."
+            "Give none of them resampling. Or give all resampling='bootstrap' and "
+            "keep_scores=True, and stack them without independent=True."
         )
     weights = _with_a_term_in_each(weights, int(np.isnan(record.estimates).argmin()))
     estimates = weights @ record.estimates + 0.0 if values is None else values
@@ -137,17 +161,29 @@ def combine(
     family, has_one_outcome = record.family, np.zeros(len(names), dtype=bool)
     if family.headings is not None:
         has_one_outcome = _is_shared(family.headings, terms, starts)
-    outcomes = fits = None
+    combined, firsts = Family.named(names), terms[starts]
     if has_one_outcome.all():
-        of_first = family.take(terms[starts])
-        outcomes, fits = of_first.outcomes, of_first.fits
+        of_first = family.take(firsts)
+        combined = Family.named(names, of_first.outcomes, of_first.fits)
+        if (
+            family.subgroups is not None
+            and _is_shared(family.subgroups, terms, starts).all()
+        ):
+            combined = combined.in_subgroups(of_first)
+
+    def of_one_outcome(by_term: Array | None) -> Array | None:
+        """Keep what a linear combination's terms agree on."""
+        if by_term is None or values is not None:
+            return None
+        agree = has_one_outcome & _is_shared(by_term, terms, starts)
+        return np.where(agree, by_term[firsts], np.nan)
 
     counts = record.counts and _combined_counts(
         record.counts, weights, record.std_errors
     )
     resampler = record.resampler and record.resampler.combine(weights, has_one_outcome)
     combinations = Inference(
-        Family.named(names, outcomes, fits),
+        combined,
         estimates,
         covariance,
         df,
@@ -155,6 +191,8 @@ def combine(
         dependence=record.dependence,
         one_way=formed.one_way,
         verbose=record.verbose,
+        control_means=of_one_outcome(record.control_means),
+        outcome_spreads=of_one_outcome(record.outcome_spreads),
         scores=record.scores and record.scores.combine(weights),
     ).on_floor(record.floor and record.floor.combine(weights, covariance.variances))
 

@@ -11,12 +11,13 @@ from scipy import sparse
 from skhdm._cautions import Caution
 from skhdm._covariance import gaussian
 from skhdm._inference.record import Inference
+from skhdm._messages import listing
 from skhdm._typing import Array, Matrix
 from skhdm.exceptions import StandardErrorWarning
 
 # A step of this part of an error, or of an estimate, leaves about eight digits.
 _OF_THE_ERROR, _OF_THE_ESTIMATE = 1e-4, 1e-7
-_N_DRAWS = 400
+_N_DRAWS, _ROUNDING = 400, 1e-14
 # What a tangent may miss, in standard errors. A ratio passes if its denominator is
 # about five errors from zero, and a product if one factor is three.
 _MOST_MISSED = 1 / 3
@@ -33,7 +34,11 @@ class UserFunction:
     def named_values(self, effects: Array) -> pd.Series:
         """Call it, and read a number, a mapping or a Series."""
         with np.errstate(all="ignore"):
-            result = self.function(pd.Series(effects, self.index, copy=True))
+            try:
+                result = self.function(pd.Series(effects, self.index, copy=True))
+            except KeyError as error:
+                error.add_note(f"The effects are named {listing(self.index)}.")
+                raise
         if isinstance(result, Mapping):
             result = pd.Series(list(result.values()), list(map(str, result)))
         elif np.ndim(result) == 0:
@@ -68,8 +73,11 @@ def jacobian(function: UserFunction, record: Inference, names: pd.Index) -> Matr
         above[place] += steps[place]
         below[place] -= steps[place]
         with np.errstate(invalid="ignore"):
-            change = function.near(above, names) - function.near(below, names)
-        rows.append(moved := np.flatnonzero(change))
+            higher = function.near(above, names)
+            change = higher - function.near(below, names)
+        rows.append(
+            moved := np.flatnonzero(~(np.abs(change) <= _ROUNDING * np.abs(higher)))
+        )
         columns.append(np.full(len(moved), place))
         slopes.append(change[moved] / (above[place] - below[place]))
     entries = np.concatenate(slopes), (np.concatenate(rows), np.concatenate(columns))
@@ -97,7 +105,10 @@ def describe_curvature(
                 )
                 missed += (change - tangent) ** 2
             spread += tangent**2
-    is_curved = ~(missed <= _MOST_MISSED**2 * spread) & np.isfinite(values.to_numpy())
+    rounding = _ROUNDING * values.to_numpy() ** 2 * (spread == 0)
+    is_curved = ~(missed <= _MOST_MISSED**2 * spread + rounding) & np.isfinite(
+        values.to_numpy()
+    )
     if not is_curved.any():
         return []
     finding = (

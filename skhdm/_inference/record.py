@@ -98,6 +98,10 @@ class Inference:
     scores : KeptScores or None
     resampled_parts : tuple of ResampledPart
         In a stack of fits that cannot share one resampler.
+    is_lift : ndarray of shape (K,) or None
+        Marks changes in percent, whose tests and intervals are those of the log ratio.
+    control_means, outcome_spreads : ndarray of shape (K,) or None
+        As ``_effects.control_arm`` finds them; NaN where they do not apply.
     """
 
     family: Family
@@ -118,6 +122,9 @@ class Inference:
     floor: Floor | None = None
     scores: KeptScores | None = None
     resampled_parts: tuple[ResampledPart, ...] = ()
+    is_lift: Array | None = None
+    control_means: Array | None = None
+    outcome_spreads: Array | None = None
 
     def resampled_by(self, resampler: Resampler | None) -> "Inference":
         """Return the record with this reference distribution, and its p-values."""
@@ -152,6 +159,10 @@ class Inference:
         """Return the same estimates with other hypotheses about them."""
         check_choice("alternative", alternative, ALTERNATIVES)
         values = read_null(null, self.family)
+        if self.is_lift is not None and (self.is_lift & (values <= -100)).any():
+            raise ValueError(
+                f"The null of a lift is in percent, above -100; got {null!r}."
+            )
         record = replace(
             self,
             null=values.astype(float) if values.ndim else float(values),
@@ -189,7 +200,12 @@ class Inference:
     @property
     def departures(self) -> Array:
         """The estimates less their nulls; NaN for an exact zero, which is no test."""
-        return np.where(self.std_errors > 0, self.estimates - self.null, np.nan)
+        departures = self.estimates - self.null
+        if self.is_lift is not None:
+            levels = np.where(self.is_lift, 100 + self.estimates, np.nan)
+            logs = -np.log1p(-departures / levels)
+            departures = np.where(self.is_lift, levels * logs, departures)
+        return np.where(self.std_errors > 0, departures, np.nan)
 
     @property
     def tvalues(self) -> Array:
@@ -247,7 +263,16 @@ class Inference:
         """Return the bounds that lie so many standard errors from the estimates."""
         errors = self.std_errors
         margin = np.where(errors == 0, 0, critical_value) * errors
-        return {"lower": self.estimates - margin, "upper": self.estimates + margin}
+        return {"lower": self._moved(-margin), "upper": self._moved(margin)}
+
+    def _moved(self, moves: Array) -> Array:
+        if self.is_lift is None:
+            return self.estimates + moves
+        levels = np.where(self.is_lift, 100 + self.estimates, np.nan)
+        with np.errstate(over="ignore"):
+            return self.estimates + np.where(
+                self.is_lift, levels * np.expm1(moves / levels), moves
+            )
 
     @property
     def is_floored(self) -> bool:
@@ -271,8 +296,8 @@ class Inference:
         if cause := self.unknown_correlation:
             raise ValueError(
                 f"{purpose} needs the correlation between the fits. {cause} If they "
-                "share no rows or clusters, use Estimates.stack(fits, "
-                "independent=True). Holm needs no correlation."
+                "are separate fits on other rows and clusters, use "
+                "Estimates.stack(fits, independent=True). Holm needs no correlation."
             )
 
     def on_floor(self, floor: Floor | None) -> "Inference":
@@ -303,6 +328,9 @@ class Inference:
                 "resampled_pvalues",
                 "first_stage_f",
                 "instrument_moments",
+                "is_lift",
+                "control_means",
+                "outcome_spreads",
             )
             if isinstance(values := getattr(self, name), np.ndarray)
         }

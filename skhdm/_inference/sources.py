@@ -103,7 +103,8 @@ class Source:
                     f"hypotheses=[...]). Its parameters are {listing(names, 40)}."
                 )
             return self.default_family
-        return self.inference.family.as_columns().resolve("hypotheses", hypotheses)
+        family = self.inference.family
+        return family.as_columns().resolve("hypotheses", family.spelled_out(hypotheses))
 
     def with_column_names(self, names: list[str] | None) -> "Source":
         """Name the hypotheses after the columns, if the fit was given a bare array."""

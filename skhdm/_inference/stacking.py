@@ -80,6 +80,9 @@ def stack_records(
         },
         first_stage_f=_joined(records, "first_stage_f", np.nan),
         instrument_moments=_joined(records, "instrument_moments", None),
+        is_lift=_joined(records, "is_lift", False),
+        control_means=_joined(records, "control_means", np.nan),
+        outcome_spreads=_joined(records, "outcome_spreads", np.nan),
         verbose=any(one.verbose for one in records),
         scores=joint.scores,
         resampled_parts=() if joint.resampler else _resampled_parts(records),
@@ -123,7 +126,7 @@ def _by_scores(by_fit: Mapping[str, Inference], variances: Array) -> Joint:
     if lacking := [name for name in by_fit if name not in kept]:
         raise CannotMatch(
             f"There are no scores in {listing(lacking)}. Fit each model with skhdm and "
-            "keep_scores=True."
+            "keep_scores=True; marginal effects have them in the rows of the fit alone."
         )
     scores = KeptScores.stacked(kept)
     joined = scores.side_by_side()

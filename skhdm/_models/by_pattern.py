@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from skhdm._cautions import with_commas
 from skhdm._data.predict import LinearFit, linear_function
 from skhdm._data.sample import Pattern, Sample
 from skhdm._dependence.counts import Size
@@ -50,7 +52,7 @@ def _cut(pattern: Pattern) -> Iterator[Pattern]:
         part = replace(
             sample, rows=rows.with_outcomes(own), outcome_names=names, is_part=True
         )
-        yield Pattern(pattern.places[own], names, pattern.n_rows, part)
+        yield pattern._replace(places=pattern.places[own], names=names, sample=part)
 
 
 def estimate_by_pattern(
@@ -93,7 +95,7 @@ def _attempt(
     if pattern.sample is None:
         return pattern.shortage
     try:
-        return estimate(pattern.sample)
+        return estimate(pattern.sample.barring(pattern.barred))
     except ValueError as error:
         if isinstance(error, TooFewRows) or pattern.n_rows <= _HANDFUL:
             return str(error)
@@ -103,6 +105,21 @@ def _attempt(
 def _without_estimates(
     sample: Sample, pattern: Pattern, per_outcome: int, shortage: str
 ) -> ModelResult:
+    unknown = [LinearFit.unknown(sample.rows.n_features)] * len(pattern.names)
+    return ModelResult(_failed(sample, pattern, per_outcome, shortage), unknown)
+
+
+def _with_named_learners(part: ModelResult, pattern: Pattern) -> Effects:
+    rows = " (rows of ", *with_commas(pattern.names), ")"
+    scores = [
+        one._replace(name=(*one.name, *rows)) for one in part.effects.learner_scores
+    ]
+    return replace(part.effects, learner_scores=scores)
+
+
+def _failed(
+    sample: Sample, pattern: Pattern, per_outcome: int, shortage: str
+) -> Effects:
     rows, n_outcomes = sample.rows, len(pattern.names)
     failure = Failure(
         "the outcome is seen on too few rows or clusters, with "
@@ -112,10 +129,7 @@ def _without_estimates(
     size = Size(pattern.n_rows, pattern.n_rows, (0,) * len(rows.size.clusters))
     if pattern.sample is not None:
         size = pattern.sample.rows.size
-    effects = Effects.failed(
-        rows.dependence, size, [failure] * per_outcome * n_outcomes
-    )
-    return ModelResult(effects, [LinearFit.unknown(rows.n_features)] * n_outcomes)
+    return Effects.failed(rows.dependence, size, [failure] * per_outcome * n_outcomes)
 
 
 def _join(
@@ -123,13 +137,27 @@ def _join(
 ) -> ModelResult:
     patterns = sample.patterns
     by_outcome = np.concatenate([pattern.places for pattern in patterns]).argsort()
-    order = (per_outcome * by_outcome[:, None] + np.arange(per_outcome)).ravel()
-    effects = [part.effects for part in parts]
+    effects = list(map(_with_named_learners, parts, patterns))
     lengths = [len(part.estimates) for part in effects]
+
+    def in_order(size: int) -> Array:
+        return (size * by_outcome[:, None] + np.arange(size)).ravel()
+
+    def joined(own: Sequence[Effects | None]) -> Any:
+        """Join the effects, or others that only some parts have."""
+        known = [(one, p) for one, p in zip(own, patterns, strict=True) if one]
+        if not known:
+            return None
+        size = len(known[0][0].estimates) // len(known[0][1].names)
+        filled = [
+            one or _failed(sample, pattern, size, "")
+            for one, pattern in zip(own, patterns, strict=True)
+        ]
+        return join_effects(sample.rows.dependence, filled, in_order(size))
 
     def of_hypotheses(name: str) -> Array:
         values = [part.by_hypothesis.get(name) for part in parts]
-        return stack_filled(values, lengths)[order]
+        return stack_filled(values, lengths)[in_order(per_outcome)]
 
     def of_outcomes(name: str) -> list:
         listed = [
@@ -139,12 +167,8 @@ def _join(
         ]
         return [listed[place] for place in by_outcome]
 
-    outcomes, marginal = [pattern.names for pattern in patterns], None
-    if any(part.marginal for part in parts):
-        own = [part.marginal or part.effects for part in parts]
-        marginal = join_effects(sample.rows.dependence, own, outcomes, order)
     return ModelResult(
-        join_effects(sample.rows.dependence, effects, outcomes, order),
+        joined(effects),
         _join_predictors([part.predictor for part in parts], by_outcome),
         methods=[
             replace(method, outcomes=pattern.places.tolist())
@@ -157,7 +181,8 @@ def _join(
             name: of_hypotheses(name) for name in _names_in(parts, "by_hypothesis")
         },
         by_outcome={name: of_outcomes(name) for name in _names_in(parts, "by_outcome")},
-        marginal=marginal,
+        marginal=joined([part.marginal for part in parts]),
+        of_control=joined([part.of_control for part in parts]),
     )
 
 

@@ -74,6 +74,11 @@ def finish(
         details=effects.details,
         first_stage_f=result.by_hypothesis.get("first_stage_f_"),
         instrument_moments=_instrument_moments(result),
+        control_means=result.by_hypothesis.get("_control_means"),
+        # A logit's or a Poisson regression's effects are not in the outcome's units.
+        outcome_spreads=None
+        if facts.scale
+        else result.by_hypothesis.get("_outcome_spreads"),
         verbose=is_verbose(),
         scores=KeptScores.of(FitScores.of(labels, influence)) if labels else None,
     ).without(failed)

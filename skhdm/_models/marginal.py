@@ -8,11 +8,7 @@ import numpy as np
 from skhdm._cautions import Caution
 from skhdm._covariance.floor import Floor, FloorTerms
 from skhdm._covariance.storage import WholeCovariance
-from skhdm._data.shared_variables import (
-    exclusive_dummies,
-    named_relatives,
-    products_with,
-)
+from skhdm._data.shared_variables import Relatives, exclusive_dummies, named_relatives
 from skhdm._effects.marginal import MOST_COEFFICIENTS, PooledFit
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._inference.record import Inference
@@ -40,7 +36,7 @@ class Margins:
     record : Inference
         A resampler has yet to make its draws.
     cautions : sequence of Caution
-        Those that the fit itself has not given.
+        Those about its errors, and any others that the fit has not given.
     digests : tuple of ndarray
         Those of X, without and then with any weights.
     dummies : mapping
@@ -63,10 +59,11 @@ class Margins:
     ) -> list[Caution]:
         """Refuse a target that cannot move alone. ``used`` are the models' columns."""
         cautions = []
-        for target, products in zip(targets, products_with(x, targets), strict=True):
+        relatives = Relatives(x)
+        for target in targets:
             category = self.dummies.get(target, ())
             related = np.setdiff1d(
-                [*named_relatives(names, target), *products], category
+                [*named_relatives(names, target), *relatives.of(target)], category
             )
             if len(related):
                 raise ValueError(

@@ -31,8 +31,11 @@ class ModelResult:
         Further attributes with an entry for each outcome; None where one failed.
     marginal : Effects or None
         The average marginal effects of a model that is not linear.
+    of_control : Effects or None
+        The control arm's means, for a treatment: by outcome, and then as the effects
+        are, but once for all arms if they share them.
     pooled : PooledFit or None
-        What they come from, where it is kept.
+        What marginal effects come from, where it is kept.
     """
 
     effects: Effects
@@ -44,3 +47,4 @@ class ModelResult:
     by_outcome: dict[str, list[Any]] = field(default_factory=dict)
     marginal: Effects | None = None
     pooled: PooledFit | None = None
+    of_control: Effects | None = None

@@ -67,6 +67,7 @@ def median_effects(
     failures = [next(filter(None, own), None) for own in by_hypothesis]
 
     masks = [part.selected for part in parts if part.selected is not None]
+    leeways = [part.leeway for part in parts if part.leeway is not None]
     counts = replace(
         parts[0].counts,
         effective_rows=median_of([p.counts.effective_rows for p in parts]),
@@ -81,6 +82,7 @@ def median_effects(
             f if lost else None for f, lost in zip(failures, is_lost, strict=True)
         ],
         selected=np.logical_or.reduce(masks) if masks else None,
+        leeway=median_of(leeways) if leeways else None,
         learner_scores=median_scores([part.learner_scores for part in parts]),
     )
 

@@ -20,7 +20,7 @@ class Partition:
     each row on top. ``clusters`` and ``second_clusters`` hold the units' numbers, and
     ``row_ids`` those of rows, where each unit's scores are kept. ``levels`` has a
     column for each set of fixed effects, and ``subgroups`` one for each variable that
-    splits the rows.
+    splits the rows. ``moderators`` are numbers along which an effect may vary.
     """
 
     x: Matrix
@@ -32,6 +32,7 @@ class Partition:
     levels: Array | None = None
     row_ids: Array | None = None
     subgroups: Array | None = None
+    moderators: Array | None = None
     number: int = 0
 
     @property

@@ -99,6 +99,14 @@ def _append_ones(part: Partition) -> Partition:
     return replace(part, y=np.column_stack([part.y, np.ones(len(part.y))]))
 
 
+def _zero_columns(columns: Array, part: Partition) -> Partition:
+    x, is_kept = part.x, ~np.isin(np.arange(part.x.shape[1]), columns)
+    return replace(
+        part,
+        x=sparse.csr_array(x.multiply(is_kept)) if sparse.issparse(x) else x * is_kept,
+    )
+
+
 def _keep_outcomes(places: slice, part: Partition) -> Partition:
     return replace(part, y=part.y[:, places])
 
@@ -216,6 +224,12 @@ class Rows:
     def with_ones(self) -> "Rows":
         """Return these rows with a last column of ones."""
         return self._changed(_append_ones, np.append(self.means, 1.0))
+
+    def with_zeros(self, columns: Array) -> "Rows":
+        """Return these rows with zeros in some columns of X."""
+        means = self.means.copy()
+        means[columns] = 0
+        return self._changed(partial(_zero_columns, columns), means)
 
     def with_outcomes(self, places: slice) -> "Rows":
         """Return these rows with only some columns of y."""

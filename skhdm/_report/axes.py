@@ -120,9 +120,14 @@ def rows_axes(
     else:
         for row in np.flatnonzero(_stripes(table) % 2 == 0):
             ax.axhspan(row - 0.5, row + 0.5, color=FAINT, linewidth=0, zorder=0)
-    for row in places[named[is_missing[named]]]:
-        ax.text(0.01, row, transform=ax.get_yaxis_transform(), va="center", **_MISSING)
+    mark_missing_rows(ax, places[named[is_missing[named]]])
     return ax
+
+
+def mark_missing_rows(ax: Any, places: Array) -> None:
+    """Say where there is no result."""
+    for row in places:
+        ax.text(0.01, row, transform=ax.get_yaxis_transform(), va="center", **_MISSING)
 
 
 def rising_numbers(names: Sequence[str]) -> Array | None:
@@ -196,7 +201,7 @@ def use_log_scale(ax: Any, name: str) -> None:
 
 def legend_above(ax: Any, n_columns: int) -> None:
     """Put the legend where it hides no row."""
-    ax.legend(
+    legend = ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=n_columns,
@@ -205,3 +210,5 @@ def legend_above(ax: Any, n_columns: int) -> None:
         columnspacing=1.2,
         borderaxespad=0.2,
     )
+    for text in legend.get_texts():
+        text.set(**PLAIN)

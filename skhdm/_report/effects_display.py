@@ -8,25 +8,34 @@ import pandas as pd
 
 from skhdm._cautions import warn
 from skhdm._data.convert import as_columns
+from skhdm._data.family import Family
 from skhdm._diagnostics.thin_support import rests_on_a_handful
 from skhdm._docs import document
+from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source, read_source
 from skhdm._messages import listing
-from skhdm._params import check_between, check_choice, check_count, draw_seed
+from skhdm._params import (
+    check_between,
+    check_choice,
+    check_count,
+    check_flags,
+    draw_seed,
+)
 from skhdm._report.axes import (
     MOST_NAMES,
     PLAIN,
     Placing,
     columns_axes,
     legend_above,
+    mark_missing_rows,
     numeric_axes,
     rising_numbers,
     rows_axes,
     use_log_scale,
     with_variables,
 )
-from skhdm._report.marks import Marks
+from skhdm._report.marks import SERIES, Marks
 from skhdm._report.summarise import by_hypothesis
 from skhdm._typing import Array, Data, Seed
 from skhdm.exceptions import InputWarning
@@ -55,8 +64,39 @@ def _read_positions(x: Data, names: Array) -> Array:
     return places[:, 0]
 
 
+def _spreads(record: Inference) -> Array:
+    spreads = record.outcome_spreads
+    if spreads is None or not (spreads > 0)[record.std_errors > 0].all():
+        raise ValueError(
+            "standardize=True needs effects in their outcomes' own units, from a fit "
+            "of this release on rows in memory. Lifts and log odds have one scale "
+            "already."
+        )
+    return np.where(spreads > 0, spreads, 1)
+
+
+def _by_outcome(family: Family) -> pd.DataFrame:
+    """Return each hypothesis's row and series."""
+    if (rows := family.headings) is None:
+        raise ValueError("by='outcome' needs hypotheses that each have one outcome.")
+    if family.subgroups is not None:
+        has_one = len(set(rows)) == 1
+        rows = family.subgroups if has_one else rows + ": " + family.subgroups
+    parts = pd.DataFrame(
+        {"row": rows, "series": family.levels["target"]}, list(family.names)
+    )
+    if parts["row"].nunique() > MOST_NAMES or parts["series"].nunique() > len(SERIES):
+        raise ValueError(
+            f"by='outcome' has room for {MOST_NAMES} rows of {len(SERIES)} targets. "
+            "Pick some with Estimates.from_estimator(model, hypotheses)."
+        )
+    return parts
+
+
 def _name_effects(source: Source, outcomes: Array | None, ratio: str | None) -> str:
     """Say what the axis of the effects shows."""
+    if derived := source.facts.derived:
+        return derived.partition(",")[0].capitalize()
     distinct = source.facts.outcomes if outcomes is None else set(outcomes)
     outcome = next(iter(distinct)) if len(distinct) == 1 else None
     outcome = None if outcome == "y" else outcome
@@ -91,6 +131,9 @@ class EffectsDisplay:
         The rows to ring.
     effect_label, x_label : str, default="Effect" and ""
         What the two axes show.
+    side_by_side : DataFrame, default=None
+        With the table's index, the ``row`` that each hypothesis shares with others, and
+        its ``series`` in the legend.
 
     Attributes
     ----------
@@ -111,6 +154,7 @@ class EffectsDisplay:
     reference: float | None = None
     is_ratio = False
     thin: Any = ()
+    side_by_side: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -124,6 +168,7 @@ class EffectsDisplay:
         thin: Any = (),
         effect_label: str = "Effect",
         x_label: str = "",
+        side_by_side: pd.DataFrame | None = None,
     ) -> None:
         self.table = table
         self.level = level
@@ -134,6 +179,7 @@ class EffectsDisplay:
         self.thin = thin
         self.effect_label = effect_label
         self.x_label = x_label
+        self.side_by_side = side_by_side
 
     @classmethod
     @document
@@ -151,6 +197,9 @@ class EffectsDisplay:
         n_resamples: int = 10_000,
         random_state: Seed = None,
         ax: Any = None,
+        standardize: bool = False,
+        top: int | None = None,
+        by: str | None = None,
     ) -> Self:
         """Compute the intervals and plot them.
 
@@ -170,6 +219,15 @@ class EffectsDisplay:
         {n_resamples}
         {random_state}
         {ax}
+        standardize : bool, default=False
+            Divide each effect by its outcome's standard deviation: that in the control
+            arm where the targets are 0/1 and it has any, or else that in all rows.
+        top : int, default=None
+            Show only so many, the most significant. The joint intervals stay those of
+            the whole family.
+        by : {None, "outcome"}, default=None
+            ``"outcome"`` gives each outcome one row, or one for each subgroup, with the
+            targets side by side.
 
         Returns
         -------
@@ -178,6 +236,11 @@ class EffectsDisplay:
         """
         check_between("level", level)
         check_count("n_resamples", n_resamples)
+        check_flags(standardize=standardize)
+        if top is not None:
+            check_count("top", top)
+        if by is not None:
+            check_choice("by, if not None,", by, ["outcome"])
         source, seed = read_source(fitted), draw_seed(random_state)
         record, ratio = source.tested, source.named_ratio(exponentiate)
         positions = {} if x is None else {"x": _read_positions(x, record.names)}
@@ -194,9 +257,17 @@ class EffectsDisplay:
             **record.interval(record.critical_value(1 - level)),
             **{f"joint_{end}": v for end, v in record.interval(critical).items()},
         }
+        label = _name_effects(source, record.family.outcomes, ratio)
+        if standardize:
+            spreads = _spreads(record)
+            columns = {name: values / spreads for name, values in columns.items()}
+            label = f"{label}, in standard deviations"
         table = with_variables(by_hypothesis(record, columns), record.family)
         with np.errstate(over="ignore"):
             table = (np.exp(table) if ratio else table).assign(**positions)
+        if top is not None and top < len(table):
+            table = table.iloc[np.sort(record.by_strength()[:top])]
+            label += f" (the strongest {top:,} of {len(record.names):,})"
         display = cls(
             table.sort_values("effect") if sort else table,
             level=level,
@@ -205,8 +276,9 @@ class EffectsDisplay:
             reference=reference,
             is_ratio=bool(ratio),
             thin=list(record.names[rests_on_a_handful(record)]),
-            effect_label=_name_effects(source, record.family.outcomes, ratio),
+            effect_label=label,
             x_label=str(getattr(x, "name", None) or ""),
+            side_by_side=None if by is None else _by_outcome(record.family),
         )
         return display.plot(ax=ax)
 
@@ -229,13 +301,22 @@ class EffectsDisplay:
             "x" in self.table or self.kind == "band" or self.reference is not None
         )
         is_vertical = is_curve or self.orientation == "vertical"
-        ax, table = self._lay_out(ax, is_vertical)
+        if self.side_by_side is None:
+            (ax, table), series = self._lay_out(ax, is_vertical), None
+        elif is_vertical:
+            raise ValueError(
+                "by='outcome' draws bars in rows, without x or a reference."
+            )
+        else:
+            ax, table, series = self._lay_out_side_by_side(ax, self.side_by_side)
 
         marks = Marks(ax, table, is_vertical, float(self.is_ratio), self.level)
         if self.kind == "band":
             marks.draw_band()
-        else:
+        elif series is None:
             marks.draw_bars()
+        else:
+            marks.draw_series(series)
         marks.ring(table.index.isin(self.thin))
         if self.is_ratio:
             use_log_scale(ax, "y" if is_vertical else "x")
@@ -244,6 +325,27 @@ class EffectsDisplay:
         legend_above(ax, 2 if n_entries == 4 else 3)
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+    def _lay_out_side_by_side(
+        self, ax: Any, parts: pd.DataFrame
+    ) -> tuple[Any, pd.DataFrame, pd.Series]:
+        """Return the axes, the table with each place within its row, and the series."""
+        parts = parts.loc[self.table.index]
+        (rows, names), (series, legend) = (
+            pd.factorize(parts[k]) for k in ("row", "series")
+        )
+        table = self.table.assign(
+            x=rows + (series - (len(legend) - 1) / 2) * 0.8 / len(legend)
+        )
+        ax = rows_axes(
+            ax,
+            pd.DataFrame(index=names),
+            np.zeros(len(names), dtype=bool),
+            Placing(np.arange(len(names)), np.arange(len(names))),
+            extra_height=0.3 + 0.13 * len(names) * (len(legend) - 0.7),
+        )
+        mark_missing_rows(ax, table.loc[table["effect"].isna(), "x"].to_numpy())
+        return ax, table, parts["series"]
 
     def _lay_out(self, ax: Any, is_vertical: bool) -> tuple[Any, pd.DataFrame]:
         """Return the axes, and the table with every row's place as ``x``."""

@@ -265,7 +265,7 @@ class Estimates(Results):
         source = stack_sources(fits, independent)
         return cls._of(source.inference, source.facts, source.cautions)
 
-    def combine(self, weights: Any) -> Self:
+    def combine(self, weights: Any, within: str | Sequence[str] | None = None) -> Self:
         """Return linear combinations of the effects, as a family of their own.
 
         Parameters
@@ -274,6 +274,8 @@ class Estimates(Results):
             Maps each combination's name to the weights of the hypotheses that it uses.
             A DataFrame has a row for each combination, and its empty cells are zero.
             ``"pairwise"`` gives every difference, named ``"a - b"``.
+        within : {"outcome", "subgroup", "target", "fit"} or list, default=None
+            Makes ``"pairwise"`` compare only hypotheses that have the same of these.
 
         Returns
         -------
@@ -281,7 +283,7 @@ class Estimates(Results):
             A combination is NaN, with a warning, if it uses a NaN or its terms cancel.
             One whose weights are all zero is an exact zero: shown, and not tested.
         """
-        names, matrix = contrasts.read_weights(weights, self._held.inference)
+        names, matrix = contrasts.read_weights(weights, self._held.inference, within)
         return self._combined(names, matrix, self._held.facts)
 
     def _combined(

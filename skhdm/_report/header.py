@@ -37,10 +37,11 @@ _IN_A_FITS_LINE = (
     "Balance",
 )
 Lines = dict[str, str | Remark]
+# Of several outcomes' verdicts, the last of these is shown.
 _CHECKS = {
     "not needed": "not needed, as every control is used",
-    "skipped": "off; its check was skipped, as too slow beside this fit",
     "passed": "off; its check moves no estimate by a standard error",
+    "skipped": "off; its check was skipped, as too slow beside this fit",
     "failed": "off; its check fails: see below",
 }
 
@@ -232,10 +233,11 @@ def _once_or_for_each(
 
 
 def _describe_methods(facts: Facts) -> Lines:
+    guard = _describe_guards([one for method in facts.methods for one in method.guard])
     by_outcomes = {
         ", ".join(facts.outcomes[place] for place in method.outcomes): {
             label: Remark.of(text, is_in_cells=label == "First-stage F")
-            for label, text in _describe_method(method).items()
+            for label, text in _describe_method(method, guard).items()
             if text
         }
         for method in facts.methods
@@ -243,7 +245,7 @@ def _describe_methods(facts: Facts) -> Lines:
     return _once_or_for_each(by_outcomes, says_who_has=False)
 
 
-def _describe_method(method: Method) -> Mapping[str, str | None]:
+def _describe_method(method: Method, guard: str) -> Mapping[str, str | None]:
     selection = _describe_learner(method.selector)
     selection += ", controls pooled" * method.pools_controls
     of_instruments = {}
@@ -262,7 +264,7 @@ def _describe_method(method: Method) -> Mapping[str, str | None]:
         "Instrument": method.instrument,
         **of_instruments,
         "First-stage F": ", ".join(strengths),
-        "Guard": "; ".join(dict.fromkeys(map(_describe_guard, method.guard))),
+        "Guard": guard,
         "Exposure": method.exposure,
     }
 
@@ -285,14 +287,18 @@ def _describe_instruments(instruments: InstrumentFacts) -> dict[str, str | None]
     return {"Instruments": used, "conf_set": test}
 
 
-def _describe_guard(guard: GuardFacts) -> str:
-    counts = guard.counts or [0]
-    if guard.verdict == "took all":
-        return f"added all {counted(counts[0], 'control')}; no selection was needed"
-    if guard.verdict == "added":
-        each = " to each hypothesis" * (len(counts) > 1)
-        return f"added {span(counts)} control{'s' * (max(counts) != 1)}{each}"
-    return _CHECKS[guard.verdict]
+def _describe_guards(guards: Sequence[GuardFacts]) -> str:
+    """Say in one sentence what the guard did, for however many outcomes."""
+    verdicts = {guard.verdict for guard in guards}
+    counts = [n for g in guards if g.verdict not in _CHECKS for n in g.counts or [0]]
+    if not counts:
+        return next(
+            (text for key, text in reversed(_CHECKS.items()) if key in verdicts), ""
+        )
+    controls = f"{span(counts)} control{'s' * (max(counts) != 1)}"
+    if verdicts == {"took all"}:
+        return f"added all {controls}; no selection was needed"
+    return f"added {controls}" + " to each hypothesis" * (len(counts) > 1)
 
 
 def _describe_draws(record: Inference) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skhdm._messages import HEADS
 from skhdm._report.statistics import LABELS
+from skhdm._report.text import format_number
 from skhdm._report.wide import OutcomeColumn
 
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -152,10 +153,12 @@ def long_table(
 
 
 def _under_estimates(column: OutcomeColumn) -> dict[str, str]:
-    """Return one outcome's sizes and first stage, as cells by their labels."""
+    """Return one outcome's means, sizes and first stage, as cells by their labels."""
     cells = {
-        f"{noun} ({way})" if way else noun: f"{count:,}"
-        for (noun, way), count in column.sizes.items()
+        f"{noun} ({way})" if way else noun: f"{value:,}"
+        if isinstance(value, int)
+        else format_number(value)
+        for (noun, way), value in column.footer.items()
     }
     for key, value in column.statistics.items():
         if key in ("first_stage_f", "conf_set"):

@@ -22,6 +22,25 @@ _CROWDED: dict[str, dict] = {
 }
 
 
+# A marker and a colour for each of the targets that share a row.
+SERIES = list(
+    zip(
+        "osD^vPX<",
+        [
+            ACCENT,
+            "#f0b27a",
+            "#93c7a4",
+            "#c9a7d6",
+            "#d9d07f",
+            "#e59a9a",
+            "#9fd6d2",
+            "0.75",
+        ],
+        strict=True,
+    )
+)
+
+
 @dataclass(frozen=True)
 class Marks:
     """Draws a display's table, whose ``x`` is each row's place.
@@ -84,6 +103,30 @@ class Marks:
             excludes_null, ms=4.5, label=f"joint interval excludes {self.null:g}"
         )
         self._draw_exact()
+
+    def draw_series(self, series: pd.Series) -> None:
+        """Draw bars whose marker and colour tell the targets apart."""
+        self._draw_null()
+        _, lower, upper = self._bounds("joint")
+        excludes_null = (lower > self.null) | (upper < self.null)
+        for name, (marker, color) in zip(series.unique(), SERIES, strict=False):
+            is_own = series == name
+            bounds = (ends[is_own] for ends in self._bounds("pointwise"))
+            self.ax.hlines(*bounds, **_ROOMY["pointwise"] | {"color": color})
+            self._points(is_own & ~excludes_null, marker, **_ROOMY["within"])
+            self._points(is_own & excludes_null, marker, ms=4.5)
+            # A label that starts with an underscore would be left out.
+            key = {"color": color, "lw": 5.5, "mec": INK, "label": f" {name}"}
+            self.ax.plot([], [], marker=marker, **key, **_ROOMY["within"])
+        self.ax.hlines(
+            *self._bounds("joint"), label=self._label("joint"), **_ROOMY["joint"]
+        )
+        self.ax.plot([], [], color="0.8", lw=5.5, label=self._label("pointwise"))
+        self._points(
+            excludes_null & False,
+            ms=4.5,
+            label=f"filled: joint interval excludes {self.null:g}",
+        )
 
     def draw_band(self) -> None:
         """Draw the rows as one curve."""

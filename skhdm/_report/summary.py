@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -9,6 +10,7 @@ from typing import Any, Self
 import pandas as pd
 
 from skhdm._compat.state import from_plain, to_plain
+from skhdm._docs import document
 from skhdm._inference.facts import Remark
 from skhdm._params import check_flags
 from skhdm._report import latex
@@ -82,7 +84,27 @@ class Summary:
             )
         return self._layout.split(self._table)
 
-    def to_frame(self, wide: bool = False) -> pd.DataFrame:
+    def _columns(self, wide: bool, control_mean: bool) -> list[OutcomeColumn]:
+        """Return a wide table's columns, and none for a long one."""
+        check_flags(wide=wide, control_mean=control_mean)
+        if control_mean and not wide:
+            raise ValueError("control_mean=True adds a row to a table with wide=True.")
+        columns = [
+            replace(one, shows_control=control_mean)
+            for one in (self._by_outcome() if wide else [])
+        ]
+        if control_mean and not any(one.control_means for one in columns):
+            raise ValueError(
+                "There is no control mean. It needs a fit of this release on rows in "
+                "memory, whose targets or instruments are all 0/1 columns, and rows in "
+                "which they are all zero."
+            )
+        return columns
+
+    @document
+    def to_frame(
+        self, wide: bool = False, *, split: bool = False, control_mean: bool = False
+    ) -> pd.DataFrame:
         """Return the table at full precision.
 
         Parameters
@@ -90,14 +112,25 @@ class Summary:
         wide : bool, default=False
             Put the outcomes in columns. The index is then the target and the statistic,
             and ends with each outcome's rows and clusters.
+        split : bool, default=False
+            Index a long table by fit, outcome, target and subgroup, where it has them.
+        {control_mean}
 
         Returns
         -------
         DataFrame
             A copy, ready for ``to_csv``.
         """
-        check_flags(wide=wide)
-        return wide_frame(self._by_outcome()) if wide else self._table.copy()
+        check_flags(split=split)
+        columns = self._columns(wide, control_mean)
+        if split and (wide or self._layout is None):
+            raise ValueError(
+                "split=True is for a long table of effects, with wide=False."
+            )
+        if split and self._layout:
+            parts = pd.DataFrame(self._layout.record.family.levels)
+            return self._table.set_axis(parts.set_index(list(parts)).index).copy()
+        return wide_frame(columns) if wide else self._table.copy()
 
     def to_list(self) -> list[Any]:
         """Return a column for each outcome, as ``maketables.ETable(summary)`` asks.
@@ -109,7 +142,10 @@ class Summary:
         """
         return self._by_outcome()
 
-    def to_latex(self, *, wide: bool = False, **options: Any) -> str:
+    @document
+    def to_latex(
+        self, *, wide: bool = False, control_mean: bool = False, **options: Any
+    ) -> str:
         """Return the table in LaTeX, with the header's facts and the notes under it.
 
         Names are escaped, and each column has one number of decimals. Advice on how to
@@ -120,6 +156,7 @@ class Summary:
         ----------
         wide : bool, default=False
             Put the outcomes in columns, with errors and p-values under the estimates.
+        {control_mean}
         **options : dict
             For :meth:`pandas.DataFrame.to_latex`. A ``caption`` may hold LaTeX, but a
             bare ``%`` or ``&`` in it prints as typed.
@@ -129,10 +166,10 @@ class Summary:
         str
             A ``tabular``.
         """
-        check_flags(wide=wide)
+        columns = self._columns(wide, control_mean)
         about = self._title, *self._remarks("under_wide" if wide else "under_long")
         if wide:
-            text = latex.wide_table(self._by_outcome(), *about, options)
+            text = latex.wide_table(columns, *about, options)
         else:
             ratio = self._layout.ratio if self._layout else None
             text = latex.long_table(self._table, ratio, *about, options)

@@ -28,6 +28,22 @@ class OutcomeColumn:
     record: Inference
     facts: Facts
     stars: str | None
+    shows_control: bool = False
+
+    @property
+    def control_means(self) -> dict[tuple[str, str], float]:
+        """Those to show: one, or one for each subgroup."""
+        means, groups = self.record.control_means, self.record.family.subgroups
+        if means is None or not self.shows_control:
+            return {}
+        labels = [""] * len(means) if groups is None else groups
+        pairs = zip(labels, means.tolist(), strict=True)
+        return {("Control mean", group): m for group, m in pairs if not np.isnan(m)}
+
+    @property
+    def footer(self) -> dict[tuple[str, str], float]:
+        """The numbers under the estimates."""
+        return {**self.control_means, **self.sizes}
 
     @property
     def sizes(self) -> dict[tuple[str, str], int]:
@@ -155,12 +171,15 @@ def wide_frame(columns: list[OutcomeColumn]) -> pd.DataFrame:
     """Return each target's statistics, and then the sizes, for each outcome."""
     targets = dict.fromkeys(name for one in columns for name in one.table.index)
     statistics = columns[0].table.columns.drop(["ci95l", "ci95u"])
-    sizes = dict.fromkeys(key for one in columns for key in one.sizes)
+    sizes = sorted(
+        dict.fromkeys(key for one in columns for key in one.footer),
+        key=lambda key: key[0] != "Control mean",
+    )
     index = [(name, key) for name in targets for key in statistics]
     values = [
         [
             *one.table.reindex(targets)[statistics].to_numpy(float).ravel(),
-            *(one.sizes.get(key, np.nan) for key in sizes),
+            *(one.footer.get(key, np.nan) for key in sizes),
         ]
         for one in columns
     ]

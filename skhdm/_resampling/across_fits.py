@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from skhdm._covariance.influence import Influence, matched_by_unit
+from skhdm._covariance.influence import Influence
 from skhdm._covariance.kept import SideBySide
+from skhdm._covariance.pieces import Pieces
 from skhdm._data.units import Units
 from skhdm._resampling.pools import with_pools
 
@@ -32,5 +33,5 @@ def units_to_draw(scores: SideBySide) -> Influence:
         keyed = pooling(np.asarray(numbers), counts.round().astype(np.intp), sums)
         drawn.append(pooling.gather(keyed, np.ones(1)))
     count = scores.weights.shape[1]
-    joined = matched_by_unit(drawn, scores.places, count)
+    joined = Pieces(drawn, scores.places, count).dense()
     return Influence(dependence, [], np.zeros((0, count)), [joined])

@@ -79,7 +79,7 @@ def units_with(keys: pd.Index) -> Array:
 
 def with_pools(dependence: Dependence, n_units: float, units: Units) -> Dependence:
     """Return the dependence whose passes gather what the bootstrap draws."""
-    is_pooled = n_units > N_POOLS and not dependence.needs_units
+    is_pooled = bool(n_units > N_POOLS) and not dependence.needs_units
     pooling = Pools(is_pooled, units.draw_keys)
     return replace(
         dependence, resampling="bootstrap", pools_units=is_pooled, pooling=pooling

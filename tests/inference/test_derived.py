@@ -84,6 +84,11 @@ def test_a_value_that_is_not_finite_is_nan_and_leaves_the_others():
     assert_allclose(derived.effects_, [np.nan, np.nan, -1])
 
 
+def test_a_constant_function_is_exact():
+    derived = two(1, 2).derive(lambda e: e["a"] / e.sum() + e["b"] / e.sum())
+    assert derived.std_errors_[0] == 0 and np.isnan(derived.pvalues_[0])
+
+
 def test_derive_refuses_permutation_and_what_is_no_number():
     with pytest.raises(TypeError, match="must return a number"):
         two(1, 2).derive(lambda e: "a")
@@ -146,7 +151,7 @@ def test_the_rows_twice_over_have_the_effects_of_the_rows(case, cov_type, kind):
     fit = clone(model).set_params(cov_type=cov_type).fit(x, y, **given)
     weights = np.tile(given.get("sample_weight", np.ones(len(X))), 2)
     twice = fit.marginal_effects(pd.concat([x, x]), weights)
-    assert "3,000 given rows" in repr(twice)
+    assert "3,000 given rows" in " ".join(repr(twice).split())
     assert_same_fit(twice, fit.marginal_effects(x.iloc[::-1]), 1e-6)
 
 
@@ -188,7 +193,13 @@ def test_a_level_is_compared_with_its_reference():
     [
         {"I(c3 ** 2)": X["c3"].abs()},
         {"c0:other": X["c1"] * X["c2"]},
-        {"square": X["c3"] ** 2 / 100},
+        {"square": ((X["c3"] - 2) ** 2 / 3).round(2)},
+        {"cube": X["c3"] ** 3},
+        {"centred": X["c0"] * (X["c4"] - 1) + 5},
+        {
+            "first": X["c0"] + (1 - X["c0"]) * X["c2"],
+            "second": 1 - (1 - X["c0"]) * X["c2"],
+        },
         {"product": (X["c0"] * X["c4"]).astype(np.float32)},
     ],
 )

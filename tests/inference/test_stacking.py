@@ -121,6 +121,7 @@ def test_other_covariances_and_the_bootstrap_stack_too(params, design):
         RomanoWolf.from_estimator(one, random_state=0) for one in (stack, whole)
     )
     assert_allclose(*(one.pvalues_ for one in adjusted), atol=0.003)
+    assert "a: x0" not in repr(stack) and "a: c0" in repr(stack)
 
 
 def test_a_bootstrap_of_very_many_rows_has_the_pools_of_one_fit():
@@ -307,11 +308,17 @@ def test_what_cannot_be_matched_is_refused_but_holm_takes_it(fits, cause):
     assert apart.wald_test().df == 2
 
 
-def test_two_halves_that_were_reset_are_not_matched_in_silence():
-    with pytest.warns(InputWarning, match="no column is the same"):
+def test_rows_that_were_numbered_anew_are_not_matched_in_silence():
+    with pytest.warns(InputWarning, match="they differ in 'c0'"):
         Estimates.stack(
             [positional("a", slice(300)), positional("b", slice(300, None))]
         )
+    x = X[X["c7"] > -1].reset_index(drop=True).query("c6 > 0")
+    with pytest.warns(InputWarning, match="they differ in 'c0'"):
+        Estimates.stack([positional("a"), kept(OLS([0])).fit(x, x["c3"] ** 2)])
+    halves = np.split(np.column_stack([Y["a"], X]), 2)
+    with pytest.warns(InputWarning, match="no column is the same"):
+        Estimates.stack([kept(OLS([0])).fit(t[:, 1:], t[:, 0]) for t in halves])
 
 
 def test_each_fit_keeps_its_own_draws_and_library():
@@ -354,6 +361,8 @@ def test_wide_tables_put_the_fits_in_columns():
     assert list(renamed.summary().to_frame(wide=True))[::2] == ["Offer: Pay", "Job"]
     assert renamed.target_names_[0] == "Offer: Pay: Treated"
     assert len(pickle.dumps(summary)) < 30_000
+    upper = Estimates.stack(fits).rename(str.upper).summary().to_frame(wide=True)
+    assert list(upper) == [name.upper() for name in wide] and len(upper) == 7
 
 
 def test_every_display_takes_a_dict():

@@ -156,7 +156,7 @@ def _moments(
     ]
     by_way = []
     for way in sample.by_clustering():
-        effects = collect_row_scores(way, scores, errors.controls, has_floor=False)
+        effects = collect_row_scores(way, scores, errors.controls, n_outcomes=0)
         joint = effects.influence.covariance().matrix
         each_alone = np.einsum("ajbj->jab", joint.reshape(2, size, 2, size))
         by_way.append(joint[None] if is_joint else each_alone)

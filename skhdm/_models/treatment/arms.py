@@ -39,8 +39,8 @@ def read_binary(sample: Sample, columns: Array, role: str) -> Array:
         row, place = np.argwhere(is_other)[0]
         raise ValueError(
             f"The {role} '{sample.names[columns[place]]}' must be binary, 0 or 1, but "
-            f"it holds {values[row, place]:g}. For other variables use DoubleSelection "
-            "or RLassoIV."
+            f"it holds {values[row, place]:g}. For the labels of several arms, pass "
+            "control. For other variables use DoubleSelection or RLassoIV."
         )
     return values
 
@@ -53,8 +53,11 @@ class TreatmentDesign:
     ----------
     assignments : ndarray
         The columns that mark arms 1, 2 and so on: the instrument, or the treatments.
+    keeps_means : bool
+        Whether to estimate the control arm's means too.
     added_controls : ndarray
-        Those of ``controls`` that are not the user's: the dummies of subgroups.
+        Those of ``controls`` that are not the user's: dummies of subgroups, or
+        moderators.
     """
 
     treatments: Array
@@ -63,6 +66,7 @@ class TreatmentDesign:
     always: Array
     on_treated: bool
     clip: float
+    keeps_means: bool = False
     added_controls: Array = field(default_factory=lambda: np.arange(0))
 
     @property
@@ -182,7 +186,10 @@ class Nuisances(NamedTuple):
 
 def own_arm(arms: Array, by_arm: Sequence[Predictions]) -> Array:
     """Return each row's prediction from the model of its own arm."""
-    return np.array([fit.values for fit in by_arm])[arms, np.arange(len(arms))]
+    values = by_arm[0].values.copy()
+    for arm, fit in enumerate(by_arm[1:], 1):
+        np.copyto(values, fit.values, where=(arms == arm)[:, None])
+    return values
 
 
 def arm_dummies(arms: Array, n_arms: int) -> Array:
@@ -232,7 +239,7 @@ def fit_nuisances(
         scores += own
 
         # The treated arm's model cancels from the effect on the treated.
-        residuals = (sample.held.y - fit.values)[in_arm]
+        residuals = sample.held.y[in_arm] - fit.values[in_arm]
         if not (arm and design.on_treated):
             rows = np.flatnonzero(in_arm)
             residuals = learners.regression.unshrunk(sample, rows, fit, residuals)

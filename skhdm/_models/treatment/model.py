@@ -25,7 +25,7 @@ from skhdm._models.treatment.scores import (
     doubly_robust_effects,
     moves_by_refit,
 )
-from skhdm._models.treatment.subgroup_controls import with_subgroup_dummies
+from skhdm._models.treatment.subgroup_controls import with_added_controls
 from skhdm._nuisance.learner import Learner
 from skhdm._nuisance.repeats import median_effects, run_repeats
 from skhdm._passes.table import GramTable, single
@@ -41,7 +41,7 @@ def treatment_effects(
     """Return the effects. Each repeat has the learners of :class:`ArmLearners`."""
     n_given, lassos = sample.rows.n_features, ArmLearners(*repeats[0])
     controls = np.union1d(design.controls, design.always)
-    sample = with_subgroup_dummies(sample.without_absent_rows(), controls)
+    sample = with_added_controls(sample.identified().without_absent_rows(), controls)
     design = design.with_controls(np.arange(n_given, sample.rows.n_features))
     table = GramTable(sample.rows, design.always)
 
@@ -64,7 +64,7 @@ def treatment_effects(
             of_guard = _check_against_guard(sample, design, guard, fits[0], effects)
         effects = replace(effects, selected=effects.selected[:, :n_given])
     effects = _with_visible_shares(sample, design, effects)
-    if sample.groups:
+    if sample.held.subgroups is not None:
         effects = replace(effects, details=_count_rows(sample, design))
 
     method = Method(
@@ -81,11 +81,20 @@ def treatment_effects(
         [method],
         cautions,
         balance=[worst_of_arms(by_repeat)] if by_repeat else [],
+        of_control=_median_of_control(fits),
         by_outcome={"_propensities": [models.of_propensity()] * len(sample.outcomes)},
     )
     if design.is_instrumented:
         return _with_first_stage(result, sample, design, fits)
     return result
+
+
+def _median_of_control(fits: Sequence[TreatmentFit]) -> Effects | None:
+    if not (parts := [fit.of_control for fit in fits if fit.of_control]):
+        return None
+    medians = median_effects(parts, np.arange(len(parts[0].estimates)))[0]
+    # Where the arm has no events, there is no variance and yet a mean.
+    return replace(medians, estimates=median_of([part.estimates for part in parts]))
 
 
 def _fit_repeat(
@@ -126,7 +135,7 @@ def _check_against_guard(
     effects: Effects,
 ) -> list[GuardFacts]:
     """Judge the effects on everyone, if there are any."""
-    errors = effects.std_errors[:: len(sample.subgroups.groups)]
+    errors = (fit.average or effects).std_errors[:: len(sample.subgroups.groups)]
     if effects.selected is None or not errors.any():
         return []
     selected = np.flatnonzero(effects.selected.any(axis=0))
@@ -151,7 +160,7 @@ def _with_visible_shares(
         return effects
     table, arms = GramTable(sample.rows, used, with_gram=False), design.assignments
     shares = visible_shares(table, list(map(single, arms)), list(arms[:, None]))
-    by_term = shares.repeat(len(sample.subgroups.groups))
+    by_term = shares.repeat(len(sample.groups) or 1)
     counts = replace(effects.counts, visible=np.tile(by_term, len(sample.outcomes)))
     return replace(effects, counts=counts)
 
@@ -174,13 +183,17 @@ def _with_first_stage(
     fits: Sequence[TreatmentFit],
 ) -> ModelResult:
     f = median_of([fit.strengths for fit in fits])
-    names = [g.name for g in sample.groups] or [sample.names[design.treatments[0]]]
+    names = [sample.names[design.treatments[0]]]
+    if sample.held.subgroups is not None:
+        names = sample.subgroups.names
     method = replace(
         result.methods[0],
         instrument=sample.names[design.assignments[0]],
-        first_stage_f=dict(zip(names, f, strict=True)),
+        first_stage_f=dict(zip(names, f, strict=False)),
     )
-    weak = describe_strength(names, Strength(f, np.zeros(len(f), dtype=bool)))
+    weak = describe_strength(
+        names, Strength(f[: len(names)], np.zeros(len(names), dtype=bool))
+    )
     return replace(
         result,
         methods=[method],

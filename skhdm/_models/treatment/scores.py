@@ -6,23 +6,13 @@ on the treatment. Without an instrument the latter only counts the rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from skhdm._data.sample import Sample
-from skhdm._dependence.counts import Losses, Size
 from skhdm._effects.effects import Effects
-from skhdm._effects.failures import (
-    EXACT_FIT,
-    EXACT_SHARE,
-    NO_FREEDOM,
-    Failure,
-    separation,
-)
+from skhdm._effects.failures import EXACT_FIT, EXACT_SHARE, separation
 from skhdm._effects.hypotheses import Hypothesis, as_mask, hypotheses
-from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._guard.arms import refit_residuals
 from skhdm._guard.ridge import Refit
 from skhdm._models.treatment.arms import (
@@ -34,50 +24,18 @@ from skhdm._models.treatment.arms import (
     own_arm,
 )
 from skhdm._models.treatment.balance import Balance, measure_balance
+from skhdm._models.treatment.comparison import Comparison
 from skhdm._models.treatment.overlap import Clipping, check_arms, screen_design
+from skhdm._models.treatment.projection import (
+    THIN_SUBGROUP,
+    EffectBasis,
+    Signal,
+    bases_of,
+    project,
+)
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array
-
-_LEAST_IN_SUBGROUP = 5
-NO_COMPLIERS = Failure("the instrument does not move the treatment")
-THIN_SUBGROUP = Failure(
-    f"the subgroup has fewer than {_LEAST_IN_SUBGROUP} rows or two clusters in an arm"
-)
-_TWO_MEANS = Losses(robust=0, clustered=2, classical=0)
-
-
-class Comparison(NamedTuple):
-    """One arm against the control arm. Arrays have an entry for each row.
-
-    Attributes
-    ----------
-    counted : ndarray
-        One for the rows whose effect is wanted: all, or those of the arm.
-    signed_weights : ndarray
-        The inverse-probability weights: negative in arm 0, and zero in other arms.
-    """
-
-    arm: int
-    counted: Array
-    signed_weights: Array
-
-    @classmethod
-    def of(
-        cls, arm: int, arms: Array, chances: Array, on_treated: bool
-    ) -> "Comparison":
-        """Take the clipped chances, of shape (n_rows, n_arms)."""
-        weights = (arms == arm) / chances[:, arm] - (arms == 0) / chances[:, 0]
-        if on_treated:
-            return cls(arm, 1.0 * (arms == arm), weights * chances[:, arm])
-        return cls(arm, np.ones(len(arms)), weights)
-
-    def doubly_robust(self, by_arm: Sequence[Predictions], residuals: Array) -> Array:
-        """Return the score of the arm's effect on each predicted column."""
-        contrast = by_arm[self.arm].values - by_arm[0].values
-        return (
-            contrast * self.counted[:, None] + residuals * self.signed_weights[:, None]
-        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +43,8 @@ class TreatmentFit:
     """The effects, by outcome, then arm, then subgroup, and the models behind them.
 
     ``uptakes`` has each comparison's score of its effect on the treatment, and
-    ``strengths`` each subgroup's first-stage F.
+    ``strengths`` each subgroup's first-stage F. ``average`` has the effects on everyone
+    beside those of moderators, and ``of_control`` is as in :class:`ModelResult`.
     """
 
     effects: Effects
@@ -96,64 +55,8 @@ class TreatmentFit:
     balance: Sequence[Balance] = ()
     clipping: Clipping = field(default_factory=Clipping)
     strengths: Array = field(default_factory=lambda: np.full(1, np.nan))
-
-
-class _GroupMean:
-    """Writes the influence on a subgroup's mean as v e / sum(v²).
-
-    v is the signed weight, so a row's leverage is its share of its arm's squared
-    weights. The rows of other arms move only the mean contrast, with a weight of one.
-    """
-
-    def __init__(self, sample: Sample, comparison: Comparison, group: int) -> None:
-        self.rows = rows = sample.subgroups.rows_of(group)
-        self._n_rows, weights = len(sample.weights), sample.weights[rows]
-        self.shares = weights / weights.sum() if len(rows) else weights
-        signed = comparison.signed_weights[rows]
-        self.size = _size_of(sample, rows) if group else None
-        self.is_thin = bool(group) and not all(
-            _is_enough(sample, rows[side]) for side in (signed > 0, signed < 0)
-        )
-
-        v = np.where(signed == 0, comparison.counted[rows], signed)
-        self._to_residual = 1 / np.where(v == 0, np.inf, v)
-        v = v / (self.shares @ v**2 or 1)  # So that e is in the outcome's units.
-        self._v, self._regressors, self._bearing = self._among_all(v), [], None
-        if sample.rows.dependence.has_floor and v[signed == 0].any():
-            self._bearing = self._among_all(v * (signed != 0))
-        if sample.rows.dependence.uses_leverage:
-            self._regressors = [self._among_all(v * (s * signed > 0)) for s in (1, -1)]
-
-    def _among_all(self, values: Array) -> Array:
-        whole = np.zeros(self._n_rows)
-        whole[self.rows] = values
-        return whole
-
-    def score(self, estimate: float, influence: Array) -> RowScore:
-        """Take the influence of the subgroup's own rows."""
-        residual = self._among_all(influence * self._to_residual)
-        return RowScore(
-            estimate,
-            self._v,
-            residual,
-            self._regressors,
-            _TWO_MEANS,
-            size=self.size,
-            bearing=self._bearing,
-        )
-
-
-def _size_of(sample: Sample, rows: Array) -> Size:
-    ways = sample.by_clustering() if sample.clusters else []
-    clusters = tuple(
-        len(pd.unique(np.asarray(way.held.clusters)[rows])) for way in ways
-    )
-    return Size(float(sample.copies[rows].sum()), len(rows), clusters)
-
-
-def _is_enough(sample: Sample, rows: Array) -> bool:
-    size = _size_of(sample, rows)
-    return size.n >= _LEAST_IN_SUBGROUP and min(size.clusters, default=2) >= 2
+    average: Effects | None = None
+    of_control: Effects | None = None
 
 
 def doubly_robust_effects(
@@ -161,7 +64,7 @@ def doubly_robust_effects(
 ) -> TreatmentFit:
     """Return all the effects. ``table`` has the always-included columns absorbed."""
     family = hypotheses(design.treatments, sample.outcomes)
-    ruled_out, groups = screen_design(sample, table, design), sample.subgroups
+    ruled_out, n_terms = screen_design(sample, table, design), len(sample.groups) or 1
     if (given := learners.regression.given_columns) is not None:
         exact = _fitted_exactly(table, np.union1d(given, design.treatments), sample)
         ruled_out = {h: EXACT_FIT for h in family if h.outcome in exact} | ruled_out
@@ -170,12 +73,10 @@ def doubly_robust_effects(
         by_hypothesis = zip(family, gaps * len(sample.outcomes), strict=True)
         ruled_out = {h: gap for h, gap in by_hypothesis if gap} | ruled_out
     if len(ruled_out) == len(family):
-        failures = [ruled_out[h] for h in family for _ in groups.names]
+        failures = [ruled_out[h] for h in family for _ in range(n_terms)]
         effects = Effects.failed(sample.rows.dependence, sample.rows.size, failures)
         propensity, _ = fit_propensity(sample, design, learners.propensity)
-        return TreatmentFit(
-            effects, propensity, strengths=np.full(len(groups.names), np.nan)
-        )
+        return TreatmentFit(effects, propensity, strengths=np.full(n_terms, np.nan))
 
     arms, nuisances = design.arms(sample), fit_nuisances(sample, design, learners)
     chances = nuisances.chances
@@ -187,17 +88,25 @@ def doubly_robust_effects(
     ]
     uptakes = [_uptake(sample, design, nuisances, one) for one in comparisons]
 
-    results: dict[Hypothesis, list[RowScore | Failure]] = {}
-    for target, comparison, uptake in zip(
-        design.treatments, comparisons, uptakes, strict=True
-    ):
-        means = [_GroupMean(sample, comparison, g) for g in range(len(groups.names))]
-        by_outcome = _ratios(sample, table, arms, nuisances, comparison, uptake, means)
-        results |= {Hypothesis(target, y): own for y, own in by_outcome.items()}
-    effects = collect_row_scores(
-        sample, [ruled_out.get(h) or one for h in family for one in results[h]]
-    )
-    effects = replace(effects, learner_scores=nuisances.scores)
+    residuals = sample.held.y - own_arm(arms, nuisances.outcomes)
+    least = EXACT_SHARE * table.scale[sample.outcomes] ** 2
+    signals = [
+        Signal(
+            comparison,
+            nuisances.outcomes,
+            residuals,
+            nuisances.noise,
+            uptake,
+            least,
+            [ruled_out.get(Hypothesis(target, y)) for y in sample.outcomes.tolist()],
+        )
+        for target, comparison, uptake in zip(
+            design.treatments.tolist(), comparisons, uptakes, strict=True
+        )
+    ]
+    bases, everyone = bases_of(sample), [EffectBasis.constant(np.arange(len(arms)))]
+    effects = replace(project(sample, signals, bases), learner_scores=nuisances.scores)
+    has_moderators = sample.held.moderators is not None
     if learners.regression.is_lasso and learners.propensity.is_lasso:
         mask = as_mask(
             nuisances.controls_of_outcomes(), sample.rows.n_features, design.always
@@ -208,9 +117,11 @@ def doubly_robust_effects(
     plain = GramTable(sample.rows, with_gram=False) if len(design.always) else table
     weights = np.column_stack([one.signed_weights for one in comparisons])
     balance = measure_balance(sample, plain, design, weights)
-    strengths = np.full(len(groups.names), np.nan)
+    strengths = np.full(n_terms, np.nan)
     if design.is_instrumented:
-        strengths = _first_stage_f(sample, uptakes[0], means)
+        strengths[:] = _first_stage_f(
+            sample, signals[0], nuisances, design, everyone if has_moderators else bases
+        )
     return TreatmentFit(
         effects,
         nuisances.propensity,
@@ -220,6 +131,8 @@ def doubly_robust_effects(
         balance,
         Clipping.of(sample, design, chances),
         strengths,
+        project(sample, signals, everyone) if has_moderators else None,
+        _control_means(sample, design, signals, bases) if design.keeps_means else None,
     )
 
 
@@ -250,54 +163,52 @@ def _uptake(
     return comparison.doubly_robust(nuisances.uptake, residuals)[:, 0]
 
 
-def _ratios(
+def _first_stage_f(
     sample: Sample,
-    table: GramTable,
-    arms: Array,
+    signal: Signal,
     nuisances: Nuisances,
-    comparison: Comparison,
-    uptake: Array,
-    means: Sequence[_GroupMean],
-) -> dict[int, list[RowScore | Failure]]:
-    """Divide each outcome's mean score by ``uptake``'s, in each subgroup."""
-    residuals = sample.held.y - own_arm(arms, nuisances.outcomes)
-    noise = np.where(comparison.signed_weights[:, None] == 0, 0, nuisances.noise)
-    gains, noisy = (
-        comparison.doubly_robust(nuisances.outcomes, r) for r in (residuals, noise)
-    )
-
-    def ratio(place: int, mean: _GroupMean) -> RowScore | Failure:
-        compliance = mean.shares @ uptake[mean.rows]
-        if mean.is_thin:
-            return THIN_SUBGROUP
-        if abs(compliance) < 1e-12:
-            return NO_COMPLIERS
-        effect = mean.shares @ gains[mean.rows, place] / compliance
-        influence = (noisy[mean.rows, place] - effect * uptake[mean.rows]) / compliance
-        if np.isnan(influence).any():
-            return NO_FREEDOM
-        if (
-            mean.shares @ influence**2
-            < EXACT_SHARE * table.scale[sample.outcomes[place]] ** 2
-        ):
-            return EXACT_FIT
-        return mean.score(effect, influence)
-
-    outcomes = enumerate(sample.outcomes.tolist())
-    return {y: [ratio(place, mean) for mean in means] for place, y in outcomes}
-
-
-def _first_stage_f(sample: Sample, uptake: Array, means: Sequence[_GroupMean]) -> Array:
+    design: TreatmentDesign,
+    bases: Sequence[EffectBasis],
+) -> Array:
     """Return each subgroup's squared t-statistic of the instrument's effect."""
-    compliances = np.array([mean.shares @ uptake[mean.rows] for mean in means])
-    scores = [
-        THIN_SUBGROUP if mean.is_thin else mean.score(share, uptake[mean.rows] - share)
-        for mean, share in zip(means, compliances, strict=True)
-    ]
-    errors = collect_row_scores(sample, scores, has_floor=False).std_errors
+    left = design.treated(sample)[:, None] - own_arm(
+        design.arms(sample), nuisances.uptake
+    )
+    of_uptake = Signal(
+        signal.comparison,
+        nuisances.uptake,
+        left,
+        left,
+        np.ones(len(left)),
+        np.zeros(1),
+        [None],
+    )
+    effects = project(sample, [of_uptake], bases, has_floor=False)
+    errors, is_thin = (
+        effects.std_errors,
+        [one is THIN_SUBGROUP for one in effects.failures],
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
-        strengths = np.where(errors > 0, (compliances / errors) ** 2, np.inf)
-    return np.where([mean.is_thin for mean in means], np.nan, strengths)
+        strengths = np.where(errors > 0, (effects.estimates / errors) ** 2, np.inf)
+    return np.where(is_thin, np.nan, strengths)
+
+
+def _control_means(
+    sample: Sample,
+    design: TreatmentDesign,
+    signals: Sequence[Signal],
+    bases: Sequence[EffectBasis],
+) -> Effects:
+    """Return the control arm's means. One without any variance keeps its value."""
+    of_control = [
+        one._replace(
+            comparison=one.comparison.of_control(),
+            least_variances=np.zeros(len(one.ruled_out)),
+            ruled_out=[None] * len(one.ruled_out),
+        )
+        for one in (signals if design.on_treated else signals[:1])
+    ]
+    return project(sample, of_control, bases, has_floor=False)
 
 
 def moves_by_refit(
@@ -308,7 +219,9 @@ def moves_by_refit(
     arms, n_outcomes = design.arms(sample), len(sample.outcomes)
     residuals = sample.held.y - own_arm(arms, fit.nuisances.outcomes)
     if design.is_instrumented:
-        effects = np.nan_to_num(fit.effects.estimates.reshape(n_outcomes, -1)[:, 0])
+        effects = np.nan_to_num(
+            (fit.average or fit.effects).estimates.reshape(n_outcomes, -1)[:, 0]
+        )
         expected = own_arm(arms, fit.nuisances.uptake)
         residuals -= (design.treated(sample)[:, None] - expected) * effects
 

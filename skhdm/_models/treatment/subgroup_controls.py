@@ -1,35 +1,52 @@
-"""Adding the subgroups' dummies to the controls, where X does not hold them already."""
+"""Adding subgroups' dummies or moderators to the controls, unless X holds them."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skhdm._data.convert import as_matrix
+from skhdm._data.convert import beside
+from skhdm._data.fingerprints import find_among, fingerprints
 from skhdm._data.sample import Sample
 from skhdm._typing import Array, Matrix
 
 _ROWS_GLANCED_AT = 200
 
 
-def _beside(x: Matrix, columns: Matrix) -> Matrix:
-    if sparse.issparse(x):
-        return as_matrix(sparse.hstack([x, sparse.csr_array(columns)]))
-    return np.hstack([x, columns.toarray() if sparse.issparse(columns) else columns])
-
-
 def with_mean_dummies(function: Callable, shares: Array, x: Matrix) -> Array:
     """Apply a model to rows whose subgroups are unknown: each gets the sample's mix."""
-    return function(_beside(x, np.tile(shares, (x.shape[0], 1))))
+    return function(beside(x, np.tile(shares, (x.shape[0], 1))))
 
 
-def with_subgroup_dummies(sample: Sample, controls: Array) -> Sample:
-    """Return the sample with further columns of X: each variable's later levels.
+def lacks_moderators(sample: Sample, controls: Array) -> Array:
+    """Mark the moderators that vary, and are not among the controls."""
+    if (moderators := sample.held.moderators) is None:
+        return np.zeros(0, dtype=bool)
+    own, known = fingerprints(moderators), fingerprints(sample.held.x)[controls]
+    return own.any(axis=1) & (find_among(own, known) < 0)
 
-    All its rows must have positive weight.
-    """
+
+def with_added_controls(sample: Sample, controls: Array) -> Sample:
+    """Return the sample with further columns of X. All its weights must be positive."""
+    if (moderators := sample.held.moderators) is None:
+        return _with_subgroup_dummies(sample, controls)
+    is_lacking = lacks_moderators(sample, controls)
+    names = [group.name for group in compress(sample.groups[1:], is_lacking)]
+    return _with_columns(sample, moderators[:, is_lacking], names)
+
+
+def _with_columns(sample: Sample, columns: Matrix, names: list[str]) -> Sample:
+    if not names:
+        return sample
+    wider = sample.with_columns(beside(sample.held.x, columns), sample.held.y)
+    return replace(wider, names=[*sample.names, *names])
+
+
+def _with_subgroup_dummies(sample: Sample, controls: Array) -> Sample:
+    """Add each variable's later levels."""
     groups, x = sample.subgroups, sample.held.x
     lacking = [
         level
@@ -37,10 +54,9 @@ def with_subgroup_dummies(sample: Sample, controls: Array) -> Sample:
         if not _is_among(x, codes, controls)
         for level in np.unique(codes)[1:].tolist()
     ]
-    if not lacking:
-        return sample
-    wider = sample.with_columns(_beside(x, groups.members[lacking].T), sample.held.y)
-    return replace(wider, names=[*sample.names, *(groups.names[g] for g in lacking)])
+    return _with_columns(
+        sample, groups.members[lacking].T, [groups.groups[g].name for g in lacking]
+    )
 
 
 def _is_among(x: Matrix, codes: Array, controls: Array) -> bool:

@@ -1,0 +1,53 @@
+"""Each outcome's plain mean and spread in the control arm, for tables and figures."""
+
+import numpy as np
+
+from skhdm._data.sample import Sample
+from skhdm._data.shared_variables import column_of, exclusive_dummies, is_dummy
+from skhdm._linalg import ratio
+from skhdm._passes.rows import InMemory
+from skhdm._typing import Array
+
+# More targets than this are no experiment's arms.
+_MOST_ARMS = 100
+
+
+def _control_rows(sample: Sample, arms: Array) -> Array | None:
+    """Mark the rows that are in no arm, tested or not, if all the arms are dummies."""
+    x = sample.held.x
+    if len(arms) > _MOST_ARMS or not all(is_dummy(x, arm) for arm in arms):
+        return None
+    others = np.setdiff1d(np.arange(x.shape[1]), arms)
+    for arm in arms:
+        others = np.array(exclusive_dummies(x, arm, others), dtype=np.intp)
+    return ~np.any([column_of(x, arm) != 0 for arm in np.append(arms, others)], axis=0)
+
+
+def describe_outcomes(sample: Sample, arms: Array, n_targets: int) -> dict[str, Array]:
+    """Return each hypothesis's control mean, and its outcome's standard deviation.
+
+    That is everyone's in the control arm, or in all rows if there is none or it has no
+    spread. Without a control arm the means are NaN.
+    """
+    if not isinstance(sample.rows.partitions, InMemory):
+        return {}
+    y, weights, groups = sample.held.y, sample.weights, sample.subgroups
+
+    def spreads(own: Array) -> Array:
+        n, shares = sample.copies @ (own > 0), own / (own.sum() or 1)
+        return np.sqrt(shares @ (y - shares @ y) ** 2 * n / max(n - 1, 1))
+
+    shape = y.shape[1], n_targets, len(sample.groups) or 1
+    means, deviations = np.full(shape, np.nan), np.zeros(y.shape[1])
+    if (is_control := _control_rows(sample, arms)) is not None:
+        members = groups.members * (weights * is_control)
+        means[:] = ratio(members @ y, members.sum(axis=1)[:, None]).T[:, None]
+        deviations = spreads(weights * is_control)
+    if not (
+        is_known := deviations > 1e-12 * np.abs(sample.rows.means[sample.outcomes])
+    ).all():
+        deviations = np.where(is_known, deviations, spreads(weights))
+    return {
+        "_control_means": means.ravel(),
+        "_outcome_spreads": deviations.repeat(means[0].size),
+    }

@@ -1,0 +1,338 @@
+"""The best linear predictor of an effect, after Semenova and Chernozhukov (2021).
+
+The doubly robust scores of some rows are regressed on a basis b: a constant for
+everyone or for a subgroup, and a constant with any moderators. With the score u of the
+effect on the treatment, which without an instrument only counts the rows,
+
+    coefficients = (Σ u b b')⁻¹ Σ b score.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from skhdm._data.sample import Sample
+from skhdm._dependence.counts import Losses, Size
+from skhdm._effects.effects import Effects
+from skhdm._effects.failures import EXACT_FIT, NO_FREEDOM, Failure, aliased, constant
+from skhdm._effects.joining import join_subgroups
+from skhdm._effects.row_scores import RowScore, collect_row_scores
+from skhdm._linalg import RANK_TOLERANCE
+from skhdm._models.treatment.comparison import Comparison, Rows
+from skhdm._nuisance.predictions import Predictions
+from skhdm._passes.partition import cell_of
+from skhdm._typing import Array
+
+_LEAST_IN_SUBGROUP = 5
+NO_COMPLIERS = Failure("the instrument does not move the treatment")
+THIN_SUBGROUP = Failure(
+    f"the subgroup has fewer than {_LEAST_IN_SUBGROUP} rows or two clusters in an arm"
+)
+# Rows times hypotheses. Small subgroups share a pass, and large arms have their own.
+_CELLS_PER_PASS = 2**17
+
+
+class Signal(NamedTuple):
+    """What one comparison says of k columns, in every row.
+
+    Attributes
+    ----------
+    residuals, noise : ndarray of shape (n_rows, k)
+        What the arms' models leave: for the estimate, and for its variance.
+    uptake : ndarray of shape (n_rows,)
+        u.
+    least_variances : ndarray of shape (k,)
+        A score that varies less is only rounding.
+    ruled_out : sequence of Failure or None
+    """
+
+    comparison: Comparison
+    by_arm: Sequence[Predictions]
+    residuals: Array
+    noise: Array
+    uptake: Array
+    least_variances: Array
+    ruled_out: Sequence[Failure | None]
+
+    def scores(self, rows: Rows) -> tuple[Array, Array]:
+        """Return the scores for the estimate, and those for its variance."""
+        comparison = self.comparison
+        gains = comparison.doubly_robust(self.by_arm, self.residuals, rows)
+        weights = comparison.signed_weights[rows, None]
+        changes = np.where(weights == 0, 0, self.noise[rows] - self.residuals[rows])
+        changes *= weights
+        return gains, np.add(changes, gains, out=changes)
+
+
+class EffectBasis(NamedTuple):
+    """Some rows' independent columns, and q coefficients as combinations of theirs.
+
+    ``failures`` has the cause for each coefficient that the columns do not identify.
+    """
+
+    rows: Array
+    values: Array
+    coefficients: Array
+    failures: Sequence[Failure | None]
+
+    @classmethod
+    def constant(cls, rows: Array) -> "EffectBasis":
+        """Return that of a mean."""
+        return cls(rows, np.ones((len(rows), 1)), np.ones((1, 1)), [None])
+
+    @classmethod
+    def of_moderators(cls, moderators: Array, weights: Array) -> "EffectBasis":
+        """Return that of an intercept and slopes, orthonormal under the weights."""
+        shares = weights / weights.sum()
+        centred = moderators - (means := shares @ moderators)
+        spreads = np.sqrt(shares @ centred**2)
+        varies = spreads > 1e-14 * np.abs(means)
+        inverse = np.divide(1, spreads, out=np.zeros(len(spreads)), where=varies)
+        columns = np.column_stack([np.ones(len(shares)), centred * inverse])
+        raw = linalg.block_diag(1, np.diag(inverse))
+        raw[0, 1:] = -means * inverse
+
+        variances, axes = np.linalg.eigh((columns.T * shares) @ columns)
+        is_kept = variances > RANK_TOLERANCE
+        is_aliased = np.linalg.norm(
+            raw @ axes[:, ~is_kept], axis=1
+        ) > 1e-4 * np.linalg.norm(raw, axis=1)
+        failures = [aliased("moderator") if lost else None for lost in is_aliased]
+        for place in np.flatnonzero(~varies):
+            failures[1 + place] = constant("moderator")
+        change = axes[:, is_kept] / np.sqrt(variances[is_kept])
+        return cls(np.arange(len(shares)), columns @ change, raw @ change, failures)
+
+
+def bases_of(sample: Sample) -> list[EffectBasis]:
+    """Return one basis for the moderators, or else one for each subgroup."""
+    if sample.held.moderators is not None:
+        return [EffectBasis.of_moderators(sample.held.moderators, sample.weights)]
+    groups = sample.subgroups
+    return [EffectBasis.constant(groups.rows_of(g)) for g in range(len(groups.groups))]
+
+
+class Projected(NamedTuple):
+    """A hypothesis's score, and its ``leeway`` as :class:`Effects` has it."""
+
+    result: RowScore | Failure
+    leeway: tuple[float, float] = (np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One signal's regression on one basis, within a pass over ``rows_of_pass``.
+
+    A coefficient's influence is written as v e / sum(v²), where v is the signed weight
+    times the row's part in the coefficient. So a row's leverage is its share of its
+    arm. The rows of other arms move only the mean contrast, with a weight of one.
+    """
+
+    sample: Sample
+    signal: Signal
+    basis: EffectBasis
+    rows_of_pass: Array
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return slice(None) if self._is_everyone else self.basis.rows
+
+    @property
+    def _is_everyone(self) -> bool:
+        return len(self.basis.rows) == len(self.sample.weights)
+
+    @cached_property
+    def _places(self) -> Array:
+        return self.rows_of_pass.searchsorted(self.basis.rows)
+
+    def _in_pass(self, values: Array) -> Array:
+        if len(values) == len(self.rows_of_pass):
+            return values
+        whole = np.zeros(len(self.rows_of_pass))
+        whole[self._places] = values
+        return whole
+
+    def results(self) -> list[Projected]:
+        """Return them by column, and then by coefficient."""
+        signal, rows, basis = self.signal, self._rows, self.basis
+        weights, uptake = self.sample.weights[rows], signal.uptake[rows]
+        shares = weights / weights.sum()
+        moments = (basis.values.T * (shares * uptake)) @ basis.values
+        if np.abs(np.linalg.eigvalsh(moments)).min() < 1e-12:
+            return failing(signal, basis, NO_COMPLIERS)
+        loadings = basis.values @ np.linalg.inv(moments)
+
+        gains, errors = signal.scores(rows)
+        fit = (loadings.T * shares) @ gains
+        errors -= (basis.values * uptake[:, None]) @ fit
+        variances, estimates = shares @ errors**2, basis.coefficients @ fit
+
+        signed, counted = (
+            one[rows]
+            for one in (signal.comparison.signed_weights, signal.comparison.counted)
+        )
+        v = np.where(signed == 0, counted, signed)
+        errors = np.ascontiguousarray(errors.T) / np.where(v == 0, np.inf, v)
+        parts = (loadings @ basis.coefficients.T).T
+        templates = self._templates(v, signed, parts, shares)
+        of_outcomes = (shares * (signed != 0)) @ signal.residuals[rows] ** 2
+        of_weights = self._mean_squared_weights(parts, shares)
+
+        results = []
+        for place, failure in enumerate(signal.ruled_out):
+            if np.isnan(variances[place]):
+                failure = failure or NO_FREEDOM
+            elif variances[place] < signal.least_variances[place]:
+                failure = failure or EXACT_FIT
+            e = self._in_pass(errors[place])
+            for k, like in enumerate(templates):
+                score = like._replace(estimate=estimates[k, place], outcome_residual=e)
+                result = failure or basis.failures[k] or score
+                results.append(Projected(result, (of_outcomes[place], of_weights[k])))
+        return results
+
+    def _templates(
+        self, v: Array, signed: Array, parts: Array, shares: Array
+    ) -> list[RowScore]:
+        """Return each coefficient's score, without its outcome."""
+        dependence, columns = self.sample.rows.dependence, self.basis.values.T
+        regressors = []
+        if dependence.uses_leverage:
+            sides = (side for side in (signed > 0, signed < 0) if side.any())
+            regressors = [
+                self._in_pass(v * side * b) for side in sides for b in columns
+            ]
+        losses = Losses(robust=0, clustered=2 * len(columns), classical=0)
+        size = (
+            size_of(self.sample, self.basis.rows)
+            if self.sample.held.subgroups is not None
+            else None
+        )
+        leaves_some_out = dependence.has_floor and v[signed == 0].any()
+
+        def template(part: Array) -> RowScore:
+            own = v * part
+            own /= shares @ own**2 or 1
+            bearing = self._in_pass(own * (signed != 0)) if leaves_some_out else None
+            own = self._in_pass(own)
+            return RowScore(np.nan, own, own, regressors, losses, (), size, bearing)
+
+        return list(map(template, parts))
+
+    def _mean_squared_weights(self, parts: Array, shares: Array) -> Array:
+        """Return each coefficient's, in the form that wrong chances bias least.
+
+        It is the one of Chernozhukov and others (2022), unless that is not positive.
+        """
+        _, counted, signed, gaps = self.signal.comparison
+        rows = self._rows
+        plain = parts**2 @ (shares * signed[rows] ** 2)
+        debiased = 2 * parts**2 @ (shares * counted[rows] * gaps[rows]) - plain
+        return np.where(debiased > 0, debiased, plain)
+
+
+def failing(signal: Signal, basis: EffectBasis, failure: Failure) -> list[Projected]:
+    """Return one failure for all that was not ruled out before."""
+    return [
+        Projected(own or failure) for own in signal.ruled_out for _ in basis.failures
+    ]
+
+
+def size_of(sample: Sample, rows: Array) -> Size:
+    """Count some rows, and their clusters."""
+    ways = [labels[rows] for labels in sample.clusters]
+    if len(ways) == 2:
+        ways.append(cell_of(*ways))
+    clusters = tuple(len(pd.unique(way)) for way in ways)
+    return Size(float(sample.copies[rows].sum()), len(rows), clusters)
+
+
+def _is_thin(sample: Sample, signal: Signal, rows: Array) -> bool:
+    signed = signal.comparison.signed_weights[rows]
+    sides = [signed > 0, signed < 0] if signal.comparison.arm else [signed > 0]
+    sizes = (size_of(sample, rows[side]) for side in sides)
+    return any(
+        s.n < _LEAST_IN_SUBGROUP or min(s.clusters, default=2) < 2 for s in sizes
+    )
+
+
+def _passes(
+    bases: Sequence[EffectBasis], n_signals: int, per_signal: int, n_rows: int
+) -> Iterator[list[tuple[int, int]]]:
+    """Yield the pairs of a signal and a basis that share a pass."""
+    pairs: list[tuple[int, int]] = []
+    n_used = 0
+    for number, basis in enumerate(bases):
+        for signal in range(n_signals):
+            is_new = not pairs or pairs[-1][1] != number
+            n_used = min(n_used + len(basis.rows) * is_new, n_rows)
+            if pairs and n_used * (len(pairs) + 1) * per_signal > _CELLS_PER_PASS:
+                yield pairs
+                pairs, n_used = [], len(basis.rows)
+            pairs.append((signal, number))
+    yield pairs
+
+
+def project(
+    sample: Sample,
+    signals: Sequence[Signal],
+    bases: Sequence[EffectBasis],
+    has_floor: bool = True,
+) -> Effects:
+    """Return the coefficients: by column, then by signal, then by basis.
+
+    The rows must have ids, since passes are joined by them.
+    """
+    n_columns, q = len(signals[0].ruled_out), len(bases[0].failures)
+    shape = n_columns, len(signals), len(bases), q
+    layout = np.arange(np.prod(shape)).reshape(shape)
+    parts, places = [], []
+    for pairs in _passes(bases, len(signals), n_columns * q, len(sample.weights)):
+        parts.append(
+            _one_pass(
+                sample, [(signals[s], bases[b], b > 0) for s, b in pairs], has_floor
+            )
+        )
+        of_signals, of_bases = np.transpose(pairs)
+        places.append(layout[:, of_signals, of_bases].ravel())
+    if len(parts) == 1 and (np.diff(places[0]) > 0).all():
+        return parts[0]
+    order = np.concatenate(places).argsort()
+    return join_subgroups(sample.rows.dependence, parts, order, n_columns)
+
+
+def _one_pass(
+    sample: Sample, tasks: Sequence[tuple[Signal, EffectBasis, bool]], has_floor: bool
+) -> Effects:
+    """Take signals and bases, and whether each is a subgroup. Outcomes come in turn."""
+    are_thin = [is_part and _is_thin(sample, s, b.rows) for s, b, is_part in tasks]
+    is_used = np.zeros(len(sample.weights), dtype=bool)
+    for (_, basis, _), is_thin in zip(tasks, are_thin, strict=True):
+        is_used[basis.rows] |= not is_thin
+    rows, n_columns = np.flatnonzero(is_used), len(tasks[0][0].ruled_out)
+    by_task = [
+        failing(signal, basis, THIN_SUBGROUP)
+        if is_thin
+        else Projection(sample, signal, basis, rows).results()
+        for (signal, basis, _), is_thin in zip(tasks, are_thin, strict=True)
+    ]
+    q = len(by_task[0]) // n_columns
+    found = [
+        one
+        for y in range(n_columns)
+        for own in by_task
+        for one in own[y * q : (y + 1) * q]
+    ]
+    results = [one.result for one in found]
+    if not any(isinstance(one, RowScore) for one in results):
+        failures = [one for one in results if isinstance(one, Failure)]
+        return Effects.failed(sample.rows.dependence, sample.rows.size, failures)
+
+    part = sample if is_used.all() else sample.without_columns(rows)
+    effects = collect_row_scores(part, results, n_outcomes=n_columns * has_floor)
+    return replace(effects, leeway=np.array([one.leeway for one in found]))

@@ -47,10 +47,10 @@ def _is_cached() -> bool:
 # By task: groups, experiments, features, curves, other outcomes, instruments, methods.
 _ORDER = """
 wage_gap_by_group gender_wage_gap subgroups
-class_size clustered_experiment treatment_effects many_genes
+ab_test class_size clustered_experiment treatment_effects many_genes
 features_in_a_search genes_and_tissues
 
-event_study dose_response impulse_response
+event_study dose_response savings impulse_response
 counts binary_outcome marginal_effects three_models survey weak_instruments instruments
 why_adjust guard placebo other_learners hdm_cps2012 hdm_growth
 """

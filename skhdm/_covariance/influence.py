@@ -17,6 +17,7 @@ from skhdm._covariance.pieces import (
     as_one_table,
     in_turn,
     join_terms,
+    scaled,
     width_of,
 )
 from skhdm._covariance.storage import (
@@ -69,11 +70,14 @@ class Pooled:
 
         ``outcomes`` numbers each one's. That spares the errors of every subgroup.
         """
-        if not isinstance(errors := self.errors, Pieces):
-            return self
-        estimated = np.flatnonzero(self.spreads > 0)[::-1]
-        column_of = np.zeros(outcomes.max() + 1, dtype=np.intp)
-        column_of[outcomes[estimated]] = self.outcome_of[estimated]
+        estimated, errors = self.spreads > 0, self.errors
+        column_of = np.full(outcomes.max() + 1, self.outcome_of.max())
+        np.minimum.at(column_of, outcomes[estimated], self.outcome_of[estimated])
+        if not isinstance(errors, Pieces):
+            assert isinstance(errors, UnitScores)
+            used, places = np.unique(column_of, return_inverse=True)
+            errors = errors._replace(values=errors.values[:, used])
+            return replace(self, outcome_of=places[outcomes], errors=errors)
         pairs = zip(errors.scores, errors.places, strict=True)
         kept = [(scores, own) for scores, own in pairs if np.isin(own, column_of).any()]
         columns = pd.Index(np.concatenate([own for _, own in kept]))
@@ -120,6 +124,8 @@ class Influence:
     def _usable(self, term: Term) -> Term:
         """Join pieces, if the dependence is more than a sum over the units."""
         needs_all = self.dependence.needs_units or self.dependence.is_classical
+        if isinstance(term, UnitScores) and term.values.dtype == np.float32:
+            term = Pieces([term], [np.arange(self.count)], self.count)
         return as_one_table(term) if needs_all else term
 
     def variances(self) -> Array:
@@ -127,16 +133,18 @@ class Influence:
         if not self.terms:
             return np.zeros(self.count)
 
+        def sums_of_squares(parts: Array) -> Array:
+            return np.einsum("gk,gk->k", parts, parts, dtype=float)
+
         def squares(term: Term) -> Array:
             if isinstance(term := self._usable(term), Pieces):
                 sums = np.zeros(self.count)
                 for scores, own in zip(term.scores, term.places, strict=True):
-                    sums[own] = squares(scores)
+                    sums[own] = sums_of_squares(scores.values)
                 return sums
             if not isinstance(term, UnitScores):
                 return term.diagonal()
-            parts = self.dependence.independent_parts(term)
-            return np.einsum("gk,gk->k", parts, parts)
+            return sums_of_squares(self.dependence.independent_parts(term))
 
         between = np.square(self.spread).sum(axis=0)
         return self.dependence.variances(self._by_way(squares, between))
@@ -188,15 +196,15 @@ class Influence:
     def times(self, factors: Array) -> "Influence":
         """Multiply each estimate by a factor."""
 
-        def scaled(term: Term) -> Term:
+        def times(term: Term) -> Term:
             if isinstance(term, Pieces):
                 return term.times(factors)
             if isinstance(term, UnitScores):
-                return term._replace(values=term.values * factors)
+                return scaled(term, factors)
             return term * factors * factors[:, None]
 
-        terms = [list(map(scaled, by_way)) for by_way in self.terms]
-        drawn = [one._replace(values=one.values * factors) for one in self.drawn]
+        terms = [list(map(times, by_way)) for by_way in self.terms]
+        drawn = [scaled(one, factors) for one in self.drawn]
         pooled = self.pooled and self.pooled.times(factors)
         return Influence(self.dependence, terms, self.spread * factors, drawn, pooled)
 

@@ -30,6 +30,12 @@ def rising_order(numbers: Array) -> Array | slice:
     return rows[rows >= 0]
 
 
+def scaled(scores: UnitScores, factors: Array) -> UnitScores:
+    """Multiply each column by a factor, and keep the precision."""
+    values = np.multiply(scores.values, factors, out=np.empty_like(scores.values))
+    return scores._replace(values=values)
+
+
 class Pieces(NamedTuple):
     """Scores on ``width`` hypotheses. Each piece has some ``places``, and some units.
 
@@ -48,9 +54,7 @@ class Pieces(NamedTuple):
     def times(self, factors: Array) -> "Pieces":
         """Multiply each hypothesis's scores by a factor."""
         pairs = zip(self.scores, self.places, strict=True)
-        return self._replace(
-            scores=[s._replace(values=s.values * factors[p]) for s, p in pairs]
-        )
+        return self._replace(scores=[scaled(one, factors[own]) for one, own in pairs])
 
     def _positions(self) -> tuple[list[Array], pd.Index]:
         """Return all the units, after each piece's positions among them."""
@@ -67,7 +71,8 @@ class Pieces(NamedTuple):
         def joined(field: str, absent: float) -> Any:
             if (like := getattr(self.scores[0], field)) is None:
                 return None
-            wide = np.full((len(units), self.width), absent, like.dtype)
+            dtype = like.dtype if len(units) < self.width else float
+            wide = np.full((len(units), self.width), absent, dtype)
             for piece, own in zip(self.scores, cells, strict=True):
                 wide[own] = getattr(piece, field)
             return wide

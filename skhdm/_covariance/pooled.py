@@ -76,6 +76,7 @@ class PooledErrors:
     of_targets: MassSums
     keeps_units: bool
     finds_skews: bool
+    keeps_singles: bool
 
     @classmethod
     def on(
@@ -97,6 +98,7 @@ class PooledErrors:
             sum_masses(view, distinct, keeps_units),
             keeps_units,
             finds_skews,
+            view.rows.dependence.keeps_singles,
         )
 
     @cached_property
@@ -149,7 +151,8 @@ class PooledErrors:
 
         # An outcome's errors are those of its first hypothesis.
         roots = np.sqrt(u if u.shape[1] == 1 else u[:, self.target_of[firsts]])
-        dtype = np.float64 if len(firsts) <= _MOST_IN_DOUBLE else np.float32
+        is_single = self.keeps_singles or len(firsts) > _MOST_IN_DOUBLE
+        dtype = np.float32 if is_single else np.float64
         of_outcomes = np.multiply(_columns(errors, firsts), roots, dtype=dtype)
         products = Products.of(units.numbers, of_outcomes, self.keeps_units)
         return ErrorSums(u.sum(axis=0), weighted.sum(axis=0), cubes, by_size, products)

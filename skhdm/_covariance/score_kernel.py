@@ -94,6 +94,7 @@ class ScoreKernel:
     keeps_masses: bool
     keeps_units: bool
     keeps_roots: bool
+    dtype: type
 
     def __call__(self, block: Block) -> tuple[RowSums, dict]:
         """Return the row sums, and the rest as :meth:`Block.keyed_by_cluster` does."""
@@ -183,5 +184,9 @@ class ScoreKernel:
         if not self.keeps_units:
             return UnitSums(meat=column_products(scores))
         masses = {units[0]: UnitScores(units, roots**2)} if self.keeps_masses else None
-        kept = UnitScores(units, scores, roots=roots if self.keeps_roots else None)
+        kept = UnitScores(
+            units,
+            scores.astype(self.dtype, copy=False),
+            roots=roots if self.keeps_roots else None,
+        )
         return UnitSums(kept={units[0]: kept}, masses=masses)

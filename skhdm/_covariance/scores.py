@@ -164,6 +164,7 @@ def _kernel(
         keeps_masses=dependence.needs_units,
         keeps_units=keeps_units,
         keeps_roots=dependence.keeps_scores and dependence.pooling is not None,
+        dtype=np.float32 if dependence.keeps_singles else np.float64,
     )
 
 
@@ -210,11 +211,12 @@ def _scaled(
         # Scores can cancel in every cluster, and what is left then is only rounding.
         squares = meat.diagonal()
         if kept is not None:
-            squares = np.square(rows.dependence.independent_parts(kept)).sum(axis=0)
+            parts = rows.dependence.independent_parts(kept)
+            squares = np.einsum("gk,gk->k", parts, parts)
         scale = scale * (squares >= _CANCELLED * moments.v2 * moments.e2 / n)
 
     if kept is not None:
-        return kept._replace(values=kept.values * scale)
+        return kept._replace(values=np.multiply(kept.values, scale, out=kept.values))
     if unit_sums.residual_products is not None:
         meat *= correlation_of(unit_sums.residual_products)
     meat *= scale

@@ -110,6 +110,8 @@ class Dependence:
         Set for the bootstrap, for as long as the fit lasts.
     keeps_scores : bool
         Whether the user wants each unit's scores; likewise.
+    keeps_singles : bool
+        Whether passes keep the units in single precision. Sums of them are in double.
     needs_units : bool
         True for a kind that overrides :meth:`independent_parts`. Otherwise the meat is
         summed block by block, and the units' scores need not be held.
@@ -124,6 +126,7 @@ class Dependence:
     pools_units: bool = field(default=False, kw_only=True)
     pooling: Pooling | None = field(default=None, kw_only=True, compare=False)
     keeps_scores: bool = field(default=False, kw_only=True, compare=False)
+    keeps_singles: bool = field(default=False, kw_only=True, compare=False)
     needs_units: ClassVar[bool] = False
     centres_scores: ClassVar[bool] = False
     is_classical: ClassVar[bool] = False

@@ -8,7 +8,7 @@ import numpy as np
 
 from skhdm._covariance.influence import join_influences
 from skhdm._covariance.pieces import in_turn
-from skhdm._dependence.base import Dependence
+from skhdm._dependence.base import Dependence, UnitScores
 from skhdm._dependence.counts import Counts
 from skhdm._effects.effects import Effects
 from skhdm._typing import Array
@@ -58,6 +58,24 @@ def join_effects(
         ],
         leeway=joined([part.leeway for part in parts]),
     )
+
+
+def without_known_errors(
+    part: Effects, first: Sequence[Effects], n_outcomes: int
+) -> Effects:
+    """Free the errors that a part holds for its floor, if the first has them all."""
+    pooled = part.influence.pooled
+    if (
+        not (pooled and first)
+        or first[0].has_failed.reshape(n_outcomes, -1).all(axis=1).any()
+    ):
+        return part
+    errors = pooled.errors
+    assert isinstance(errors, UnitScores)
+    pooled = replace(
+        pooled, errors=UnitScores(errors.units[:1], errors.values[:1].copy())
+    )
+    return replace(part, influence=replace(part.influence, pooled=pooled))
 
 
 def join_subgroups(

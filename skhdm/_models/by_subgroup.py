@@ -10,7 +10,7 @@ from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Size
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import Failure
-from skhdm._effects.joining import join_subgroups
+from skhdm._effects.joining import join_subgroups, without_known_errors
 from skhdm._messages import TooFewRows
 from skhdm._models.result import ModelResult
 from skhdm._progress import progress, verbosity
@@ -33,7 +33,7 @@ def estimate_by_subgroup(
         for number, group in enumerate(groups[1:], 1):
             rows = sample.subgroups.rows_of(number)
             effects, own = _in_rows(estimate, undivided, rows, count)
-            parts.append(effects)
+            parts.append(without_known_errors(effects, parts[:1], len(sample.outcomes)))
             cautions += [replace(one, lead=f"In {group.name}: ") for one in own]
             advance(1)
 

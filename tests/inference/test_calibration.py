@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.common import repeat
-from benchmarks.validity import across_fits, paper_simulation
+from benchmarks.validity import across_fits, paper_simulation, readouts
 from benchmarks.validity.calibration import family_trial, model_trial, weak_trial
 from benchmarks.validity.designs import FAMILY_DESIGNS, MODELS, PANEL_DESIGNS
 
@@ -80,3 +80,16 @@ def test_marginal_effects_cover_on_a_real_table():
     rates = repeat(across_fits.MARGINS["Doctor visits, Poisson"], 25).mean()
     assert rates["Floored"] >= 0.9 - margin(0.9, 4 * 25)
     assert 1 <= rates["Floor's width"] < 1.3
+
+
+def test_lifts_keep_their_level_beside_a_small_arm():
+    rates = repeat(partial(readouts.lifts, 6000, [0.45, 0.45, 0.1]), 20).mean()
+    assert rates["Error, floored"] <= 0.05 + margin(0.05, 20)
+    assert rates["Joint coverage"] >= 0.9 - margin(0.9, 20)
+
+
+@pytest.mark.parametrize("n_clusters", [0, 100])
+def test_a_band_covers_the_whole_curve(n_clusters):
+    rates = repeat(partial(readouts.curve, 1500, n_clusters), 40).mean()
+    assert rates["Band"] >= 0.9 - margin(0.9, 40)
+    assert rates["Pointwise"] < 0.98

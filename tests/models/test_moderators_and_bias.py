@@ -109,7 +109,7 @@ def test_a_slope_does_not_depend_on_its_moderators_units(unit, shift):
 @pytest.mark.parametrize(
     "params", [{"cov_type": "floored", "n_repeats": 2}, {"resampling": "bootstrap"}]
 )
-@allows("handful")
+@allows("handful", "Wald")
 def test_moderators_go_with_arms_gaps_and_clusters(params):
     x = X.drop(columns=["c0", "c1"]).assign(arm=X["c0"] + X["c0"] * X["c1"])
     y = pd.DataFrame({"a": Y, "b": Y.mask(X["c6"] > 1)})
@@ -138,7 +138,7 @@ def test_moderators_that_are_collinear_or_missing_are_treated_as_in_x():
         fit = clone(model).fit(X, Y, moderators=moderators)
     plain = clone(model).fit(X, Y, moderators=X[["c4", "c3"]])
     assert_allclose(fit.effects_[:2], plain.effects_[:2])
-    with pytest.raises(ValueError, match="moderators has missing.*c4"):
+    with pytest.raises(ValueError, match=r"moderators has missing.*c4"):
         model.fit(X, Y, moderators=X[["c4"]].shift())
     with pytest.raises(ValueError, match="cannot go with moderators"):
         model.fit(X, Y, subgroups=X["c2"], moderators=X["c4"])

@@ -186,7 +186,7 @@ class Nuisances(NamedTuple):
 
 def own_arm(arms: Array, by_arm: Sequence[Predictions]) -> Array:
     """Return each row's prediction from the model of its own arm."""
-    values = by_arm[0].values.copy()
+    values = by_arm[0].values.copy(order="K")
     for arm, fit in enumerate(by_arm[1:], 1):
         np.copyto(values, fit.values, where=(arms == arm)[:, None])
     return values
@@ -226,7 +226,9 @@ def fit_nuisances(
 ) -> Nuisances:
     """Learn the arms' chances, and the outcomes and the treatment within each arm."""
     propensity, scores = fit_propensity(sample, design, learners.propensity)
-    nuisances = Nuisances(propensity, [], [], np.empty(sample.held.y.shape), scores)
+    nuisances = Nuisances(
+        propensity, [], [], np.empty(sample.held.y.shape, order="F"), scores
+    )
     arms = design.arms(sample)
     for arm in range(design.n_arms):
         in_arm, where = arms == arm, design.where_arm(sample, arm)

@@ -1,14 +1,11 @@
 """The doubly robust score of one arm against the control arm."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._nuisance.predictions import Predictions
 from skhdm._typing import Array
-
-Rows = Array | slice
 
 
 class Comparison(NamedTuple):
@@ -49,13 +46,16 @@ class Comparison(NamedTuple):
         """Return the mean that the counted rows would have in the control arm."""
         return self._replace(arm=0, signed_weights=np.maximum(-self.signed_weights, 0))
 
+    def take(self, rows: Array | slice) -> "Comparison":
+        """Return it in some rows."""
+        arm, counted, signed_weights, weight_gaps = self
+        return Comparison(arm, counted[rows], signed_weights[rows], weight_gaps[rows])
+
     def doubly_robust(
-        self, by_arm: Sequence[Predictions], residuals: Array, rows: Rows = slice(None)
+        self, by_arm: Sequence[Array] | Mapping[int, Array], residuals: Array
     ) -> Array:
-        """Return the score of the arm's effect on each predicted column."""
-        contrast = by_arm[self.arm].values[rows]
-        if self.arm:
-            contrast = contrast - by_arm[0].values[rows]
-        scores = residuals[rows] * self.signed_weights[rows, None]
-        scores += contrast * self.counted[rows, None]
-        return scores
+        """Return the score of the arm's effect on each column that the arms predict."""
+        contrast = by_arm[self.arm] - by_arm[0] if self.arm else by_arm[0]
+        return (
+            contrast * self.counted[:, None] + residuals * self.signed_weights[:, None]
+        )

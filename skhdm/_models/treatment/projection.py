@@ -20,10 +20,10 @@ from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses, Size
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import EXACT_FIT, NO_FREEDOM, Failure, aliased, constant
-from skhdm._effects.joining import join_subgroups
+from skhdm._effects.joining import join_subgroups, without_known_errors
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._linalg import RANK_TOLERANCE
-from skhdm._models.treatment.comparison import Comparison, Rows
+from skhdm._models.treatment.comparison import Comparison
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.partition import cell_of
 from skhdm._typing import Array
@@ -34,7 +34,9 @@ THIN_SUBGROUP = Failure(
     f"the subgroup has fewer than {_LEAST_IN_SUBGROUP} rows or two clusters in an arm"
 )
 # Rows times hypotheses. Small subgroups share a pass, and large arms have their own.
-_CELLS_PER_PASS = 2**17
+_CELLS_PER_PASS, _CELLS_AT_ONCE = 2**17, 2**18
+# Rows times outcomes. Among so many, rounding averages out to about ten digits.
+_MOST_IN_DOUBLE = 2**23
 
 
 class Signal(NamedTuple):
@@ -42,8 +44,8 @@ class Signal(NamedTuple):
 
     Attributes
     ----------
-    residuals, noise : ndarray of shape (n_rows, k)
-        What the arms' models leave: for the estimate, and for its variance.
+    observed, noise : ndarray of shape (n_rows, k)
+        The columns, and for the variance what the arms' models leave of them.
     uptake : ndarray of shape (n_rows,)
         u.
     least_variances : ndarray of shape (k,)
@@ -53,20 +55,35 @@ class Signal(NamedTuple):
 
     comparison: Comparison
     by_arm: Sequence[Predictions]
-    residuals: Array
+    observed: Array
     noise: Array
     uptake: Array
     least_variances: Array
     ruled_out: Sequence[Failure | None]
 
-    def scores(self, rows: Rows) -> tuple[Array, Array]:
-        """Return the scores for the estimate, and those for its variance."""
-        comparison = self.comparison
-        gains = comparison.doubly_robust(self.by_arm, self.residuals, rows)
-        weights = comparison.signed_weights[rows, None]
-        changes = np.where(weights == 0, 0, self.noise[rows] - self.residuals[rows])
-        changes *= weights
-        return gains, np.add(changes, gains, out=changes)
+    def failure(self, column: int, variance: float) -> Failure | None:
+        """Return why a column whose scores have this variance has no estimate."""
+        if np.isnan(variance):
+            return self.ruled_out[column] or NO_FREEDOM
+        is_exact = variance < self.least_variances[column]
+        return self.ruled_out[column] or (EXACT_FIT if is_exact else None)
+
+    def scores(
+        self, comparison: Comparison, cells: tuple
+    ) -> tuple[Array, Array, Array]:
+        """Return the scores for the estimate and for its variance, and the residuals.
+
+        ``cells`` picks rows and columns, and ``comparison`` is of those rows.
+        """
+        by_arm = {arm: self.by_arm[arm].values[cells] for arm in {0, comparison.arm}}
+        weights = comparison.signed_weights[:, None]
+        residuals = self.observed[cells] - np.where(
+            weights > 0, by_arm[comparison.arm], by_arm[0]
+        )
+        residuals *= weights != 0
+        changes = np.where(weights != 0, self.noise[cells], 0) - residuals
+        gains = comparison.doubly_robust(by_arm, residuals)
+        return gains, gains + changes * weights, residuals
 
 
 class EffectBasis(NamedTuple):
@@ -139,7 +156,7 @@ class Projection:
     rows_of_pass: Array
 
     @cached_property
-    def _rows(self) -> Rows:
+    def _rows(self) -> Array | slice:
         return slice(None) if self._is_everyone else self.basis.rows
 
     @property
@@ -167,33 +184,31 @@ class Projection:
             return failing(signal, basis, NO_COMPLIERS)
         loadings = basis.values @ np.linalg.inv(moments)
 
-        gains, errors = signal.scores(rows)
-        fit = (loadings.T * shares) @ gains
-        errors -= (basis.values * uptake[:, None]) @ fit
-        variances, estimates = shares @ errors**2, basis.coefficients @ fit
-
-        signed, counted = (
-            one[rows]
-            for one in (signal.comparison.signed_weights, signal.comparison.counted)
-        )
-        v = np.where(signed == 0, counted, signed)
-        errors = np.ascontiguousarray(errors.T) / np.where(v == 0, np.inf, v)
+        comparison = signal.comparison.take(rows)
+        signed = comparison.signed_weights
+        v = np.where(signed == 0, comparison.counted, signed)
         parts = (loadings @ basis.coefficients.T).T
         templates = self._templates(v, signed, parts, shares)
-        of_outcomes = (shares * (signed != 0)) @ signal.residuals[rows] ** 2
-        of_weights = self._mean_squared_weights(parts, shares)
+        of_weights = _mean_squared_weights(comparison, parts, shares)
+        to_fit, taken = loadings.T * shares, basis.values * uptake[:, None]
+        divisors, step = np.where(v == 0, np.inf, v), max(1, _CELLS_AT_ONCE // len(v))
 
         results = []
-        for place, failure in enumerate(signal.ruled_out):
-            if np.isnan(variances[place]):
-                failure = failure or NO_FREEDOM
-            elif variances[place] < signal.least_variances[place]:
-                failure = failure or EXACT_FIT
-            e = self._in_pass(errors[place])
-            for k, like in enumerate(templates):
-                score = like._replace(estimate=estimates[k, place], outcome_residual=e)
-                result = failure or basis.failures[k] or score
-                results.append(Projected(result, (of_outcomes[place], of_weights[k])))
+        for start in range(0, len(signal.ruled_out), step):
+            gains, errors, residuals = signal.scores(
+                comparison, (rows, slice(start, start + step))
+            )
+            errors -= taken @ (fit := to_fit @ gains)
+            variances, of_outcomes = shares @ errors**2, shares @ residuals**2
+            for k, estimates in enumerate((basis.coefficients @ fit).T):
+                failure = signal.failure(start + k, variances[k])
+                e = self._in_pass(errors[:, k] / divisors)
+                for j, like in enumerate(templates):
+                    score = like._replace(estimate=estimates[j], outcome_residual=e)
+                    leeway = of_outcomes[k], of_weights[j]
+                    results.append(
+                        Projected(failure or basis.failures[j] or score, leeway)
+                    )
         return results
 
     def _templates(
@@ -224,16 +239,16 @@ class Projection:
 
         return list(map(template, parts))
 
-    def _mean_squared_weights(self, parts: Array, shares: Array) -> Array:
-        """Return each coefficient's, in the form that wrong chances bias least.
 
-        It is the one of Chernozhukov and others (2022), unless that is not positive.
-        """
-        _, counted, signed, gaps = self.signal.comparison
-        rows = self._rows
-        plain = parts**2 @ (shares * signed[rows] ** 2)
-        debiased = 2 * parts**2 @ (shares * counted[rows] * gaps[rows]) - plain
-        return np.where(debiased > 0, debiased, plain)
+def _mean_squared_weights(comparison: Comparison, parts: Array, shares: Array) -> Array:
+    """Return each coefficient's, in the form that wrong chances bias least.
+
+    It is the one of Chernozhukov and others (2022), unless that is not positive.
+    """
+    _, counted, signed, gaps = comparison
+    plain = parts**2 @ (shares * signed**2)
+    debiased = 2 * parts**2 @ (shares * counted * gaps) - plain
+    return np.where(debiased > 0, debiased, plain)
 
 
 def failing(signal: Signal, basis: EffectBasis, failure: Failure) -> list[Projected]:
@@ -291,13 +306,17 @@ def project(
     n_columns, q = len(signals[0].ruled_out), len(bases[0].failures)
     shape = n_columns, len(signals), len(bases), q
     layout = np.arange(np.prod(shape)).reshape(shape)
-    parts, places = [], []
+    if len(sample.weights) * n_columns > _MOST_IN_DOUBLE:
+        sample = sample.assuming(replace(sample.rows.dependence, keeps_singles=True))
+    parts: list[Effects] = []
+    places = []
     for pairs in _passes(bases, len(signals), n_columns * q, len(sample.weights)):
-        parts.append(
-            _one_pass(
-                sample, [(signals[s], bases[b], b > 0) for s, b in pairs], has_floor
-            )
+        tasks = [(signals[s], bases[b], b > 0) for s, b in pairs]
+        part = without_known_errors(
+            _one_pass(sample, tasks, has_floor), parts[:1], n_columns
         )
+
+        parts.append(part)
         of_signals, of_bases = np.transpose(pairs)
         places.append(layout[:, of_signals, of_bases].ravel())
     if len(parts) == 1 and (np.diff(places[0]) > 0).all():

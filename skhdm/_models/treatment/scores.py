@@ -88,13 +88,12 @@ def doubly_robust_effects(
     ]
     uptakes = [_uptake(sample, design, nuisances, one) for one in comparisons]
 
-    residuals = sample.held.y - own_arm(arms, nuisances.outcomes)
     least = EXACT_SHARE * table.scale[sample.outcomes] ** 2
     signals = [
         Signal(
             comparison,
             nuisances.outcomes,
-            residuals,
+            sample.held.y,
             nuisances.noise,
             uptake,
             least,
@@ -160,7 +159,9 @@ def _uptake(
         return comparison.counted
     fitted = own_arm(design.arms(sample), nuisances.uptake)
     residuals = design.treated(sample)[:, None] - fitted
-    return comparison.doubly_robust(nuisances.uptake, residuals)[:, 0]
+    return comparison.doubly_robust(
+        [fit.values for fit in nuisances.uptake], residuals
+    )[:, 0]
 
 
 def _first_stage_f(
@@ -171,13 +172,12 @@ def _first_stage_f(
     bases: Sequence[EffectBasis],
 ) -> Array:
     """Return each subgroup's squared t-statistic of the instrument's effect."""
-    left = design.treated(sample)[:, None] - own_arm(
-        design.arms(sample), nuisances.uptake
-    )
+    treated = design.treated(sample)[:, None]
+    left = treated - own_arm(design.arms(sample), nuisances.uptake)
     of_uptake = Signal(
         signal.comparison,
         nuisances.uptake,
-        left,
+        treated,
         left,
         np.ones(len(left)),
         np.zeros(1),
@@ -230,7 +230,7 @@ def moves_by_refit(
     with np.errstate(divide="ignore", invalid="ignore"):
         moves = [
             sample.weights
-            @ one.doubly_robust(added, -explained)
+            @ one.doubly_robust([fit.values for fit in added], -explained)
             / (sample.weights @ uptake)
             for one, uptake in zip(fit.comparisons, fit.uptakes, strict=True)
         ]

@@ -123,3 +123,14 @@ class PooledFit:
         return cls(
             FittedIndex.of(table, model), effects.influence.among(kept, count).meats()
         )
+
+
+def kept_fit(
+    sample: Sample, table: GramTable, model: Glm, results: Results
+) -> PooledFit | None:
+    """Return the one outcome's pooled model, unless it separates or is large."""
+    like = next((one for one in results.values() if isinstance(one, RowScore)), None)
+    is_alone = len(sample.outcomes) == 1 and not sample.is_part
+    if like is None or model.separates or len(model.columns) > MOST_COEFFICIENTS:
+        return None
+    return PooledFit.of(sample, table, model, like) if is_alone else None

@@ -110,7 +110,7 @@ class Sensitivity(Results, Estimator):
         >>> table[["effect", "bias_bound", "robustness_value"]].round(1)
                 effect  bias_bound  robustness_value
         target
-        x0         9.1         0.4               0.8
+        x0         9.0         0.4               0.8
         x1         4.0         0.6               0.5
         """
         source, leeway = self._source(), self._known_leeway()

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skhdm._covariance.used_clusters import may_use_up_clusters
 from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import NO_FREEDOM, Failure, no_convergence
+from skhdm._effects.glm_collection import averaged, collect_glm_scores
 from skhdm._effects.glm_scores import (
     FEW_LEFT,
     Results,
@@ -19,8 +19,7 @@ from skhdm._effects.glm_scores import (
     glm_scores,
 )
 from skhdm._effects.hypotheses import as_mask, hypotheses, screen
-from skhdm._effects.marginal import MOST_COEFFICIENTS, PooledFit, marginal_scores
-from skhdm._effects.row_scores import RowScore, collect_row_scores, demeaned
+from skhdm._effects.marginal import PooledFit, kept_fit, marginal_scores
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
 from skhdm._glm.newton import NotConverged, fit_glms, iterate_glms
@@ -113,13 +112,18 @@ class GlmSelection:
         controls = [one.controls.get(d, none) for one in selections for d in targets]
         selected = as_mask(controls, sample.rows.n_features, self.always)
         used = np.union1d(self.targets, np.flatnonzero(selected.any(axis=0)))
-        effects = replace(self._collect(sample, results, used), selected=selected)
+        effects = replace(
+            collect_glm_scores(self.likelihood, sample, results, used),
+            selected=selected,
+        )
         marginal = None
         if sample.rows.fixed_effects is None:
             totals = [
                 one.marginal.get(d, one.results[d]) for one in outcomes for d in targets
             ]
-            marginal = _averaged(sample, self._collect(sample, totals, used))
+            marginal = averaged(
+                sample, collect_glm_scores(self.likelihood, sample, totals, used)
+            )
 
         method = Method(guard=self._guard_facts(sample, selections, effects))
         predictors = [one.predictor for one in outcomes]
@@ -130,20 +134,6 @@ class GlmSelection:
             cautions,
             marginal=marginal,
             pooled=outcomes[0].pooled,
-        )
-
-    def _collect(
-        self, sample: Sample, results: list[RowScore | Failure], used: Array
-    ) -> Effects:
-        effects = collect_row_scores(
-            sample.without_fixed_effects(), _with_regressors(sample, results, used)
-        )
-        if not self.likelihood.has_dispersion:
-            return effects
-        behind = _rows_behind(sample).repeat(len(self.targets))
-        effective = np.fmin(effects.counts.effective_rows, behind)
-        return replace(
-            effects, counts=replace(effects.counts, effective_rows=effective)
         )
 
     def _fit_outcomes(
@@ -350,7 +340,7 @@ class GlmSelection:
         return replace(
             outcome,
             marginal=marginal_scores(sample, table, joint, results, self.dummies),
-            pooled=_kept(sample, table, joint, results),
+            pooled=kept_fit(sample, table, joint, results),
         )
 
     def _guard_facts(
@@ -367,43 +357,3 @@ class GlmSelection:
             for selection, own in zip(selections, names, strict=True)
         ]
         return check_against_guard(parts, effects, "Newton step")
-
-
-def _kept(
-    sample: Sample, table: GramTable, model: Glm, results: Results
-) -> PooledFit | None:
-    """Return the one outcome's pooled model, unless it separates or is large."""
-    like = next((one for one in results.values() if isinstance(one, RowScore)), None)
-    is_alone = len(sample.outcomes) == 1 and not sample.is_part
-    if like is None or model.separates or len(model.columns) > MOST_COEFFICIENTS:
-        return None
-    return PooledFit.of(sample, table, model, like) if is_alone else None
-
-
-def _averaged(sample: Sample, totals: Effects) -> Effects:
-    """Divide by the user's weights, so that an exposure turns rates into counts."""
-    weights = sample.held.weights
-    total = sample.rows.n_rows if weights is None else weights.sum()
-    influence = totals.influence.times(np.full(len(totals.estimates), 1 / total))
-    return replace(totals, estimates=totals.estimates / total, influence=influence)
-
-
-def _with_regressors(
-    sample: Sample, results: list[RowScore | Failure], columns: Array
-) -> list[RowScore | Failure]:
-    """Name the columns in the scores, if those may have used up the clusters."""
-    if not may_use_up_clusters(sample.rows, len(columns)):
-        return results
-    regressors = list(demeaned(sample, sample.column_values(columns)).T)
-    return [
-        one._replace(regressors=regressors) if isinstance(one, RowScore) else one
-        for one in results
-    ]
-
-
-def _rows_behind(sample: Sample) -> Array:
-    """Return how many equal rows would make each outcome's total as concentrated."""
-    weights, y = sample.weights, sample.held.y
-    with np.errstate(invalid="ignore"):
-        shares = y / (weights @ y)
-    return 1 / (weights**2 / sample.copies @ shares**2)

@@ -1,19 +1,15 @@
 """Estimates with their pointwise and joint intervals."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skhdm._cautions import warn
-from skhdm._data.convert import as_columns
-from skhdm._data.family import Family
 from skhdm._diagnostics.thin_support import rests_on_a_handful
 from skhdm._docs import document
-from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import joint_critical_values
-from skhdm._inference.sources import Source, read_source
+from skhdm._inference.sources import read_source
 from skhdm._messages import listing
 from skhdm._params import (
     check_between,
@@ -35,76 +31,16 @@ from skhdm._report.axes import (
     use_log_scale,
     with_variables,
 )
-from skhdm._report.marks import SERIES, Marks
+from skhdm._report.effects_layout import (
+    name_effects,
+    outcome_spreads,
+    read_positions,
+    rows_and_series,
+)
+from skhdm._report.marks import Marks
 from skhdm._report.summarise import by_hypothesis
-from skhdm._typing import Array, Data, Seed
+from skhdm._typing import Data, Seed
 from skhdm.exceptions import InputWarning
-
-
-def _is_keyed(x: pd.Series, names: Array) -> bool:
-    """Tell an index of names from one that only counts."""
-    is_text = any(isinstance(label, str) for label in x.index)
-    return is_text or x.index.map(str).isin(names).all()
-
-
-def _read_positions(x: Data, names: Array) -> Array:
-    """Return a number for each hypothesis, given in their order or by their names."""
-    is_series = isinstance(x, pd.Series)
-    if isinstance(x, Mapping) or (is_series and _is_keyed(x, names)):
-        by_name = {str(name): place for name, place in x.items()}
-        if missing := [name for name in names if name not in by_name]:
-            raise ValueError(f"x has no position for {listing(missing)}.")
-        x = [by_name[name] for name in names]
-    places = as_columns(x, "x")
-    if places.shape != (len(names), 1) or not np.isfinite(places).all():
-        raise ValueError(
-            f"x must be a finite number for each of the {len(names):,} hypotheses; its "
-            f"shape is {np.shape(x)}."
-        )
-    return places[:, 0]
-
-
-def _spreads(record: Inference) -> Array:
-    spreads = record.outcome_spreads
-    if spreads is None or not (spreads > 0)[record.std_errors > 0].all():
-        raise ValueError(
-            "standardize=True needs effects in their outcomes' own units, from a fit "
-            "of this release on rows in memory. Lifts and log odds have one scale "
-            "already."
-        )
-    return np.where(spreads > 0, spreads, 1)
-
-
-def _by_outcome(family: Family) -> pd.DataFrame:
-    """Return each hypothesis's row and series."""
-    if (rows := family.headings) is None:
-        raise ValueError("by='outcome' needs hypotheses that each have one outcome.")
-    if family.subgroups is not None:
-        has_one = len(set(rows)) == 1
-        rows = family.subgroups if has_one else rows + ": " + family.subgroups
-    parts = pd.DataFrame(
-        {"row": rows, "series": family.levels["target"]}, list(family.names)
-    )
-    if parts["row"].nunique() > MOST_NAMES or parts["series"].nunique() > len(SERIES):
-        raise ValueError(
-            f"by='outcome' has room for {MOST_NAMES} rows of {len(SERIES)} targets. "
-            "Pick some with Estimates.from_estimator(model, hypotheses)."
-        )
-    return parts
-
-
-def _name_effects(source: Source, outcomes: Array | None, ratio: str | None) -> str:
-    """Say what the axis of the effects shows."""
-    if derived := source.facts.derived:
-        return derived.partition(",")[0].capitalize()
-    distinct = source.facts.outcomes if outcomes is None else set(outcomes)
-    outcome = next(iter(distinct)) if len(distinct) == 1 else None
-    outcome = None if outcome == "y" else outcome
-    if ratio:
-        return f"{ratio.capitalize()}{f' of {outcome}' * bool(outcome)} (log scale)"
-    if scale := source.facts.scale:
-        return f"Effect on {f'{outcome}: ' if outcome else 'the '}{scale}"
-    return f"Effect on {outcome}" if outcome else "Effect"
 
 
 @document
@@ -243,7 +179,7 @@ class EffectsDisplay:
             check_choice("by, if not None,", by, ["outcome"])
         source, seed = read_source(fitted), draw_seed(random_state)
         record, ratio = source.tested, source.named_ratio(exponentiate)
-        positions = {} if x is None else {"x": _read_positions(x, record.names)}
+        positions = {} if x is None else {"x": read_positions(x, record.names)}
 
         if cause := record.unknown_correlation:
             warn(
@@ -257,9 +193,9 @@ class EffectsDisplay:
             **record.interval(record.critical_value(1 - level)),
             **{f"joint_{end}": v for end, v in record.interval(critical).items()},
         }
-        label = _name_effects(source, record.family.outcomes, ratio)
+        label = name_effects(source, record.family.outcomes, ratio)
         if standardize:
-            spreads = _spreads(record)
+            spreads = outcome_spreads(record)
             columns = {name: values / spreads for name, values in columns.items()}
             label = f"{label}, in standard deviations"
         table = with_variables(by_hypothesis(record, columns), record.family)
@@ -278,7 +214,7 @@ class EffectsDisplay:
             thin=list(record.names[rests_on_a_handful(record)]),
             effect_label=label,
             x_label=str(getattr(x, "name", None) or ""),
-            side_by_side=None if by is None else _by_outcome(record.family),
+            side_by_side=None if by is None else rows_and_series(record.family),
         )
         return display.plot(ax=ax)
 

@@ -11,8 +11,14 @@ from skhdm._cautions import Caution, warn_of
 from skhdm._compat.state import from_plain, to_plain
 from skhdm._covariance.storage import WholeCovariance, check_family_size
 from skhdm._data.columns import Columns
-from skhdm._data.convert import as_columns, as_pandas, is_frame
+from skhdm._data.convert import as_columns
 from skhdm._data.family import Family
+from skhdm._data.given_estimates import (
+    as_names,
+    as_texts,
+    in_order_of_labels,
+    read_covariance,
+)
 from skhdm._diagnostics.thin_support import describe_raised_variances
 from skhdm._docs import document
 from skhdm._inference import contrasts, delta
@@ -26,66 +32,9 @@ from skhdm._inference.sources import (
     stack_sources,
 )
 from skhdm._inference.wald import WaldTest, wald_test
-from skhdm._linalg import correlation_of
 from skhdm._params import check_between, check_flags
 from skhdm._report.results import Results
 from skhdm._typing import Array, ColumnSpec, Data, Matrix
-
-
-def _as_names(labels: Any, count: int) -> Array:
-    names = _text(labels)
-    if len(names) != count:
-        raise ValueError(f"There are {count:,} effects and {len(names):,} names.")
-    Columns.of(pd.DataFrame(columns=names), "The list of hypotheses")
-    return np.array(names, dtype=object)
-
-
-def _by_labels(covariance: Data, labels: Any, names: Any) -> Data:
-    """Put a labelled covariance in the order of the effects' labels or names."""
-    if not is_frame(covariance) or isinstance(covariance.columns, pd.RangeIndex):
-        return covariance
-    frame = as_pandas(covariance)
-    if isinstance(frame.index, pd.RangeIndex) and len(frame) == frame.shape[1]:
-        frame = frame.set_axis(frame.columns)
-    frame = frame.rename(index=str, columns=str)
-
-    wanted = labels if labels is not None else names
-    is_renamed = labels is None and not frame.columns.isin(_text(names)).any()
-    order = list(frame.index) if is_renamed else _text(wanted)
-    if all(set(axis) == set(order) and axis.is_unique for axis in frame.axes):
-        return frame.loc[order, order]
-    if is_renamed:
-        return frame
-    raise ValueError(
-        "covariance is labelled otherwise than effects and names. Pass an array if "
-        "they match by position."
-    )
-
-
-def _text(labels: Any) -> list[str]:
-    return [] if labels is None else [str(label) for label in labels]
-
-
-def _read_covariance(covariance: Data, count: int) -> Array:
-    if np.shape(covariance) != (count, count):
-        raise ValueError(
-            f"covariance must have the shape ({count}, {count}); it has "
-            f"{np.shape(covariance)}. "
-            "For independent estimates, pass numpy.diag(std_errors**2)."
-        )
-    values = as_columns(covariance, "covariance").copy()
-    is_usable = np.isfinite(values.diagonal()) & (values.diagonal() > 0)
-    correlation = correlation_of(values[np.ix_(is_usable, is_usable)])
-    is_valid = (
-        np.allclose(correlation, correlation.T, atol=1e-6)
-        and (np.abs(correlation) <= 1 + 1e-6).all()
-    )
-    if not is_valid or (values.diagonal() < 0).any():
-        raise ValueError(
-            "covariance must be symmetric, with no negative variance, and with "
-            "correlations between -1 and 1."
-        )
-    return values
 
 
 @document
@@ -146,17 +95,19 @@ class Estimates(Results):
             check_between("df", df, high=np.inf)
         labels = effects.index if isinstance(effects, pd.Series) else None
         if names is not None:
-            names = _as_names(names, count)
-            if list(names) != _text(labels) and set(names) == set(_text(labels)):
+            names = as_names(names, count)
+            if list(names) != as_texts(labels) and set(names) == set(as_texts(labels)):
                 raise ValueError(
                     "names holds the labels of effects in another order. Reorder "
                     "effects, as in effects[names]."
                 )
         if isinstance(labels, pd.RangeIndex) and names is not None:
             labels = None
-        covariance = _read_covariance(_by_labels(covariance, labels, names), count)
+        covariance = read_covariance(
+            in_order_of_labels(covariance, labels, names), count
+        )
         if names is None:
-            names = _as_names(Columns(count).names if labels is None else labels, count)
+            names = as_names(Columns(count).names if labels is None else labels, count)
         values = as_columns(effects, "effects")[:, 0].copy()
         record, cautions = screened(
             Inference(Family.named(names), values, WholeCovariance(covariance), df)
@@ -296,7 +247,7 @@ class Estimates(Results):
     ) -> Self:
         """Return linear combinations, or functions with these values and slopes."""
         combined, raised = contrasts.combine(
-            self._held.inference, _as_names(names, len(names)), weights, values
+            self._held.inference, as_names(names, len(names)), weights, values
         )
         cause = "it uses a NaN, or its terms cancel"
         if values is not None:
@@ -346,7 +297,7 @@ class Estimates(Results):
             )
         user = delta.UserFunction(function, pd.Index(list(record.names)))
         values = user.named_values(record.estimates)
-        _as_names(values.index, len(values))
+        as_names(values.index, len(values))
         slopes = delta.jacobian(user, record, values.index)
         values = values.where(np.isfinite(values + slopes.sum(axis=1)))
         slopes.data[~np.isfinite(slopes.data)] = 0
@@ -379,7 +330,7 @@ class Estimates(Results):
             renamed = family.mapped(labels)
         else:
             raise TypeError(f"labels must be a mapping or a function; got {labels!r}.")
-        _as_names(renamed.names, len(family.names))
+        as_names(renamed.names, len(family.names))
         changes = family.changes_to(renamed)
         return self._of(
             replace(source.inference, family=renamed),

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
+import skhdm
 from benchmarks.common import check_out
 from tests.release import other_libraries, program, readings
 from tests.release.fits import fit_all
@@ -161,6 +162,9 @@ def stored_models(released):
 
 def test_names_and_signatures_remain(released):
     today = signatures()
+    # It has become a parameter, which signatures leaves out, and is still an attribute.
+    assert skhdm.LogisticDoubleSelection.missing_outcomes == "raise"
+    today["LogisticDoubleSelection.missing_outcomes"] = []
     assert set(released["signatures"]) <= set(today)
     for name, before in released["signatures"].items():
         positional = [p for p in before if p[1].startswith("POSITIONAL")]

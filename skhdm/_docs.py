@@ -219,7 +219,7 @@ timeout : float, default=60.0
     "control_mean": """
 control_mean : bool, default=False
     In a wide table, add each outcome's plain mean in the control arm: the rows in which
-    every 0/1 target, or instrument, is zero, and that are in no other arm.""",
+    every 0/1 target, or instrument, is zero, as are its category's other levels.""",
     "exponentiate": """
 exponentiate : bool, default=False
     Show the odds ratios of a logit, or the rate ratios of a Poisson regression, with

@@ -185,7 +185,8 @@ class Family:
             marks = None if item in known else next(filter(np.any, matches), None)
             return [item] if marks is None else self.names[marks]
 
-        return [name for item in items for name in hypotheses_of(item)]
+        names = [name for item in items for name in hypotheses_of(item)]
+        return names if len(set(items)) < len(items) else list(dict.fromkeys(names))
 
     def name_difference(self, first: int, second: int) -> str:
         """Name one hypothesis less another, and say once what they share."""

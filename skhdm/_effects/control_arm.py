@@ -3,7 +3,12 @@
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._data.shared_variables import column_of, exclusive_dummies, is_dummy
+from skhdm._data.shared_variables import (
+    column_of,
+    exclusive_dummies,
+    find_dummies,
+    is_dummy,
+)
 from skhdm._linalg import ratio
 from skhdm._passes.rows import InMemory
 from skhdm._typing import Array
@@ -12,15 +17,27 @@ from skhdm._typing import Array
 _MOST_ARMS = 100
 
 
-def _control_rows(sample: Sample, arms: Array) -> Array | None:
-    """Mark the rows that are in no arm, tested or not, if all the arms are dummies."""
+def _marks_of_arms(sample: Sample, arms: Array) -> Array | None:
+    """Return the arms, with the levels that a formula coded beside them; if dummies."""
     x = sample.held.x
     if len(arms) > _MOST_ARMS or not all(is_dummy(x, arm) for arm in arms):
         return None
-    others = np.setdiff1d(np.arange(x.shape[1]), arms)
-    for arm in arms:
-        others = np.array(exclusive_dummies(x, arm, others), dtype=np.intp)
-    return ~np.any([column_of(x, arm) != 0 for arm in np.append(arms, others)], axis=0)
+    others = find_dummies(x, sample.names, arms).values()
+    return np.unique([*arms, *(column for own in others for column in own)])
+
+
+def possible_arms(sample: Sample, arms: Array) -> list[str]:
+    """Name the other dummies that are never one in an arm, as an untested arm is."""
+    is_in_memory = isinstance(sample.rows.partitions, InMemory)
+    if not is_in_memory or (marks := _marks_of_arms(sample, arms)) is None:
+        return []
+    others = np.setdiff1d(np.arange(sample.rows.n_features), marks)
+    for arm in marks:
+        if len(others):
+            others = np.array(
+                exclusive_dummies(sample.held.x, arm, others), dtype=np.intp
+            )
+    return [sample.names[column] for column in others]
 
 
 def describe_outcomes(sample: Sample, arms: Array, n_targets: int) -> dict[str, Array]:
@@ -39,7 +56,8 @@ def describe_outcomes(sample: Sample, arms: Array, n_targets: int) -> dict[str, 
 
     shape = y.shape[1], n_targets, len(sample.groups) or 1
     means, deviations = np.full(shape, np.nan), np.zeros(y.shape[1])
-    if (is_control := _control_rows(sample, arms)) is not None:
+    if (marks := _marks_of_arms(sample, arms)) is not None:
+        is_control = ~np.any([column_of(sample.held.x, c) != 0 for c in marks], axis=0)
         members = groups.members * (weights * is_control)
         means[:] = ratio(members @ y, members.sum(axis=1)[:, None]).T[:, None]
         deviations = spreads(weights * is_control)

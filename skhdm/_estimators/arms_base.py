@@ -110,6 +110,9 @@ class ArmsEstimator(Regressor, EffectsEstimator):
         )
         self._means = None
         if result.of_control is not None:
+            patterns = np.zeros(len(sample.outcome_names), dtype=np.intp)
+            for number, pattern in enumerate(sample.patterns):
+                patterns[pattern.places] = number
             self._means = ArmMeans(
                 self._inference,
                 join_with_control(
@@ -121,6 +124,7 @@ class ArmsEstimator(Regressor, EffectsEstimator):
                 else ["control" + " arm" * ("control" in names), *names],
                 sample.groups,
                 control_shares(sample, targets),
+                patterns,
             )
 
     def _arm_means(self, method: str) -> ArmMeans:

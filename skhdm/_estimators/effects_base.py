@@ -20,7 +20,7 @@ from skhdm._data.sample import Sample
 from skhdm._data.unit_labels import UnitLabels
 from skhdm._dependence.base import Dependence
 from skhdm._docs import document
-from skhdm._effects.control_arm import describe_outcomes
+from skhdm._effects.control_arm import describe_outcomes, possible_arms
 from skhdm._effects.learner_scores import tabulate_predictions, tabulate_scores
 from skhdm._estimators.base import (
     FIT_REQUESTS,
@@ -28,7 +28,7 @@ from skhdm._estimators.base import (
     refuse_fixed_effects,
 )
 from skhdm._estimators.sensitivity import Sensitivity
-from skhdm._inference.facts import Facts
+from skhdm._inference.facts import Facts, Method
 from skhdm._inference.sources import Source
 from skhdm._models.by_pattern import estimate_by_pattern, in_parts
 from skhdm._models.finishing import Finished, finish
@@ -96,7 +96,13 @@ class EffectsEstimator(Sensitivity, SupervisedEstimator):
         )
         arms = roles.get("instrument", roles.get("instruments", targets))
         described = describe_outcomes(sample, arms, len(targets))
-        return replace(result, by_hypothesis=result.by_hypothesis | described)
+        others = possible_arms(sample, arms)
+        methods = [
+            replace(one, possible_arms=others) for one in result.methods or [Method()]
+        ]
+        return replace(
+            result, methods=methods, by_hypothesis=result.by_hypothesis | described
+        )
 
     def _estimate_subgroups(self, sample: Sample, roles: Roles) -> ModelResult:
         """Estimate on everyone and on any subgroups."""

@@ -45,18 +45,24 @@ class Sensitivity(Results, Estimator):
         names = [list(r.names) if are_named else len(r.names) for r in records]
         samples = [source.facts.sample for source in (own, other)]
         sizes = [one and (one.size.n, one.size.rows) for one in samples]
-        if (
-            names[0] != names[1]
-            or sizes[0] != sizes[1]
-            or own.facts.outcomes != other.facts.outcomes
-        ):
-            raise ValueError("like must have the same rows, outcomes and targets.")
-        if other.columns.count >= own.columns.count and len(
-            other.facts.set_names
-        ) >= len(own.facts.set_names):
+        spreads = [record.outcome_spreads for record in records]
+        is_alike = names[0] == names[1] and sizes[0] == sizes[1]
+        if is_alike and spreads[0] is not None and spreads[1] is not None:
+            is_alike = np.allclose(
+                spreads[0], spreads[1], rtol=1e-6, atol=0, equal_nan=True
+            )
+        if not is_alike or own.facts.outcomes != other.facts.outcomes:
             raise ValueError(
-                "like must lack some of this fit's controls or fixed effects. Call "
-                "sensitivity on the fit that has them all."
+                "like must have the same rows, weights, outcomes and targets."
+            )
+        widths = [(s.columns.count, len(s.facts.set_names)) for s in (own, other)]
+        has_others = are_named and not set(other.columns.names) <= set(
+            own.columns.names
+        )
+        if has_others or not np.any(np.diff(widths, axis=0) < 0):
+            raise ValueError(
+                "like must lack some of this fit's controls or fixed effects, and have "
+                "no others. Call sensitivity on the fit that has them all."
             )
         return Shares.gained(self._known_leeway(), leeway)
 
@@ -121,10 +127,12 @@ class Sensitivity(Results, Estimator):
             if not (isinstance(share, int | float | np.number) and 0 <= share <= 1):
                 raise ValueError(f"{name} must be from 0 to 1; got {share!r}.")
         shares = Shares(np.array(outcome_share), np.array(target_share))
+        moves = np.zeros(len(leeway))
         if like is not None:
             shares = self._shares_like(like)
+            moves = source.inference.estimates - read_source(like).inference.estimates
         intervals = self.conf_int(
             level, joint=joint, n_resamples=n_resamples, random_state=random_state
         )
         kind = f"{'joint' if joint else 'pointwise'} {100 * level:g}%"
-        return summarise_sensitivity(source, leeway, shares, intervals, kind)
+        return summarise_sensitivity(source, leeway, shares, moves, intervals, kind)

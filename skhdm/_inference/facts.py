@@ -131,6 +131,8 @@ class Method:
         Their places in y, where outcomes were fitted in several parts.
     first_stage_f : mapping
         By target or subgroup.
+    possible_arms : sequence of str
+        Dummies whose rows count as the control arm, though they may be another.
     """
 
     outcomes: Sequence[int] = ()
@@ -145,6 +147,7 @@ class Method:
     first_stage_f: Mapping[str, float] = field(default_factory=dict)
     guard: Sequence[GuardFacts] = ()
     exposure: str | None = None
+    possible_arms: Sequence[str] = ()
 
 
 class Adjustment(NamedTuple):

@@ -95,11 +95,14 @@ def _attempt(
     if pattern.sample is None:
         return pattern.shortage
     try:
-        return estimate(pattern.sample.barring(pattern.barred))
+        result = estimate(pattern.sample.barring(pattern.barred))
     except ValueError as error:
         if isinstance(error, TooFewRows) or pattern.n_rows <= _HANDFUL:
             return str(error)
         raise
+    if result.effects.selected is not None:  # Even if they are always included.
+        result.effects.selected[:, list(pattern.barred)] = False
+    return result
 
 
 def _without_estimates(

@@ -84,6 +84,10 @@ class BalanceDisplay:
         """
         check_count("max_controls", max_controls)
         balance = _balance(read_source(fitted))
+        if balance.empty:
+            raise ValueError(
+                "This fit has no controls, so there is no balance to plot."
+            )
         sizes = balance.abs()
         ranks = sizes.rank(ascending=False, method="first")
         shown = ranks.min(axis=1).nsmallest(max_controls).index

@@ -241,7 +241,7 @@ class EffectsDisplay:
             (ax, table), series = self._lay_out(ax, is_vertical), None
         elif is_vertical:
             raise ValueError(
-                "by='outcome' draws bars in rows, without x or a reference."
+                "by='outcome' draws horizontal bars, without x, a band or a reference."
             )
         else:
             ax, table, series = self._lay_out_side_by_side(ax, self.side_by_side)
@@ -266,10 +266,9 @@ class EffectsDisplay:
         self, ax: Any, parts: pd.DataFrame
     ) -> tuple[Any, pd.DataFrame, pd.Series]:
         """Return the axes, the table with each place within its row, and the series."""
-        parts = parts.loc[self.table.index]
-        (rows, names), (series, legend) = (
-            pd.factorize(parts[k]) for k in ("row", "series")
-        )
+        legend, parts = parts["series"].unique(), parts.loc[self.table.index]
+        parts["series"] = pd.Categorical(parts["series"], legend)
+        (rows, names), series = pd.factorize(parts["row"]), parts["series"].cat.codes
         table = self.table.assign(
             x=rows + (series - (len(legend) - 1) / 2) * 0.8 / len(legend)
         )

@@ -235,7 +235,10 @@ class Estimates(Results):
             One whose weights are all zero is an exact zero: shown, and not tested.
         """
         names, matrix = contrasts.read_weights(weights, self._held.inference, within)
-        return self._combined(names, matrix, self._held.facts)
+        facts = self._held.facts
+        if self._held.inference.is_lift is not None:
+            facts = facts.of_functions("combinations of lifts, in percentage points")
+        return self._combined(names, matrix, facts)
 
     def _combined(
         self,

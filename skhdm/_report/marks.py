@@ -109,7 +109,7 @@ class Marks:
         self._draw_null()
         _, lower, upper = self._bounds("joint")
         excludes_null = (lower > self.null) | (upper < self.null)
-        for name, (marker, color) in zip(series.unique(), SERIES, strict=False):
+        for name, (marker, color) in zip(series.cat.categories, SERIES, strict=False):
             is_own = series == name
             bounds = (ends[is_own] for ends in self._bounds("pointwise"))
             self.ax.hlines(*bounds, **_ROOMY["pointwise"] | {"color": color})

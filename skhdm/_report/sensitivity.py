@@ -15,9 +15,17 @@ from skhdm.exceptions import IdentificationWarning
 
 
 def summarise_sensitivity(
-    source: Source, leeway: Array, shares: Shares, intervals: pd.DataFrame, kind: str
+    source: Source,
+    leeway: Array,
+    shares: Shares,
+    moves: Array,
+    intervals: pd.DataFrame,
+    kind: str,
 ) -> Summary:
-    """Widen the intervals, of which ``kind`` says the level, by the bias."""
+    """Widen the intervals, of which ``kind`` says the level, by the bias.
+
+    ``moves`` are how far the controls of a benchmark moved the estimates.
+    """
     record = source.inference
     leeway = np.where(np.isnan(record.estimates)[:, None], np.nan, leeway)
     bounds = bias_bounds(leeway, shares)
@@ -50,6 +58,15 @@ def summarise_sensitivity(
         cautions = [
             Caution(IdentificationWarning, finding, advice, record.names[is_unbounded])
         ]
+    if (is_beaten := np.abs(moves) > bounds + record.std_errors).any():
+        finding = (
+            f"Those controls themselves move {NAMES} by more than the bound, so their "
+            "shares are estimated too poorly to be a benchmark, as under poor overlap."
+        )
+        advice = "Take the shares from a linear model."
+        cautions.append(
+            Caution(IdentificationWarning, finding, advice, record.names[is_beaten])
+        )
     warn_of(cautions)
     key = (
         f"The {kind} intervals are widened by the largest bias. A confounder whose two "

@@ -9,9 +9,11 @@ from typing import Any, Self
 
 import pandas as pd
 
+from skhdm._cautions import warn
 from skhdm._compat.state import from_plain, to_plain
 from skhdm._docs import document
 from skhdm._inference.facts import Remark
+from skhdm._messages import listing
 from skhdm._params import check_flags
 from skhdm._report import latex
 from skhdm._report.text import (
@@ -22,6 +24,7 @@ from skhdm._report.text import (
     to_text,
 )
 from skhdm._report.wide import Layout, OutcomeColumn, wide_frame
+from skhdm.exceptions import InputWarning
 
 
 class Summary:
@@ -79,8 +82,9 @@ class Summary:
     def _by_outcome(self) -> list[OutcomeColumn]:
         if self._layout is None:
             raise ValueError(
-                "Only a summary of effects can put outcomes in columns, and only one "
-                "that was not stored by an earlier release."
+                "Only a summary of effects can put outcomes in columns: not one of "
+                "sensitivity, features or a lasso, or one that an earlier release "
+                "stored."
             )
         return self._layout.split(self._table)
 
@@ -98,6 +102,14 @@ class Summary:
                 "There is no control mean. It needs a fit of this release on rows in "
                 "memory, whose targets or instruments are all 0/1 columns, and rows in "
                 "which they are all zero."
+            )
+        methods = (method for one in columns for method in one.facts.methods)
+        if control_mean and (others := {n for m in methods for n in m.possible_arms}):
+            warn(
+                InputWarning,
+                f"The control mean includes the rows of {listing(sorted(others))}, "
+                "none of which is treated. If that is another arm, make it a target "
+                "too.",
             )
         return columns
 
@@ -125,7 +137,7 @@ class Summary:
         columns = self._columns(wide, control_mean)
         if split and (wide or self._layout is None):
             raise ValueError(
-                "split=True is for a long table of effects, with wide=False."
+                "split=True is only for the long table of a summary of effects."
             )
         if split and self._layout:
             parts = pd.DataFrame(self._layout.record.family.levels)

@@ -20,6 +20,7 @@ from skhdm import (
     DoubleSelection,
     EffectsDisplay,
     Estimates,
+    Formula,
     Holm,
     MultipleTestingAdjuster,
     RomanoWolf,
@@ -28,7 +29,7 @@ from skhdm import (
 )
 from skhdm._covariance import pieces
 from skhdm._models.treatment import projection
-from skhdm.exceptions import NotEstimatedWarning, StandardErrorWarning
+from skhdm.exceptions import InputWarning, NotEstimatedWarning, StandardErrorWarning
 from tests.helpers import allows, assert_same_fit, draw_inputs
 
 N, RNG = 3000, np.random.default_rng(3)
@@ -199,6 +200,39 @@ def test_a_control_mean_near_zero_gives_no_sure_lift():
     assert fit.means().effects_[-3] == 0
 
 
+def test_the_floor_under_a_mean_pools_its_two_arms_alone():
+    y = pd.DataFrame(
+        {"rare": Y["bought"] * (ARM != "C"), "wide": KEEN * np.where(ARM == "B", 30, 1)}
+    )
+    table = (
+        experiment(cov_type="floored")
+        .fit(X[["variant"]], y)
+        .means()
+        .summary()
+        .to_frame()
+    )
+    sizes, pooled = ARM.value_counts(), y["rare"][ARM != "B"].var()
+    assert_allclose(table["std_error"].iloc[2], np.sqrt(pooled / sizes["C"]), rtol=0.02)
+    assert_allclose(
+        table["std_error"].iloc[3], KEEN.std() / np.sqrt(sizes["A"]), rtol=0.05
+    )
+
+
+def test_a_segment_without_events_is_nan():
+    y = Y["bought"] * (SEGMENTS["os"] == "web")
+    with pytest.warns(NotEstimatedWarning, match="'variant = B: os = ios'"):
+        fit = experiment().fit(X, y, subgroups=SEGMENTS["os"])
+    assert list(np.isnan(fit.means().effects_)) == [False, True, False] * 3
+
+
+def test_a_ratio_needs_its_outcomes_in_the_same_rows():
+    fit = experiment(missing_outcomes="drop").fit(X, GAPS)
+    with pytest.raises(ValueError, match="missing in different rows"):
+        fit.lift({"rate": ("bought", "sessions")})
+    with pytest.raises(ValueError, match="variant = C"):
+        experiment().fit(X, Y, sample_weight=0.5 * (ARM != "C"))
+
+
 def test_what_has_no_means_says_why():
     with pytest.raises(ValueError, match="without an instrument"):
         TreatmentEffect("B", instrument="z").fit(
@@ -356,7 +390,9 @@ def test_two_stages_and_hommel_agree_with_statsmodels(pvalues):
 def test_a_wide_table_has_the_control_arms_plain_means():
     expected = GAPS[ARM == "A"].mean()
     for fit in (
-        OLS(["B"], missing_outcomes="drop").fit(CODED, GAPS),  # C is an arm too.
+        OLS([0], missing_outcomes="drop").fit(
+            Formula("variant").fit_transform(X), GAPS
+        ),
         experiment(missing_outcomes="drop").fit(X, GAPS).lift(),
     ):
         summary = MultipleTestingAdjuster.from_estimator(
@@ -369,6 +405,8 @@ def test_a_wide_table_has_the_control_arms_plain_means():
         assert f"Control mean & {expected.iloc[0]:.4f} & " in summary.to_latex(
             wide=True, control_mean=True
         )
+    with pytest.warns(InputWarning, match="includes the rows of 'C'"):
+        OLS(["B"]).fit(CODED, Y).summary().to_frame(wide=True, control_mean=True)
     with pytest.raises(ValueError, match="0/1 columns"):
         OLS(["clicks0"]).fit(CODED, Y).summary().to_frame(wide=True, control_mean=True)
 

@@ -29,12 +29,14 @@ class Balance(NamedTuple):
     """Each control's standardised difference between two arms.
 
     ``is_clear`` marks the differences after weighting that chance would not leave.
+    ``is_lacking`` marks the controls that vary only in an arm whose effect is wanted.
     """
 
     names: list[str]
     before: Array
     after: Array
     is_clear: Array
+    is_lacking: Array
 
 
 class _Side(NamedTuple):
@@ -109,26 +111,42 @@ def _compare(
     is_clear = (
         np.abs(gap) > -special.stdtrit(df, _LEVEL / 2 / max(len(names), 1)) * noise
     )
+    is_lacking = (control.variance == 0) | ((treated.variance == 0) & (not on_treated))
     return Balance(
-        names, (treated.mean - control.mean) / spread, gap / spread, is_clear
+        names,
+        (treated.mean - control.mean) / spread,
+        gap / spread,
+        is_clear,
+        is_lacking,
     )
 
 
 def worst_of_arms(by_repeat: Sequence[Sequence[Balance]]) -> Balance:
     """Return each control's median balance, in the arm that it is worst in."""
-    before, after, is_clear = (
+    before, after, is_clear, is_lacking = (
         np.median([[getattr(one, name) for one in arms] for arms in by_repeat], axis=0)
-        for name in ("before", "after", "is_clear")
+        for name in ("before", "after", "is_clear", "is_lacking")
     )
     worst = np.abs(after).argmax(axis=0), np.arange(after.shape[1])
     names = by_repeat[0][0].names
-    return Balance(names, before[worst], after[worst], is_clear[worst] >= 0.5)
+    return Balance(
+        names,
+        before[worst],
+        after[worst],
+        is_clear[worst] >= 0.5,
+        is_lacking[worst] >= 0.5,
+    )
 
 
 def tabulate_balance(by_pattern: Sequence[Balance]) -> pd.DataFrame:
     """Return a row for each control, with its largest gaps on any outcome's rows."""
     if not (by_pattern and by_pattern[0].names):
-        columns = {"before": np.empty(0), "after": np.empty(0), "is_clear": False}
+        columns = {
+            "before": np.empty(0),
+            "after": np.empty(0),
+            "is_clear": False,
+            "is_lacking": False,
+        }
         return pd.DataFrame(columns)
     fields = [one._asdict() for one in by_pattern]
     table = pd.concat(map(pd.DataFrame, fields), ignore_index=True)
@@ -149,7 +167,7 @@ def largest_gaps(table: pd.DataFrame) -> BalanceFacts | None:
 def describe_imbalance(table: pd.DataFrame, can_guard: bool) -> list[Caution]:
     """Return the warning that large gaps remain, if any do."""
     gaps = table["after"].abs()
-    large = gaps[(gaps > LARGE_GAP) & table["is_clear"]]
+    large = gaps[((gaps > LARGE_GAP) | table["is_lacking"]) & table["is_clear"]]
     if large.empty:
         return []
     large = large.sort_values(ascending=False, kind="stable")

@@ -90,6 +90,8 @@ class ArmMeans:
         Their names, the control arm's first.
     control_shares : ndarray of shape (K,)
         The control arm's share of the rows that each effect compares.
+    patterns : ndarray of shape (n_outcomes,)
+        Equal for outcomes that are seen on the same rows.
     """
 
     effects: Inference
@@ -98,6 +100,7 @@ class ArmMeans:
     arms: Sequence[str]
     groups: Sequence[Group]
     control_shares: Array
+    patterns: Array
 
     @property
     def _places(self) -> tuple[Array, Array]:
@@ -160,6 +163,10 @@ class ArmMeans:
         values = estimates[self._controls[like]] + np.where(
             is_treated, estimates[like], 0
         )
+        is_compared = (
+            np.bincount(self._controls, ~np.isnan(self.effects.estimates), width) > 0
+        )
+        values[~is_compared[self._controls[like]]] = np.nan
         values[np.abs(values) < _ROUNDING * np.abs(estimates[like])] = 0
 
         family = Family.crossing(
@@ -167,19 +174,18 @@ class ArmMeans:
         )
         record = self._record(family, values, slopes, like)
         if floor := self.effects.floor:
-            # What an effect's variance lacks is shared out, mostly to the smaller arm.
-            lacking = np.nan_to_num(np.maximum(floor.pooled - floor.robust, 0))
-            of_controls = np.zeros(width)
-            np.maximum.at(
-                of_controls, self._controls, lacking * (1 - self.control_shares)
-            )
-            added = np.where(
+            # An effect's pooled variance is shared out, mostly to the smaller arm. The
+            # control arm takes the least, so that no wide third arm counts.
+            pooled = np.where(np.isnan(self.effects.estimates), np.nan, floor.pooled)
+            of_controls = np.full(width, np.inf)
+            np.fmin.at(of_controls, self._controls, pooled * (1 - self.control_shares))
+            own = np.where(
                 is_treated,
-                (lacking * self.control_shares)[like],
+                (pooled * self.control_shares)[like],
                 of_controls[self._controls[like]],
             )
             record = _on_floor(
-                record, record.covariance.variances + added, floor.is_needed[like]
+                record, np.where(np.isfinite(own), own, 0), floor.is_needed[like]
             )
         return record.without(np.isnan(values)).drawn()
 
@@ -223,7 +229,16 @@ class ArmMeans:
                     (terms < 0) @ np.ones(count), (terms < 0) @ plain, 1
                 )
                 record = replace(record, control_means=plain[numerators] / divisors)
-        is_doubtful = (abs(terms) @ (distances < _DOUBTFUL_LIFT) > 0) & ~is_lost
+        of_arms = _rows_of(np.arange(count), np.ones(count), width) + _rows_of(
+            self._controls, np.ones(count), width
+        )
+        errors = np.sqrt(
+            np.maximum(self.joint.covariance.combine(of_arms).variances, 0)
+        )
+        is_near = (distances < _DOUBTFUL_LIFT) | (
+            np.abs(controls + effects) < _NO_LIFT * errors
+        )
+        is_doubtful = (abs(terms) @ is_near > 0) & ~is_lost
         cautions = _describe_lifts(family.names[is_lost], family.names[is_doubtful])
         return record.without(is_lost).drawn(), cautions
 
@@ -258,7 +273,13 @@ class ArmMeans:
         for row, (name, pair) in zip(
             powers[known.count :], ratios.items(), strict=True
         ):
-            row[known.resolve(f"The ratio '{name}'", list(pair))] = 1, -1
+            row[places := known.resolve(f"The ratio '{name}'", list(pair))] = 1, -1
+            if np.ptp(self.patterns[places]):
+                raise ValueError(
+                    f"The two outcomes of the ratio '{name}' are missing in different "
+                    "rows, so their means are of different units. Put zeros where "
+                    "nothing happened, or make both missing."
+                )
         return names, powers
 
 
@@ -275,8 +296,8 @@ def _describe_lifts(lost: Array, doubtful: Array) -> list[Caution]:
         "zero or has the other sign, or the effect is NaN"
     )
     finding = (
-        f"The control mean of {NAMES} is within {_DOUBTFUL_LIFT} errors of zero, so "
-        "the lift's interval may be far off."
+        f"The control mean of {NAMES} is within {_DOUBTFUL_LIFT} errors of zero, or "
+        f"the arm's within {_NO_LIFT}, so the lift's interval may be far off."
     )
     advice = "Report the effect itself."
     cautions = (

@@ -15,6 +15,7 @@ from skhdm._effects.hypotheses import hypotheses
 from skhdm._guard.arms import GuardOfArms
 from skhdm._inference.facts import GuardFacts, Method
 from skhdm._linalg import median_of
+from skhdm._messages import TooFewRows
 from skhdm._models.result import ModelResult
 from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, fit_nuisances
 from skhdm._models.treatment.balance import worst_of_arms
@@ -43,6 +44,7 @@ def treatment_effects(
     controls = np.union1d(design.controls, design.always)
     sample = with_added_controls(sample.identified().without_absent_rows(), controls)
     design = design.with_controls(np.arange(n_given, sample.rows.n_features))
+    _check_for_empty_arms(sample, design)
     table = GramTable(sample.rows, design.always)
 
     guard = _guard(sample, table, design)
@@ -87,6 +89,17 @@ def treatment_effects(
     if design.is_instrumented:
         return _with_first_stage(result, sample, design, fits)
     return result
+
+
+def _check_for_empty_arms(sample: Sample, design: TreatmentDesign) -> None:
+    """Refuse one among others. If nothing can be compared, the effects are only NaN."""
+    sizes = np.bincount(design.arms(sample), minlength=design.n_arms)
+    if 1 < np.count_nonzero(sizes) < design.n_arms and sizes[0]:
+        raise TooFewRows(
+            f"Too few rows have {design.name_arm(sample, int(sizes.argmin()))}: there "
+            "is none with the outcome and a positive weight. Fit without that arm's "
+            "rows."
+        )
 
 
 def _median_of_control(fits: Sequence[TreatmentFit]) -> Effects | None:

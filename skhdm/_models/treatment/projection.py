@@ -14,22 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses, Size
 from skhdm._effects.effects import Effects
-from skhdm._effects.failures import EXACT_FIT, NO_FREEDOM, Failure, aliased, constant
+from skhdm._effects.failures import CONSTANT_OUTCOME, EXACT_FIT, NO_FREEDOM, Failure
 from skhdm._effects.joining import join_subgroups, without_known_errors
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._linalg import RANK_TOLERANCE
+from skhdm._models.treatment.basis import NO_COMPLIERS, EffectBasis
 from skhdm._models.treatment.comparison import Comparison
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.partition import cell_of
 from skhdm._typing import Array
 
 _LEAST_IN_SUBGROUP = 5
-NO_COMPLIERS = Failure("the instrument does not move the treatment")
 THIN_SUBGROUP = Failure(
     f"the subgroup has fewer than {_LEAST_IN_SUBGROUP} rows or two clusters in an arm"
 )
@@ -61,8 +60,11 @@ class Signal(NamedTuple):
     least_variances: Array
     ruled_out: Sequence[Failure | None]
 
-    def failure(self, column: int, variance: float) -> Failure | None:
-        """Return why a column whose scores have this variance has no estimate."""
+    def failure(self, column: int, variance: float, compared: Array) -> Failure | None:
+        """Return why a column has no estimate, from its variance and its rows."""
+        must_vary = self.least_variances[column] > 0
+        if must_vary and not np.ptp(self.observed[compared, column]):
+            return self.ruled_out[column] or CONSTANT_OUTCOME
         if np.isnan(variance):
             return self.ruled_out[column] or NO_FREEDOM
         is_exact = variance < self.least_variances[column]
@@ -84,54 +86,6 @@ class Signal(NamedTuple):
         changes = np.where(weights != 0, self.noise[cells], 0) - residuals
         gains = comparison.doubly_robust(by_arm, residuals)
         return gains, gains + changes * weights, residuals
-
-
-class EffectBasis(NamedTuple):
-    """Some rows' independent columns, and q coefficients as combinations of theirs.
-
-    ``failures`` has the cause for each coefficient that the columns do not identify.
-    """
-
-    rows: Array
-    values: Array
-    coefficients: Array
-    failures: Sequence[Failure | None]
-
-    @classmethod
-    def constant(cls, rows: Array) -> "EffectBasis":
-        """Return that of a mean."""
-        return cls(rows, np.ones((len(rows), 1)), np.ones((1, 1)), [None])
-
-    @classmethod
-    def of_moderators(cls, moderators: Array, weights: Array) -> "EffectBasis":
-        """Return that of an intercept and slopes, orthonormal under the weights."""
-        shares = weights / weights.sum()
-        centred = moderators - (means := shares @ moderators)
-        spreads = np.sqrt(shares @ centred**2)
-        varies = spreads > 1e-14 * np.abs(means)
-        inverse = np.divide(1, spreads, out=np.zeros(len(spreads)), where=varies)
-        columns = np.column_stack([np.ones(len(shares)), centred * inverse])
-        raw = linalg.block_diag(1, np.diag(inverse))
-        raw[0, 1:] = -means * inverse
-
-        variances, axes = np.linalg.eigh((columns.T * shares) @ columns)
-        is_kept = variances > RANK_TOLERANCE
-        is_aliased = np.linalg.norm(
-            raw @ axes[:, ~is_kept], axis=1
-        ) > 1e-4 * np.linalg.norm(raw, axis=1)
-        failures = [aliased("moderator") if lost else None for lost in is_aliased]
-        for place in np.flatnonzero(~varies):
-            failures[1 + place] = constant("moderator")
-        change = axes[:, is_kept] / np.sqrt(variances[is_kept])
-        return cls(np.arange(len(shares)), columns @ change, raw @ change, failures)
-
-
-def bases_of(sample: Sample) -> list[EffectBasis]:
-    """Return one basis for the moderators, or else one for each subgroup."""
-    if sample.held.moderators is not None:
-        return [EffectBasis.of_moderators(sample.held.moderators, sample.weights)]
-    groups = sample.subgroups
-    return [EffectBasis.constant(groups.rows_of(g)) for g in range(len(groups.groups))]
 
 
 class Projected(NamedTuple):
@@ -180,20 +134,21 @@ class Projection:
         weights, uptake = self.sample.weights[rows], signal.uptake[rows]
         shares = weights / weights.sum()
         moments = (basis.values.T * (shares * uptake)) @ basis.values
-        if np.abs(np.linalg.eigvalsh(moments)).min() < 1e-12:
+        if np.abs(moments).max() < 1e-12:
             return failing(signal, basis, NO_COMPLIERS)
-        loadings = basis.values @ np.linalg.inv(moments)
+        loadings = basis.values @ np.linalg.pinv(moments, RANK_TOLERANCE)
 
         comparison = signal.comparison.take(rows)
         signed = comparison.signed_weights
         v = np.where(signed == 0, comparison.counted, signed)
+        basis = basis.within([signed > 0, signed < 0], shares, moments)
         parts = (loadings @ basis.coefficients.T).T
         templates = self._templates(v, signed, parts, shares)
         of_weights = _mean_squared_weights(comparison, parts, shares)
         to_fit, taken = loadings.T * shares, basis.values * uptake[:, None]
         divisors, step = np.where(v == 0, np.inf, v), max(1, _CELLS_AT_ONCE // len(v))
 
-        results = []
+        results, compared = [], basis.rows[signed != 0]
         for start in range(0, len(signal.ruled_out), step):
             gains, errors, residuals = signal.scores(
                 comparison, (rows, slice(start, start + step))
@@ -201,7 +156,7 @@ class Projection:
             errors -= taken @ (fit := to_fit @ gains)
             variances, of_outcomes = shares @ errors**2, shares @ residuals**2
             for k, estimates in enumerate((basis.coefficients @ fit).T):
-                failure = signal.failure(start + k, variances[k])
+                failure = signal.failure(start + k, variances[k], compared)
                 e = self._in_pass(errors[:, k] / divisors)
                 for j, like in enumerate(templates):
                     score = like._replace(estimate=estimates[j], outcome_residual=e)

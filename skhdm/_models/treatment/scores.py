@@ -24,15 +24,10 @@ from skhdm._models.treatment.arms import (
     own_arm,
 )
 from skhdm._models.treatment.balance import Balance, measure_balance
+from skhdm._models.treatment.basis import EffectBasis, bases_of
 from skhdm._models.treatment.comparison import Comparison
 from skhdm._models.treatment.overlap import Clipping, check_arms, screen_design
-from skhdm._models.treatment.projection import (
-    THIN_SUBGROUP,
-    EffectBasis,
-    Signal,
-    bases_of,
-    project,
-)
+from skhdm._models.treatment.projection import THIN_SUBGROUP, Signal, project
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.table import GramTable, residual_of
 from skhdm._typing import Array

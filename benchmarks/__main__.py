@@ -12,6 +12,7 @@ from benchmarks.speed import (
     count_panels,
     options,
     panels,
+    readout,
     release,
     resampling,
     scale,
@@ -55,6 +56,7 @@ SPEED: dict[str, Benchmark] = {
     "dask": scale.from_parquet,
     "families": scale.families,
     "stacks": stacks.run,
+    "readout": readout.run,
 }
 VALIDITY: dict[str, Benchmark] = {
     "real_data": real_data.run,

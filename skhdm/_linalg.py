@@ -23,6 +23,9 @@ CLEARLY_INDEPENDENT = 0.01
 JITTER = 1e-9
 
 
+_FIRST_RANK_TRIED = 64
+
+
 def submatrix(
     matrix: Array, rows: Array, columns: Array | None = None, only_upper: bool = False
 ) -> Array:
@@ -207,13 +210,33 @@ def correlation_of(covariance: Array) -> Array:
     return correlation
 
 
+def _spectrum_of_low_rank(matrix: Array) -> tuple[Array, Array] | None:
+    """Return the eigenpairs that span a large symmetric matrix, if they are few."""
+    generator, size = np.random.default_rng(0), _FIRST_RANK_TRIED
+    while 8 * size <= len(matrix):
+        basis = np.linalg.qr(matrix @ generator.standard_normal((len(matrix), size)))[0]
+        values, vectors = np.linalg.eigh(basis.T @ (matrix @ basis))
+        # Random directions span the whole range, once some of them are left over.
+        is_zero = np.abs(values) < 1e-12 * np.abs(values).max()
+        if np.count_nonzero(is_zero) >= 8:
+            return values, basis @ vectors
+        size *= 2
+    return None
+
+
 def without_negative_eigenvalues(correlation: Array) -> Array:
     """Return a valid correlation matrix; this one, if it is valid already."""
-    jittered = correlation + JITTER * np.eye(len(correlation))
-    if not lapack.dpotrf(jittered, overwrite_a=1)[1]:
+    if (spectrum := _spectrum_of_low_rank(correlation)) is None:
+        jittered = correlation + JITTER * np.eye(len(correlation))
+        if not lapack.dpotrf(jittered, overwrite_a=1)[1]:
+            return correlation
+        spectrum = np.linalg.eigh(correlation)
+    values, vectors = spectrum
+    if values.min() > -JITTER:
         return correlation
-    values, vectors = np.linalg.eigh(correlation)
-    return correlation_of((vectors * np.maximum(values, 0)) @ vectors.T)
+    root = vectors[:, values > 0] * np.sqrt(values[values > 0])
+    lengths = np.linalg.norm(root, axis=1)[:, None]
+    return column_products((root / np.where(lengths > JITTER, lengths, np.inf)).T)
 
 
 def median_of(values: Sequence[Any] | Array) -> Array:
@@ -228,6 +251,16 @@ def pairwise_correlation(residuals: Array) -> Array:
     if is_observed.all():
         return correlation_of(column_products(residuals))
     residuals = np.nan_to_num(residuals)
-    shared_squares = np.square(residuals).T @ is_observed
-    lengths = np.sqrt(shared_squares * shared_squares.T)
-    return column_products(residuals) / np.where(lengths > 0, lengths, np.inf)
+    # Columns share few patterns of rows, and each one's length is needed on each.
+    pattern_of = pd.factorize(
+        np.array(
+            [one.tobytes() for one in np.packbits(is_observed, axis=0).T], dtype=object
+        )
+    )[0]
+    patterns = is_observed[:, np.unique(pattern_of, return_index=True)[1]]
+    lengths = np.sqrt(np.square(residuals).T @ patterns)
+    inverse = 1 / np.where(lengths > 0, lengths, np.inf)
+    correlation = column_products(residuals)
+    correlation *= inverse.take(pattern_of, axis=1)
+    correlation *= inverse.T[pattern_of]
+    return correlation

@@ -9,6 +9,8 @@ import numpy as np
 from skhdm._messages import listing
 from skhdm._typing import Seed
 
+MOST_DRAWS = 10_000_000
+
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Require one of a few strings."""
@@ -38,6 +40,16 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     is_whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not (is_whole and value >= least):
         raise ValueError(f"{name} must be an integer, at least {least}; got {value!r}.")
+
+
+def check_draws(n_resamples: Any) -> None:
+    """Require a number of draws that ends within minutes."""
+    check_count("n_resamples", n_resamples)
+    if n_resamples > MOST_DRAWS:
+        raise ValueError(
+            f"n_resamples is {n_resamples:,}, and the limit is {MOST_DRAWS:,}. With "
+            "that many, a p-value near 0.05 has an error below 0.0001."
+        )
 
 
 def check_penalty_level(

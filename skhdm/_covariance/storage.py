@@ -23,6 +23,8 @@ from skhdm._typing import Array, Matrix
 # 3.2 GB, for the covariance or for its factor.
 MOST_CELLS, MOST_HYPOTHESES = 400_000_000, 5_000_000
 _MOST_WHOLE = int(MOST_CELLS**0.5)
+# More combinations than this, and than their terms, are held as a factor.
+_FEW_COMBINATIONS = 2000
 
 
 def check_family_size(count: int, rank: float = np.inf) -> None:
@@ -82,7 +84,7 @@ class WholeCovariance:
 
     def combine(self, weights: Matrix) -> "StoredCovariance":
         """Return C V C', with zeros for NaN."""
-        if weights.shape[0] > _MOST_WHOLE:
+        if weights.shape[0] > max(_FEW_COMBINATIONS, len(self.matrix)):
             return FactoredCovariance(self.factor).combine(weights)
         product = weights @ (weights @ np.nan_to_num(self.matrix)).T
         return WholeCovariance((product + product.T) / 2)

@@ -107,13 +107,16 @@ def read_subgroups(labels: Data, X: Data, is_present: Array) -> Subgroups:
     for variable, column, order in zip(
         variables, columns, declared_orders(labels), strict=False
     ):
-        levels, texts = read_levels("subgroups", variable, column[is_present], order)
-        if len(groups) + len(levels) > 1 + MOST_SUBGROUPS:
+        if (
+            len(groups) + (count := len(pd.unique(column[is_present])))
+            > 1 + MOST_SUBGROUPS
+        ):
             raise ValueError(
-                f"'{variable}' in subgroups has {len(levels):,} levels, and the limit "
+                f"'{variable}' in subgroups has {count:,} levels, and the limit "
                 f"for all columns is {MOST_SUBGROUPS:,}. Is it an ID? For a number, "
                 "use pandas.qcut, or pass it as moderators."
             )
+        levels, texts = read_levels("subgroups", variable, column[is_present], order)
         codes.append(len(groups) + np.maximum(levels.get_indexer(column), 0))
         variable = "group" if variable == "labels" else variable
         groups += [Group(f"{variable} = {text}", variable) for text in texts]

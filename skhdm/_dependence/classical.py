@@ -43,7 +43,8 @@ class Homoscedastic(Dependence):
         correlation = pairwise_correlation(scores.residuals)
         if np.isnan(scores.residuals).any():  # Different rows need not agree.
             correlation = without_negative_eigenvalues(correlation)
-        return column_products(scores.values) * correlation
+        correlation *= column_products(scores.values)
+        return correlation
 
     def factor(self, scores: UnitScores) -> Array | None:
         """Return each row of the errors times each direction of the targets."""

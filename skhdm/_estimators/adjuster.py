@@ -28,7 +28,13 @@ from skhdm._inference.foreign import find_reader
 from skhdm._inference.record import ALTERNATIVES, Inference, read_null
 from skhdm._inference.simultaneous import adjust, describe_too_few_draws
 from skhdm._inference.sources import Source, read_source
-from skhdm._params import check_between, check_choice, check_count, draw_seed
+from skhdm._params import (
+    check_between,
+    check_choice,
+    check_count,
+    check_draws,
+    draw_seed,
+)
 from skhdm._progress import verbosity
 from skhdm._report.features import summarise_adjusted_features
 from skhdm._report.results import Tabulated
@@ -229,7 +235,7 @@ class MultipleTestingAdjuster(
         canonical_method(self.method)
         check_choice("alternative", self.alternative, ALTERNATIVES)
         check_between("alpha", self.alpha)
-        check_count("n_resamples", self.n_resamples)
+        check_draws(self.n_resamples)
         check_choice("untested", self.untested, ("keep", "drop"))
         check_count("min_features", self.min_features, 0)
 

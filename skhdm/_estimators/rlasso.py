@@ -25,6 +25,7 @@ from skhdm._params import (
     check_between,
     check_choice,
     check_count,
+    check_draws,
     check_flags,
     check_penalty_level,
     draw_seed,
@@ -157,7 +158,7 @@ class RLasso(Regressor):
         if self.c0 is not None:
             check_between("c0", self.c0, high=np.inf)
         check_count("max_iter", self.max_iter)
-        check_count("n_resamples", self.n_resamples)
+        check_draws(self.n_resamples)
         if self.tol != 0:
             check_between("tol", self.tol, high=np.inf)
         if is_clustered and self.penalty == "homoscedastic":

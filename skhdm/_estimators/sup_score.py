@@ -11,7 +11,7 @@ from skhdm._estimators.base import read_sample
 from skhdm._inference.sup_score import SupScoreResult
 from skhdm._messages import listing
 from skhdm._models.sup_score import largest_scores
-from skhdm._params import check_count, check_flags, draw_seed
+from skhdm._params import check_draws, check_flags, draw_seed
 from skhdm._passes.table import GramTable
 from skhdm._typing import Data, Seed
 from skhdm.exceptions import NotEstimatedWarning
@@ -65,7 +65,7 @@ def sup_score_test(
     True
     """
     check_flags(studentize=studentize)
-    check_count("n_resamples", n_resamples)
+    check_draws(n_resamples)
     seed, X = draw_seed(random_state), as_two_dimensional(X)
     sample = read_sample(
         Inputs(X, y, sample_weight, clusters, fixed_effects),

@@ -11,7 +11,7 @@ from skhdm._inference.classical import LABELS, ROMANO_WOLF, canonical_method
 from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import adjust, joint_critical_values
 from skhdm._inference.sources import read_source
-from skhdm._params import check_between, check_count, draw_seed
+from skhdm._params import check_between, check_draws, draw_seed
 from skhdm._report.summarise import by_hypothesis
 from skhdm._typing import Seed
 
@@ -22,7 +22,7 @@ def adjusted_pvalues(
     inference: Inference, methods: Sequence[str], n_resamples: int, seed: int
 ) -> pd.DataFrame:
     """Return a column of p-values for each method."""
-    check_count("n_resamples", n_resamples)
+    check_draws(n_resamples)
     columns = {
         LABELS[method]: adjust(inference, method, n_resamples, seed)
         for method in map(canonical_method, methods)

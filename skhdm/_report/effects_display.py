@@ -15,6 +15,7 @@ from skhdm._params import (
     check_between,
     check_choice,
     check_count,
+    check_draws,
     check_flags,
     draw_seed,
 )
@@ -171,7 +172,7 @@ class EffectsDisplay:
             The display, drawn.
         """
         check_between("level", level)
-        check_count("n_resamples", n_resamples)
+        check_draws(n_resamples)
         check_flags(standardize=standardize)
         if top is not None:
             check_count("top", top)

@@ -11,7 +11,7 @@ from skhdm._docs import document
 from skhdm._inference.record import Inference
 from skhdm._inference.simultaneous import joint_critical_values
 from skhdm._inference.sources import Source
-from skhdm._params import check_between, check_count, check_flags, draw_seed
+from skhdm._params import check_between, check_draws, check_flags, draw_seed
 from skhdm._report.summarise import by_hypothesis, summarise_effects
 from skhdm._report.summary import Summary
 from skhdm._report.wide import OutcomeColumn
@@ -135,7 +135,7 @@ class Results(Tabulated):
         record = self._source().inference
         check_between("level", level)
         check_flags(joint=joint)
-        check_count("n_resamples", n_resamples)
+        check_draws(n_resamples)
         critical = record.critical_value(1 - level)
         if joint:
             seed = draw_seed(random_state)

@@ -6,7 +6,7 @@ from typing import Any
 from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
 from skhdm._dependence.base import Dependence
-from skhdm._params import check_choice, check_count, draw_seed, further_seeds
+from skhdm._params import check_choice, check_draws, draw_seed, further_seeds
 from skhdm._resampling.pools import with_pools
 from skhdm._resampling.resampler import Plan
 from skhdm._typing import Data
@@ -14,7 +14,7 @@ from skhdm._typing import Data
 
 def check_resampling(estimator: Any, X: Data) -> None:
     """Refuse a choice that this estimator cannot make valid, on any data."""
-    check_count("n_resamples", estimator.n_resamples)
+    check_draws(estimator.n_resamples)
     if (method := estimator.resampling) is None:
         return
     check_choice("resampling, if not None,", method, ("bootstrap", "permutation"))

@@ -9,8 +9,21 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from skhdm import OLS, DoubleSelection, Estimates, PartiallingOut, RLasso, RomanoWolf
+from skhdm import (
+    OLS,
+    DoubleSelection,
+    Estimates,
+    PartiallingOut,
+    RLasso,
+    RomanoWolf,
+    TreatmentEffect,
+)
 from skhdm._covariance.influence import Influence
+from skhdm._linalg import (
+    correlation_of,
+    pairwise_correlation,
+    without_negative_eigenvalues,
+)
 from skhdm._passes.pair_products import weighted_grams
 from skhdm.datasets import make_wage_gap
 from tests.helpers import allows, assert_same_fit
@@ -148,3 +161,37 @@ def test_the_x_dependent_penalty_is_the_same_by_either_route(monkeypatch):
     by_pairs = clone(lasso).fit(X, Y)
     monkeypatch.setattr("skhdm._covariance.loadings.weighted_grams", lambda *_: None)
     assert_allclose(lasso.fit(X, Y).lambda0_, by_pairs.lambda0_, rtol=1e-5)
+
+
+def test_many_pairwise_differences_are_held_as_a_factor():
+    effects = np.random.default_rng(0).normal(size=70)
+    gaps = Estimates(effects, np.diag(variances := 1 + effects**2)).combine("pairwise")
+    first, second = np.triu_indices(70, 1)
+    assert "covariance_" not in vars(gaps)
+    assert_allclose(gaps.std_errors_**2, variances[first] + variances[second])
+
+
+def test_one_gap_among_many_outcomes_needs_no_whole_spectrum():
+    residuals = np.random.default_rng(0).normal(size=(20, 600))
+    residuals[3, 1] = np.nan
+    correlation = pairwise_correlation(residuals)
+    shared = np.delete(residuals[:, :2], 3, axis=0)
+    assert_allclose(
+        correlation[0, 1],
+        np.prod(shared, 1).sum() / np.linalg.norm(shared, axis=0).prod(),
+    )
+    values, vectors = np.linalg.eigh(correlation)
+    assert values[0] < -1e-3
+    expected = correlation_of((vectors * np.maximum(values, 0)) @ vectors.T)
+    assert_allclose(without_negative_eigenvalues(correlation), expected, atol=1e-10)
+
+
+def test_an_id_as_subgroups_and_a_billion_draws_are_refused():
+    X = 1.0 * (np.arange(3000)[:, None] % 2)
+    y = np.random.default_rng(0).normal(size=3000)
+    with pytest.raises(ValueError, match="Is it an ID"):
+        TreatmentEffect(0).fit(X, y, subgroups=np.arange(3000))
+    with pytest.raises(ValueError, match="limit is 10,000,000"):
+        OLS(resampling="bootstrap", n_resamples=10**9).fit(X, y)
+    with pytest.raises(ValueError, match="limit is 10,000,000"):
+        OLS().fit(X, y).conf_int(joint=True, n_resamples=10**9)

@@ -250,22 +250,25 @@ class Family:
         Fits and outcomes take it too, if the new names all start with what it makes
         of them.
         """
-        names = [str(function(name)) for name in self.names]
+        names = _as_array(str(function(name)) for name in self.names)
 
-        def follow(parts: Array | None, wholes: Array) -> Array | None:
+        def follow(parts: Any, before: Array, after: Array) -> Any:
             with suppress(Exception):  # The function need know only whole names.
-                changed = _as_array(str(function(part)) for part in parts)  # type: ignore[union-attr]
-                if all(map(str.startswith, wholes, changed + ": ")):
+                changed = _as_array(str(function(part)) for part in parts)
+                is_named = _without(before, parts) != before
+                if (
+                    is_named.any()
+                    and (_without(after, changed) != after)[is_named].all()
+                ):
                     return changed
             return parts
 
-        fits, outcomes = follow(self.fits, _as_array(names)), self.outcomes
-        if (self.names != self.terms).any():
-            outcomes = follow(outcomes, _without(_as_array(names), fits))
-        terms = self.named(names, outcomes, fits).terms
-        return replace(
-            self, names=_as_array(names), terms=terms, outcomes=outcomes, fits=fits
+        fits = follow(self.fits, self.names, names)
+        outcomes = follow(
+            self.outcomes, _without(self.names, self.fits), _without(names, fits)
         )
+        terms = self.named(names, outcomes, fits).terms
+        return replace(self, names=names, terms=terms, outcomes=outcomes, fits=fits)
 
     def changes_to(self, renamed: "Family") -> dict[str, str]:
         """Return the new name of every hypothesis and part that has just one."""

@@ -92,7 +92,7 @@ def collect_row_scores(
     scores = [result for result in results if isinstance(result, RowScore)]
     distinct = {id(column): column for score in scores for column in score.columns}
     place = {key: index for index, key in enumerate(distinct)}
-    columns = np.array([*distinct.values(), np.ones(len(sample.held.y))]).T
+    columns = np.array([*distinct.values(), np.ones(len(sample.held.y), dtype=bool)]).T
     table = GramTable(
         sample.with_columns(columns).rows, centred=False, with_gram=False, demeans=False
     )

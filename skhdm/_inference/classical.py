@@ -83,7 +83,9 @@ def _two_stage(ascending: Array) -> Array:
     At the level q / (1 + q), a first Benjamini-Hochberg rejects r of m. A second has
     m / (m - r) times that level. So each r bounds the level in two ways.
     """
-    first, count = false_discovery_control(ascending), len(ascending)
+    if (count := len(ascending)) == 1:  # There is no share of true nulls to learn.
+        return ascending
+    first = false_discovery_control(ascending)
     for_first_stage = np.append(0, first)
     shares_left = 1 - np.arange(count + 1) / count
     best = (first[:-1] / shares_left[1:-1]).searchsorted(first)

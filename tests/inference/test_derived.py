@@ -198,7 +198,7 @@ def test_a_level_is_compared_with_its_reference():
         {"centred": X["c0"] * (X["c4"] - 1) + 5},
         {
             "first": X["c0"] + (1 - X["c0"]) * X["c2"],
-            "second": 1 - (1 - X["c0"]) * X["c2"],
+            "second": X["c0"] + (1 - X["c0"]) * (1 - X["c2"]) * X["c5"],
         },
         {"product": (X["c0"] * X["c4"]).astype(np.float32)},
     ],

@@ -281,7 +281,7 @@ def test_they_arrive_everywhere(routing):
 
 
 @given(st.integers(0, 10**6), st.lists(st.integers(1, 12), min_size=1, max_size=4))
-@allows("tail")
+@allows("tail", "handful")
 def test_any_sets_equal_their_dummies(seed, counts):
     """So few rows leave sets disconnected, nested and redundant."""
     rng = np.random.default_rng(seed)

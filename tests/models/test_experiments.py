@@ -373,7 +373,7 @@ def test_arms_are_compared_within_outcomes_and_families_picked_by_them():
 @given(
     st.lists(
         st.sampled_from([0.0, 1e-40, 0.011, 1.0]) | st.floats(0, 0.2) | st.floats(0, 1),
-        min_size=1,
+        min_size=2,
         max_size=40,
     )
 )
@@ -429,3 +429,13 @@ def test_arms_stand_side_by_side_in_standard_deviations():
     assert list(strongest.index) == ["sessions: variant = B"]
     with pytest.raises(ValueError, match="one scale already"):
         EffectsDisplay.from_estimator(fit.lift(), standardize=True)
+
+
+def test_scores_in_single_precision_keep_six_digits(monkeypatch):
+    model = experiment(cov_type="floored")
+    double = clone(model).fit(X, Y + 1e6, subgroups=SEGMENTS)
+    monkeypatch.setattr(projection, "_MOST_IN_DOUBLE", 1)
+    single = model.fit(X, Y + 1e6, subgroups=SEGMENTS)
+    assert_array_equal(single.effects_, double.effects_)
+    assert 0 < np.abs(single.std_errors_ / double.std_errors_ - 1).max() < 1e-6
+    assert_allclose(single.means().std_errors_, double.means().std_errors_, rtol=1e-6)

@@ -132,7 +132,6 @@ REFUSALS = [
     (OPTIONS, {"cv": ["groups"], "clusters": ["two-way"]}, "splits a cluster"),
     ([TreatmentEffect], {"cov_type": ["nonrobust"]}, "cov_type"),
     ([*GLMS, RLassoIV, TreatmentEffect], DASK, "in memory"),
-    ([LogisticDoubleSelection], {"outcomes": [2, "with gaps"]}, "1d array"),
     ([DoubleSelection], DASK | {"selector": OTHER_LEARNERS}, "in memory"),
     ([DoubleSelection], {"selector": ["ensemble"]}, "coef_"),
     (
@@ -229,7 +228,7 @@ def fit(kind, settings):
     )
     (X, y), outcomes = study(kind, has_levels), options.pop("outcomes")
     y = y[:, 0] if outcomes == 1 else y
-    if outcomes == "with gaps" and kind is not LogisticDoubleSelection:
+    if outcomes == "with gaps":
         y, options["missing_outcomes"] = (
             np.where(rng.random((N, 2)) < 0.1, np.nan, y),
             "drop",

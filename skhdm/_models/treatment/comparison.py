@@ -56,6 +56,6 @@ class Comparison(NamedTuple):
     ) -> Array:
         """Return the score of the arm's effect on each column that the arms predict."""
         contrast = by_arm[self.arm] - by_arm[0] if self.arm else by_arm[0]
-        return (
-            contrast * self.counted[:, None] + residuals * self.signed_weights[:, None]
-        )
+        scores = residuals * self.signed_weights[:, None]
+        scores += contrast * self.counted[:, None]
+        return scores

@@ -26,6 +26,7 @@ from skhdm._models.treatment.basis import NO_COMPLIERS, EffectBasis
 from skhdm._models.treatment.comparison import Comparison
 from skhdm._nuisance.predictions import Predictions
 from skhdm._passes.partition import cell_of
+from skhdm._passes.summing import sum_on_threads
 from skhdm._typing import Array
 
 _LEAST_IN_SUBGROUP = 5
@@ -34,7 +35,7 @@ THIN_SUBGROUP = Failure(
 )
 # Rows times hypotheses. Small subgroups share a pass, and large arms have their own.
 _CELLS_PER_PASS, _CELLS_AT_ONCE = 2**17, 2**18
-# Rows times outcomes. Among so many, rounding averages out to about ten digits.
+# Rows times outcomes. Among so many, rounding leaves the errors seven digits.
 _MOST_IN_DOUBLE = 2**23
 
 
@@ -63,7 +64,8 @@ class Signal(NamedTuple):
     def failure(self, column: int, variance: float, compared: Array) -> Failure | None:
         """Return why a column has no estimate, from its variance and its rows."""
         must_vary = self.least_variances[column] > 0
-        if must_vary and not np.ptp(self.observed[compared, column]):
+        glances = (self.observed[rows, column] for rows in (compared[:100], compared))
+        if must_vary and not any(map(np.ptp, glances)):
             return self.ruled_out[column] or CONSTANT_OUTCOME
         if np.isnan(variance):
             return self.ruled_out[column] or NO_FREEDOM
@@ -78,14 +80,14 @@ class Signal(NamedTuple):
         ``cells`` picks rows and columns, and ``comparison`` is of those rows.
         """
         by_arm = {arm: self.by_arm[arm].values[cells] for arm in {0, comparison.arm}}
-        weights = comparison.signed_weights[:, None]
-        residuals = self.observed[cells] - np.where(
-            weights > 0, by_arm[comparison.arm], by_arm[0]
-        )
-        residuals *= weights != 0
-        changes = np.where(weights != 0, self.noise[cells], 0) - residuals
-        gains = comparison.doubly_robust(by_arm, residuals)
-        return gains, gains + changes * weights, residuals
+        weights, noise = comparison.signed_weights[:, None], self.noise[cells]
+        residuals = self.observed[cells] - by_arm[0]
+        if comparison.arm:
+            residuals -= (by_arm[comparison.arm] - by_arm[0]) * (weights > 0)
+        if np.isnan(noise.sum()):  # Another arm may have no degrees of freedom.
+            noise = np.where(weights == 0, 0, noise)
+        gains, noisy = (comparison.doubly_robust(by_arm, r) for r in (residuals, noise))
+        return gains, noisy, residuals
 
 
 class Projected(NamedTuple):
@@ -122,9 +124,10 @@ class Projection:
         return self.rows_of_pass.searchsorted(self.basis.rows)
 
     def _in_pass(self, values: Array) -> Array:
+        dtype = np.float32 if self.sample.rows.dependence.keeps_singles else np.float64
         if len(values) == len(self.rows_of_pass):
-            return values
-        whole = np.zeros(len(self.rows_of_pass))
+            return values.astype(dtype, copy=False)
+        whole = np.zeros(len(self.rows_of_pass), dtype)
         whole[self._places] = values
         return whole
 
@@ -148,23 +151,26 @@ class Projection:
         to_fit, taken = loadings.T * shares, basis.values * uptake[:, None]
         divisors, step = np.where(v == 0, np.inf, v), max(1, _CELLS_AT_ONCE // len(v))
 
-        results, compared = [], basis.rows[signed != 0]
-        for start in range(0, len(signal.ruled_out), step):
-            gains, errors, residuals = signal.scores(
-                comparison, (rows, slice(start, start + step))
-            )
-            errors -= taken @ (fit := to_fit @ gains)
-            variances, of_outcomes = shares @ errors**2, shares @ residuals**2
+        compared, of_compared = basis.rows[signed != 0], shares * (signed != 0)
+
+        def of_columns(start: int) -> dict[tuple[int, int], Projected]:
+            cells, found = (rows, slice(start, start + step)), {}
+            gains, errors, residuals = signal.scores(comparison, cells)
+            errors -= taken.dot(fit := to_fit @ gains)
+            variances, of_outcomes = shares @ errors**2, of_compared @ residuals**2
             for k, estimates in enumerate((basis.coefficients @ fit).T):
                 failure = signal.failure(start + k, variances[k], compared)
                 e = self._in_pass(errors[:, k] / divisors)
                 for j, like in enumerate(templates):
                     score = like._replace(estimate=estimates[j], outcome_residual=e)
-                    leeway = of_outcomes[k], of_weights[j]
-                    results.append(
-                        Projected(failure or basis.failures[j] or score, leeway)
+                    result = failure or basis.failures[j] or score
+                    found[start + k, j] = Projected(
+                        result, (of_outcomes[k], of_weights[j])
                     )
-        return results
+            return found
+
+        found = sum_on_threads(of_columns, range(0, len(signal.ruled_out), step))
+        return [found[key] for key in sorted(found)]
 
     def _templates(
         self, v: Array, signed: Array, parts: Array, shares: Array

@@ -52,9 +52,12 @@ def find_dummies(
 
 def named_relatives(names: Sequence[str], target: int) -> list[int]:
     """Return the other columns whose names show a variable of the target's."""
-    marks = [
-        marks_in_formula(names, one, True) for one in variables_of(names[target], names)
-    ]
+    variables = variables_of(names[target], names)
+    if not any(
+        one in name for one in variables for name in names if name != names[target]
+    ):
+        return []
+    marks = [marks_in_formula(names, one, True) for one in variables]
     return [c for c in np.flatnonzero(np.any(marks, axis=0)).tolist() if c != target]
 
 

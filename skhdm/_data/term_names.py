@@ -86,12 +86,15 @@ def _split_product(name: str, known: set[str]) -> list[str]:
     return [base] if (base := _POWER.sub("", name)) in known else []
 
 
-def _factors_of_products(names: Sequence[str]) -> Iterator[list[str]]:
-    """Yield each column's factors, within a ColumnTransformer's step or after it."""
+def _factors_of_products(names: Sequence[str], variable: str) -> Iterator[list[str]]:
+    """Yield each column's factors, within a ColumnTransformer's step or after it.
+
+    A column whose name does not hold the variable's gets none.
+    """
     within = [name.split("__", 1)[-1] for name in names]
     known, known_within = set(names), set(within)
     for name, inner in zip(names, within, strict=True):
-        factors = _split_product(name, known)
+        factors = _split_product(name, known) if variable in name else []
         yield factors if factors != [name] else _split_product(inner, known_within)
 
 
@@ -119,7 +122,7 @@ def marks_of_encoders(
 
     return [
         (interactions or len(factors) == 1) and any(map(is_own, factors))
-        for factors in _factors_of_products(names)
+        for factors in _factors_of_products(names, variable)
     ]
 
 
@@ -145,6 +148,6 @@ def marks_of_levels(
     return [
         mark and not namesakes.intersection([name, *factors])
         for mark, name, factors in zip(
-            marks, names, _factors_of_products(names), strict=True
+            marks, names, _factors_of_products(names, variable), strict=True
         )
     ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from skhdm._covariance.scores import Score
 from skhdm._data.sample import Sample
+from skhdm._data.shared_variables import column_of
 from skhdm._effects.effects import Coefficient, collect
 from skhdm._effects.glm_scores import Results
 from skhdm._effects.row_scores import RowScore
@@ -55,22 +56,25 @@ def marginal_scores(
 
     own_spreads = spreads(index)
 
-    def score(target: int, effect: float, move: Array) -> RowScore:
+    def score(target: int, effect: float, v: Array) -> RowScore:
         root, errors = own_spreads, like
         if target in dummies and sample.rows.dependence.has_floor:
             # A small arm with few events has a low variance by chance. So the floor
             # pools errors that are scaled by their spread without the dummy's effect.
-            is_own = np.arange(len(move)) == model.place_of(target)
-            root = spreads(index - fitted.values(model.coef * is_own, x))
+            place = model.place_of(target) - 1
+            standardised = (column_of(x, place) - fitted.centre[place]) / fitted.scale[
+                place
+            ]
+            root = spreads(index - model.coef[1 + place] * standardised)
             pearson, *left_out = (
                 e * own_spreads / root for e in (like.outcome_residual, *like.left_out)
             )
             errors = like._replace(outcome_residual=pearson, left_out=tuple(left_out))
-        v = fitted.values(move, x) * root * is_fitted
+        v *= root * is_fitted
         v /= sample.weights @ v**2 / sample.rows.n
         return errors._replace(estimate=effect, target_residual=v)
 
-    scores = map(score, found, totals.effects, moves.T)
+    scores = map(score, found, totals.effects, fitted.values(moves.T, x).T)
     return of_targets | dict(zip(found, scores, strict=True))
 
 

@@ -19,7 +19,7 @@ from skhdm._glm.likelihoods import Likelihood
 from skhdm._inference.facts import Facts
 from skhdm._messages import counted
 from skhdm._models.glm import GlmSelection
-from skhdm._models.marginal import Margins, digest
+from skhdm._models.marginal import Margins, digest, why_no_margins
 from skhdm._models.result import ModelResult
 from skhdm._params import check_flags
 from skhdm._report.estimates import Estimates
@@ -49,7 +49,11 @@ class GlmDoubleSelection(EffectsEstimator):
         return {"always_include": always}
 
     def _estimate_all(self, sample: Sample, roles: Roles) -> ModelResult:
-        self._dummies = find_dummies(sample.held.x, sample.names, roles["targets"])
+        x, names, targets = sample.held.x, sample.names, roles["targets"]
+        self._dummies: dict[int, list[int]] | None = find_dummies(x, names, targets)
+        self._without_margins = why_no_margins(sample, targets, self._dummies)
+        if self._without_margins:
+            self._dummies = None
         return super()._estimate_all(sample, roles)
 
     def _estimate(self, sample: Sample, roles: Roles) -> ModelResult:
@@ -74,7 +78,7 @@ class GlmDoubleSelection(EffectsEstimator):
     ) -> None:
         super()._store(sample, targets, result, labels)
         self._margins = None
-        if result.marginal is not None:
+        if result.marginal is not None and self._dummies is not None:
             of_margins = ModelResult(
                 result.marginal, result.predictor, by_hypothesis=result.by_hypothesis
             )
@@ -129,10 +133,7 @@ class GlmDoubleSelection(EffectsEstimator):
         """
         margins: Margins | None = self._since_release("_margins", "marginal_effects")
         if margins is None:
-            raise ValueError(
-                "Marginal effects depend on the fixed effects, which were absorbed. "
-                "Report summary(exponentiate=True), or put their dummies in X."
-            )
+            raise ValueError(self._without_margins)
         require_memory(X, "marginal_effects")
         names, targets = self._columns.names, pd.unique(self.target_indices_)
         x, weights = read_new_rows(self._check_new_rows(X), sample_weight, names)

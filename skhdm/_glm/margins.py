@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from skhdm._data.predict import linear_values
+from skhdm._data.shared_variables import column_of
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
 from skhdm._passes.table import GramTable
@@ -49,14 +48,9 @@ class FittedIndex:
         return cls(own, model.coef, table.standardisation.centre[own], table.scale[own])
 
     def values(self, coef: Array, x: Matrix) -> Array:
-        """Return the index of some coefficients, where x has only ``columns``."""
-        raw = coef[1:] / self.scale
-        return linear_values(raw, coef[0] - raw @ self.centre, x)
-
-    def _sums(self, weights: Array, x: Matrix) -> Array:
-        """Return the weighted sums of the regressors, the intercept first."""
-        total = weights.sum()
-        return np.append(total, (weights @ x - total * self.centre) / self.scale)
+        """Return the index of each row of coefficients. x has only ``columns``."""
+        raw = coef[..., 1:] / self.scale
+        return linear_values(raw, coef[..., 0] - raw @ self.centre, x)
 
     def totals(
         self,
@@ -70,42 +64,34 @@ class FittedIndex:
 
         ``dummies`` has, for each of those, the other dummies of its category.
         """
-        index, place_of = (
-            self.values(self.coef, x),
-            {c: p for p, c in enumerate(self.columns)},
-        )
+        index = self.values(self.coef, x)
+        mean, steepness = likelihood.mean(index), likelihood.variance(index)
+        curvature = likelihood.curvature(index)
+        place_of = {column: place for place, column in enumerate(self.columns)}
 
-        @cache
-        def derivatives() -> tuple[float, Array]:
-            curvatures = weights * likelihood.curvature(index)
-            return float(weights @ likelihood.variance(index)), self._sums(
-                curvatures, x
-            )
-
-        def of_number(place: int) -> tuple[float, Array]:
-            (steepness, changes), scale = derivatives(), self.scale[place]
-            slopes = self.coef[1 + place] * changes
-            slopes[1 + place] += steepness
-            return self.coef[1 + place] * steepness / scale, slopes / scale
-
-        def at_level(places: Array, level: Array) -> tuple[float, Array]:
-            own = x[:, places]
-            moves = (
-                level - (own.toarray() if sparse.issparse(own) else own)
-            ) / self.scale[places]
-            moved = index + moves @ self.coef[1 + places]
-            steepness = weights * likelihood.variance(moved)
-            slopes = self._sums(steepness, x)
-            slopes[1 + places] += steepness @ moves
-            return float(weights @ likelihood.mean(moved)), slopes
-
-        def of_target(target: int) -> tuple[float, Array]:
-            if target not in dummies:
-                return of_number(place_of[target])
-            category = [target, *dummies[target]]
+        # A row's effect moves with a coefficient through its index, and directly.
+        effects, by_index = np.zeros(len(targets)), np.zeros((len(targets), len(index)))
+        slopes = np.zeros((len(targets), len(self.coef)))
+        for k, target in enumerate(targets):
+            category = [target, *dummies.get(target, ())]
             places = np.array([place_of[c] for c in category if c in place_of])
-            mean, slopes = at_level(places, np.eye(1, len(places))[0])
-            at_reference, of_reference = at_level(places, np.zeros(len(places)))
-            return mean - at_reference, slopes - of_reference
+            coef, scale = self.coef[1 + places], self.scale[places]
+            if target not in dummies:
+                slopes[k, 1 + places] = weights @ steepness / scale
+                effects[k] = coef @ slopes[k, 1 + places]
+                by_index[k] = curvature * coef / scale
+                continue
+            own = np.array([column_of(x, place) for place in places])
+            for sign, level in (1, places == places[0]), (-1, 0 * places):
+                rows = np.flatnonzero((own != level[:, None]).any(axis=0))
+                moves = (level[:, None] - own[:, rows]) / scale[:, None]
+                moved, signed = index[rows] + coef @ moves, sign * weights[rows]
+                there = likelihood.variance(moved)
+                effects[k] += signed @ (likelihood.mean(moved) - mean[rows])
+                by_index[k, rows] += sign * (there - steepness[rows])
+                slopes[k, 1 + places] += moves @ (signed * there)
 
-        return Totals(*map(np.array, zip(*map(of_target, targets), strict=True)))
+        by_index *= weights
+        slopes[:, 0] = sums = by_index.sum(axis=1)
+        slopes[:, 1:] += (by_index @ x - np.outer(sums, self.centre)) / self.scale
+        return Totals(effects, slopes)

@@ -85,7 +85,10 @@ class _Outcome:
 
 @dataclass(frozen=True)
 class GlmSelection:
-    """Roles and choices. ``dummies`` are as :func:`find_dummies` gives them."""
+    """Roles and choices.
+
+    ``dummies`` are as :func:`find_dummies` gives them, or None for no marginal effects.
+    """
 
     likelihood: Likelihood
     targets: Array
@@ -93,7 +96,7 @@ class GlmSelection:
     is_guarded: bool
     workers: Workers
     pools_controls: bool = False
-    dummies: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    dummies: Mapping[int, Sequence[int]] | None = None
 
     def fit(self, sample: Sample) -> ModelResult:
         """Return the effects on the index, and each outcome's predictor of it."""
@@ -117,7 +120,7 @@ class GlmSelection:
             selected=selected,
         )
         marginal = None
-        if sample.rows.fixed_effects is None:
+        if self.dummies is not None:
             totals = [
                 one.marginal.get(d, one.results[d]) for one in outcomes for d in targets
             ]
@@ -333,7 +336,7 @@ class GlmSelection:
             return replace(outcome, marginal=dict.fromkeys(results, NO_FREEDOM))
         if (joint := models[pooled]).is_done and not joint.separates:
             outcome = replace(outcome, predictor=joint.in_raw_units(table))
-        if sample.rows.fixed_effects is not None:
+        if self.dummies is None:
             return outcome
         if len(models) > 1:
             results = glm_scores(sample, table, {joint: list(selection.controls)})

@@ -8,6 +8,7 @@ import numpy as np
 from skhdm._cautions import Caution
 from skhdm._covariance.floor import Floor, FloorTerms
 from skhdm._covariance.storage import WholeCovariance
+from skhdm._data.sample import Sample
 from skhdm._data.shared_variables import Relatives, exclusive_dummies, named_relatives
 from skhdm._effects.marginal import MOST_COEFFICIENTS, PooledFit
 from skhdm._glm.likelihoods import Likelihood
@@ -25,6 +26,36 @@ def digest(x: Matrix, weights: Array | None = None) -> Array:
     blocks = (slice(s, s + _ROWS_AT_ONCE) for s in range(0, x.shape[0], _ROWS_AT_ONCE))
     sizes = sum(weights[rows] @ abs(x[rows]) for rows in blocks) / weights.sum()
     return np.append(x.shape[0], sizes)
+
+
+def _refusal(
+    names: Sequence[str], target: int, relatives: Sequence[int], category: Sequence[int]
+) -> str:
+    if not len(others := np.setdiff1d(relatives, category).astype(np.intp)):
+        return ""
+    return (
+        f"'{names[target]}' cannot change alone, since its variable is in "
+        f"{listing(names[c] for c in others)} too. So the marginal effect of its one "
+        "column would be wrong. Leave it out of targets, or for a 0/1 variable use "
+        "TreatmentEffect without those columns."
+    )
+
+
+def why_no_margins(
+    sample: Sample, targets: Array, dummies: Mapping[int, Sequence[int]]
+) -> str:
+    """Return what rules out marginal effects before the fit, which then spares them."""
+    if sample.rows.fixed_effects is not None:
+        return (
+            "Marginal effects depend on the fixed effects, which were absorbed. "
+            "Report summary(exponentiate=True), or put their dummies in X."
+        )
+    names = sample.names
+    refusals = (
+        _refusal(names, d, named_relatives(names, d), dummies.get(d, ()))
+        for d in targets.tolist()
+    )
+    return next(filter(None, refusals), "")
 
 
 @dataclass(frozen=True)
@@ -62,16 +93,8 @@ class Margins:
         relatives = Relatives(x)
         for target in targets:
             category = self.dummies.get(target, ())
-            related = np.setdiff1d(
-                [*named_relatives(names, target), *relatives.of(target)], category
-            )
-            if len(related):
-                raise ValueError(
-                    f"'{names[target]}' cannot change alone, since its variable is in "
-                    f"{listing(names[c] for c in related)} too. So the marginal effect "
-                    "of its one column would be wrong. Leave it out of targets, or for "
-                    "a 0/1 variable use TreatmentEffect without those columns."
-                )
+            if refusal := _refusal(names, target, relatives.of(target), category):
+                raise ValueError(refusal)
             if target in self.dummies and (
                 apart := exclusive_dummies(x, target, np.setdiff1d(used, category))
             ):

@@ -10,6 +10,7 @@ from benchmarks.common import Tables
 from benchmarks.speed import (
     beside_peers,
     count_panels,
+    growth,
     options,
     panels,
     readout,
@@ -51,7 +52,8 @@ SPEED: dict[str, Benchmark] = {
     "feature_speed": feature_speed.run,
     "fixed_effects": panels.run,
     "count_panels": count_panels.run,
-    "jobs": scale.jobs,
+    "jobs": growth.jobs,
+    "growth": growth.run,
     "scale": scale.in_memory,
     "dask": scale.from_parquet,
     "families": scale.families,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from skhdm._messages import listing
+from skhdm._progress import clear_bar
 from skhdm.exceptions import NotEstimatedWarning, SkhdmWarning
 
 # A name, or the pieces of one that is made of several, as in "wage without age".
@@ -120,6 +121,7 @@ def warn(kind: type[SkhdmWarning], message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("skhdm."):
         frame, level = frame.f_back, level + 1
+    clear_bar()
     warnings.warn(message, kind, stacklevel=level)
 
 

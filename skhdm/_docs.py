@@ -138,7 +138,7 @@ n_jobs : int, default=None
     Number of joblib workers for targets, folds and partitions; -1 uses every core.
     Whether they are used follows from the problem's size, and changes no result.
 verbose : bool, default=False
-    Show a progress bar for each stage, and for each pass over the rows.""",
+    Show one progress bar, which names the stage that is running.""",
     "effects": """
 target_names_, target_indices_ : ndarray of shape (n_hypotheses,)
     Label and column of each hypothesis. With several outcomes, every target is
@@ -192,7 +192,7 @@ alternative : {"two-sided", "greater", "less"}, default="two-sided"
     ``"greater"`` rejects where an effect exceeds its null value.
 {null}
 verbose : bool, default=False
-    Show the progress of the draws. They show anyway for a fit that was verbose.
+    Show one progress bar for the fit and the draws, as a verbose estimator does.
 untested : {"keep", "drop"}, default="keep"
     What ``transform`` does with columns whose p-value is NaN. Controls always pass.
 min_features : int, default=0

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import joblib
 from sklearn.utils.parallel import Parallel, delayed
 
+from skhdm._cautions import Caution, collect_cautions, report
 from skhdm._passes.summing import borrow_blas_threads, on_lent_threads
 from skhdm._progress import progress
 
@@ -19,8 +20,12 @@ _LEAST_WORK = {"threads": 0.1, "processes": 1.0}
 _CHUNKS_PER_JOB = 8
 
 
-def _run_chunk(step: Callable[..., Any], tasks: Sequence[tuple]) -> list[Any]:
-    return [step(*task) for task in tasks]
+def _run_chunk(
+    step: Callable[..., Any], tasks: Sequence[tuple]
+) -> tuple[list[Any], list[Caution]]:
+    # Warnings given in another process would be lost.
+    with collect_cautions(warns=False) as cautions:
+        return [step(*task) for task in tasks], cautions
 
 
 def _has_preference() -> bool:
@@ -101,8 +106,11 @@ class Workers:
         chunks = [tasks[start : start + size] for start in range(0, len(tasks), size)]
         with borrow_blas_threads() as n_threads:
             share = max(1, n_threads // min(n_jobs, len(chunks)))
-            for results in Parallel(n_jobs, prefer=prefer, return_as=return_as)(
+            for results, cautions in Parallel(
+                n_jobs, prefer=prefer, return_as=return_as
+            )(
                 delayed(on_lent_threads)(share, _run_chunk, step, chunk)
                 for chunk in chunks
             ):
+                report(cautions)
                 yield from results

@@ -9,9 +9,12 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+ROOT = Path(__file__).parents[2]
 
 
 class Timing(NamedTuple):
@@ -37,10 +40,12 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> Timing:
     return Timing(float(np.median(times[-repeats:])), result, peak_mb())
 
 
-def in_turns(calls: list[Callable[[], Any]], rounds: int) -> list[float]:
+def in_turns(
+    calls: list[Callable[[], Any]], rounds: int, warms_up: bool = True
+) -> list[float]:
     """Return median times of alternating calls, so a busy spell hits all alike."""
-    times = [[timed(call).seconds for call in calls] for _ in range(rounds + 1)]
-    return np.median(times[1:], axis=0).tolist()
+    times = [[timed(call).seconds for call in calls] for _ in range(rounds + warms_up)]
+    return np.median(times[-rounds:], axis=0).tolist()
 
 
 def allocated_mb(call: Callable[[], Any]) -> float:
@@ -72,3 +77,19 @@ def in_new_process(
     finally:
         os.killpg(process.pid, signal.SIGKILL)  # Its workers too.
         process.join()
+
+
+def _run_under(home: Path, task: Callable, *arguments: Any) -> Any:
+    assert Path(__import__("skhdm").__file__).is_relative_to(home)
+    return task(*arguments)
+
+
+def under(
+    home: Path, task: Callable, *arguments: Any, timeout: float | None = None
+) -> Any:
+    """Run a task in a new process, with the package that is in this folder."""
+    sys.path.insert(0, str(home))  # A new process starts with this one's path.
+    try:
+        return in_new_process(_run_under, home, task, *arguments, timeout=timeout)
+    finally:
+        sys.path.pop(0)

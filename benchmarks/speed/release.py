@@ -9,13 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-import skhdm
 from benchmarks.common import Tables, check_out, digits
-from benchmarks.speed.measure import in_new_process, timed
+from benchmarks.speed.measure import ROOT, timed, under
 from benchmarks.speed.release_fits import BY_RELEASE, FITS
 
 COMMITS = {"0.2.0": "fdad237", "0.3.0": "069b885"}
-_ROOT = Path(__file__).parents[2]
 _MOST_SLOWDOWN = 0.1
 
 
@@ -25,18 +23,9 @@ class Run(NamedTuple):
     std_errors: np.ndarray
 
 
-def _time(name: str, home: Path) -> Run:
-    assert Path(skhdm.__file__).is_relative_to(home)
+def _time(name: str) -> Run:
     seconds, model, _ = timed(FITS[name].prepare(), FITS[name].count)
     return Run(seconds, model.effects_, model.std_errors_)
-
-
-def _time_under(home: Path, name: str) -> Run:
-    sys.path.insert(0, str(home))  # A new process starts with this one's path.
-    try:
-        return in_new_process(_time, name, home)
-    finally:
-        sys.path.pop(0)
 
 
 def _slowdown(then: Run, now: Run) -> float:
@@ -45,11 +34,11 @@ def _slowdown(then: Run, now: Run) -> float:
 
 def _race(name: str, released: Path, rounds: int) -> tuple[Run, Run]:
     """Return the release's fastest run and this code's; other work only adds time."""
-    runs: dict[Path, list[Run]] = {released: [], _ROOT: []}
+    runs: dict[Path, list[Run]] = {released: [], ROOT: []}
     # A busy spell can slow one side by chance, so a slow fit is timed as often again.
     for _ in range(2):
-        for home in [released, _ROOT] * rounds:
-            runs[home].append(_time_under(home, name))
+        for home in [released, ROOT] * rounds:
+            runs[home].append(under(home, _time, name))
         then, now = (min(own, key=lambda one: one.seconds) for own in runs.values())
         if _slowdown(then, now) <= _MOST_SLOWDOWN:
             break
@@ -73,7 +62,7 @@ def run(
         sys.exit(f"None of these is timed under {baseline}.")
     rows, slower = [], []
     with tempfile.TemporaryDirectory() as folder:
-        check_out(_ROOT, COMMITS[baseline], Path(folder))
+        check_out(ROOT, COMMITS[baseline], Path(folder))
         for name in names:
             then, now = _race(name, Path(folder), rounds)
             figures = map(

@@ -2,14 +2,12 @@
 
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV
-from threadpoolctl import ThreadpoolController
 
 import skhdm
 from benchmarks.common import Tables, digits
@@ -82,7 +80,12 @@ def repeats() -> Rows:
     label = (
         "Ten partitions of 5,000 x 100, 20 targets: ``n_jobs=2`` against the default"
     )
-    return [_against(label, *fits, 3)]
+    small = workloads.toeplitz(200, 60, 60)
+    by_learner = (fitter(small, selector=LassoCV(), n_jobs=n) for n in (2, None))
+    return [
+        _against(label, *fits, 3),
+        _against("Simulation with ``LassoCV``, the same", *by_learner, 3),
+    ]
 
 
 def rows() -> Rows:
@@ -133,32 +136,6 @@ def hypotheses() -> Rows:
         ("Romano-Wolf, 2,000 hypotheses", f"{timed(adjust, 3).seconds:.2f} s"),
         ("Its memory, 10,000 and 100,000 draws", f"{few:.0f} MB and {many:.0f} MB"),
     ]
-
-
-def _on_one_core(pools: ThreadpoolController, fit: Callable) -> None:
-    with pools.limit(limits=1):
-        fit()
-
-
-def jobs() -> Tables:
-    """Time one core, the default and two jobs."""
-    small = workloads.toeplitz(200, 60, 60)
-    cases = [
-        ("Every column of 500 x 2,000", workloads.toeplitz(500, 2000, 2000), {}, 5),
-        ("Simulation with ``LassoCV``", small, {"selector": LassoCV()}, 3),
-        ("Simulation", small, {}, 101),
-        ("Wage gap", workloads.wage_gap(), {}, 15),
-        ("Wide", workloads.toeplitz(500, 5000, 20), {}, 15),
-    ]
-    table = []
-    for name, problem, more, rounds in cases:
-        default, parallel = (fitter(problem, n_jobs=n, **more) for n in (None, 2))
-        alone = partial(_on_one_core, ThreadpoolController(), default)
-        with warnings.catch_warnings(action="ignore"):
-            times = in_turns([alone, default, parallel], rounds)
-        table.append([name, *map(digits, times)])
-    columns = ["Workload", "One core, s", "Default, s", "``n_jobs=2``, s"]
-    yield "speed_jobs", pd.DataFrame(table, columns=columns)
 
 
 def on_dask(n_blocks: int = 100, block_rows: int = 100_000) -> Rows:

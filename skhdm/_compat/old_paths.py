@@ -13,7 +13,7 @@ from skhdm._typing import Array, Matrix
 
 # From "module.name" in a released pickle to the same today, both within skhdm.
 _MOVED = {
-    "_covariance.permutation.Units": "_resampling.permutation.ShuffledUnits",
+    "_covariance.permutation.Units": "_resampling.dealing.ShuffledUnits",
     "_data.design.Design": "_formula.coding.FormulaCoding",
     "_data.design.FormulaCoding": "_formula.coding.FormulaCoding",
     "_data.terms.TermSelector": "_formula.terms.TermSelector",

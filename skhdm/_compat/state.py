@@ -15,6 +15,7 @@ import pandas as pd
 from skhdm._compat.old_records import upgraded
 from skhdm._covariance.storage import WholeCovariance
 from skhdm._inference.record import Inference
+from skhdm._resampling.resampler import Resampler
 from skhdm._typing import Array
 
 FORMAT = 4
@@ -59,8 +60,8 @@ _NAMES_BY_MODULE = {
     "in_columns with_always",
     "_report.wide": "Layout",
     "_resampling.bootstrap": "Bootstrap",
-    "_resampling.permutation": "CombinedPermutation Permutation ShuffledTarget "
-    "ShuffledUnits",
+    "_resampling.permutation": "CombinedPermutation Permutation",
+    "_resampling.dealing": "ShuffledTarget ShuffledUnits",
     "_resampling.resampler": "Plan Remembered",
     "_resampling.stratified_bootstrap": "StratifiedBootstrap",
 }
@@ -82,6 +83,8 @@ def _name_of(thing: Any) -> str | None:
 
 
 def _fields_of(record: Any) -> dict[str, Any]:
+    if isinstance(record, Resampler):
+        record = record.for_storing()
     if isinstance(record, partial):
         return {"function": record.func, "arguments": record.args}
     if is_dataclass(record):  # Without what it has cached.

@@ -1,12 +1,12 @@
 """Residuals with their own row or cluster left out of the fit: HC3 and CR3."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
 from skhdm._data.sample import Sample
-from skhdm._linalg import factorize, submatrix
+from skhdm._linalg import factorize
 from skhdm._passes.blocks import Block, Combinations
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -113,6 +113,12 @@ def _whiten_clusters(shared: Array) -> tuple[Array, Array]:
     return is_light, np.linalg.inv(lower)
 
 
+def _common(designs: Sequence[Array]) -> Array:
+    """Return the columns that are in every design."""
+    common = set.intersection(*(set(design.tolist()) for design in designs))
+    return np.fromiter(common, dtype=np.intp)
+
+
 class Leverage:
     """Orthonormal bases for the regressors of every hypothesis.
 
@@ -125,20 +131,16 @@ class Leverage:
         for index, design in enumerate(designs):
             users.setdefault(np.sort(design).tobytes(), []).append(index)
         distinct = [designs[indices[0]] for indices in users.values()]
-        shared = np.union1d(reduce(np.intersect1d, distinct), table.absorbed)
+        shared = np.union1d(_common(distinct), table.absorbed)
         rest = np.setdiff1d(np.concatenate(distinct), shared)
-        self.columns = np.concatenate([shared, rest])
-        gram, split = table.gram(self.columns), len(shared)
-        factor = factorize(gram[:split, :split])
-        explained = factor.solve(gram[:split, split:])
-        rest_gram = gram[split:, split:] - gram[split:, :split] @ explained
+        table.learn(np.append(shared, rest))
+        factor = factorize(table.gram(shared))
+        shared, whitener = shared[factor.kept], factor.whitener()
+        on_shared = whitener @ table.gram(shared, rest)
+        self._n_shared, self._n, self._rest = factor.rank, table.n, rest
+        self._shared = Combinations(shared, whitener.T / np.sqrt(table.n))
+        self._on_shared = on_shared
 
-        # From [shared, rest] to a basis of the first and the rest's residuals.
-        self._n_shared, self._n = factor.rank, table.n
-        change = np.zeros((factor.rank + len(rest), len(self.columns)))
-        change[: factor.rank, factor.kept] = factor.whitener()
-        change[factor.rank :] = np.hstack([-explained.T, np.eye(len(rest))])
-        self._change = Combinations(self.columns, change.T / np.sqrt(table.n))
         rows, self._levels = table.rows, None
         self._n_constants = int(table.ones is None)
         if rows.fixed_effects is not None:
@@ -146,14 +148,15 @@ class Leverage:
                 rows.nested_sets if rows.n_clusters else None
             )
             self._n_constants = self._levels.whitener.shape[1]
-        self.width = self._n_constants + len(change)
-        self._own = []
+        self.width = self._n_constants + len(shared) + len(rest)
+        self._own, place = [], np.full(table.n_columns, -1)
+        place[rest] = np.arange(len(rest))
         for design, indices in zip(distinct, users.values(), strict=True):
-            places = np.flatnonzero(np.isin(rest, design))
-            own = factorize(submatrix(rest_gram, places))
-            self._own.append(
-                (indices, self._n_shared + places[own.kept], own.whitener())
-            )
+            places = np.unique(place[design])
+            places = places[places >= 0]
+            part = on_shared[:, places]
+            own = factorize(table.gram(rest[places]) - part.T @ part)
+            self._own.append((indices, places[own.kept], own.whitener()))
 
     def _constants(self, block: Block) -> Array:
         """Return a basis of the intercept, or of the fixed effects."""
@@ -161,18 +164,25 @@ class Leverage:
             return self._levels.columns(block.levels)
         return np.full((block.n_rows, self._n_constants), self._n**-0.5)
 
+    def _bases(self, block: Block) -> tuple[Array, Array]:
+        """Return the shared basis, and what it leaves of the other columns."""
+        shared = block.combine(self._shared)
+        rest = block.columns(self._rest) / np.sqrt(self._n)
+        return shared, (rest.T - self._on_shared.T @ shared.T).T
+
     def regressors(self, block: Block) -> Array:
         """Return the constants, the shared basis and the other columns' residuals."""
-        return np.hstack([self._constants(block), block.combine(self._change)])
+        return np.hstack([self._constants(block), *self._bases(block)])
 
     def of_rows(self, block: Block, count: int) -> Array:
         """Return each row's leverage, with a column for each hypothesis."""
-        changed = block.combine(self._change).T
+        shared, rest = self._bases(block)
+        rest = np.ascontiguousarray(rest.T)
         leverages = np.empty((count, block.n_rows))
         for users, rows, white in self._own:
-            basis = white @ changed[rows]
+            basis = white @ rest[rows]
             leverages[users] = np.einsum("ki,ki->i", basis, basis)
-        for basis in changed[: self._n_shared], self._constants(block).T:
+        for basis in shared.T, self._constants(block).T:
             leverages += np.einsum("ki,ki->i", basis, basis)
         if self._levels is not None:
             leverages += self._levels.first_leverages(block.levels)
@@ -195,8 +205,8 @@ class Leverage:
             whitener @ (x if is_light.all() else x[is_light]) for x in (rest, v, e)
         )
         light, scores = is_light.nonzero()[0], np.empty((len(v), v.shape[2]))
-        for users, rows, white in self._own:
-            own, is_left = rows - self._n_shared, ~is_light
+        for users, own, white in self._own:
+            is_left = ~is_light
             if len(light):
                 basis = white_rest.take(own, 2) @ white.T
                 scores[light[:, None], users] = _left_out_scores(

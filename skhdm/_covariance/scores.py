@@ -27,6 +27,7 @@ from skhdm._passes.table import GramTable
 from skhdm._typing import Array
 
 _CANCELLED = 1e-14
+_ROWS_PER_STEP = 256
 
 
 @dataclass(frozen=True)
@@ -172,6 +173,8 @@ def _make_pass(view: GramTable, kernel: ScoreKernel) -> tuple[RowSums, UnitSums]
     count = kernel.target_residuals.count
     width = max(2 * count, kernel.leverage.width if kernel.leverage else 0)
     output = 0 if kernel.keeps_units else count**2
+    if kernel.leverage:  # Each hypothesis takes a step in Python for each block.
+        output = max(output, min(count, _ROWS_PER_STEP) * max(width, view.n_columns))
     if kernel.pooling:
         output += kernel.pooling.n_cells(count)
     row_sums, keyed = view.sum(kernel, width=width, output=output, by_cluster=True)

@@ -12,6 +12,13 @@ from skhdm.exceptions import IdentificationWarning
 _NEAR, _EXACT = 0.99, 1 - 1e-10
 # Classical t-statistics of the target: alone, and beside its copy.
 _CLEARLY_RELATED, _HIDDEN = 5, 3
+_CELLS_IN_CACHE = 2**17
+
+
+def _most_alike(table: GramTable, targets: Array) -> Array:
+    strengths = np.abs(table.known_gram[targets, : table.rows.n_features])
+    strengths[np.arange(len(targets)), targets] = 0
+    return strengths.argmax(axis=1)
 
 
 def describe_near_copies(
@@ -24,13 +31,14 @@ def describe_near_copies(
     n_features = sample.rows.n_features
     if not table.is_complete:
         return []
-    strengths = np.abs(table.known_gram[targets, :n_features])
-    strengths[np.arange(len(targets)), targets] = 0
-    is_near = ((largest := strengths.max(axis=1)) > _NEAR) & (largest < _EXACT)
+    bands = np.array_split(targets, 1 + len(targets) * n_features // _CELLS_IN_CACHE)
+    closest = np.concatenate([_most_alike(table, band) for band in bands])
+    largest = np.abs(table.known_gram[targets, closest])
+    is_near = (largest > _NEAR) & (largest < _EXACT) & (closest != targets)
     if not is_near.any():
         return []
 
-    targets, copies = targets[is_near], strengths[is_near].argmax(axis=1)
+    targets, copies = targets[is_near], closest[is_near]
     r = table.known_gram[targets, copies][:, None]
     of_target, of_copy = (table.known_gram[c, n_features:] for c in (targets, copies))
     gain = (of_target - r * of_copy) ** 2 / (1 - r**2)

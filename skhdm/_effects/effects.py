@@ -15,7 +15,7 @@ from skhdm._effects.learner_scores import LearnerScore
 from skhdm._linalg import ratio
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
-from skhdm._resampling.permutation import ShuffledTarget
+from skhdm._resampling.dealing import ShuffledTarget
 from skhdm._resampling.shuffled_targets import shuffled_targets
 from skhdm._typing import Array
 

@@ -136,6 +136,8 @@ def _spanned_by_dummies(table: GramTable, columns: Array, targets: Array) -> Arr
         is_group = (np.abs(squares - means**2) < 1e-7 * (1 + means**2)) & (
             columns != target
         )
+        if not is_group.any():
+            return False
         # Thousands of sparse columns may merely never meet the target.
         reach = ((means - typical[target]) ** 2 / (1 + marks**2))[is_group].sum()
         if is_group.sum() > _FEW_DUMMIES and 2 * reach < 1 + typical[target] ** 2:

@@ -78,7 +78,7 @@ def without_known_errors(
     return replace(part, influence=replace(part.influence, pooled=pooled))
 
 
-def join_subgroups(
+def join_same_outcomes(
     dependence: Dependence, parts: Sequence[Effects], order: Array, n_outcomes: int
 ) -> Effects:
     """Join parts that all have the same outcomes, of which the first has every row."""

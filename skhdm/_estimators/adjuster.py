@@ -179,7 +179,7 @@ class MultipleTestingAdjuster(
                 "fit takes data. To adjust a model that is already fitted, call "
                 f"{type(self).__name__}.from_estimator(fitted)."
             )
-        with self._fitting(X):
+        with self._fitting(X), verbosity(bool(self.verbose)):
             self._check_parameters()
             estimator = DoubleSelection() if self.estimator is None else self.estimator
             if sample_weight is not None:

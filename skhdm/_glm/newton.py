@@ -8,11 +8,14 @@ import numpy as np
 from skhdm._glm.absorbing import Panel
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import MOST_STEPS, Glm
+from skhdm._glm.regressors import Regressors, SparseRegressors
 from skhdm._linalg import submatrix
 from skhdm._passes.blocks import Block
 from skhdm._passes.table import GramTable
 from skhdm._progress import progress
 from skhdm._typing import Array
+
+_COLUMNS_PER_ENTRY = 20
 
 
 class NotConverged(RuntimeError):
@@ -26,6 +29,7 @@ def _likelihood_sums(
     coef: Array,
     hessians: Sequence[tuple[list[int], Array]],
     with_scores: bool,
+    is_sparse: bool,
     block: Block,
 ) -> tuple:
     """Return the losses, the gradients, the Hessians and every column's scores.
@@ -33,17 +37,15 @@ def _likelihood_sums(
     ``coef`` has a row for each model. A Hessian is given by the models that share it,
     and its places in a row.
     """
-    values = np.empty((1 + len(columns), block.n_rows))
-    values[0], values[1:] = 1, block.columns(columns).T
-    terms = likelihood.terms(coef @ values, block.raw(outcome))
+    regressors = (SparseRegressors if is_sparse else Regressors)(block, columns)
+    terms = likelihood.terms(regressors.indices(coef), block.raw(outcome))
     loss, residuals, variances = (block.weigh(term.T) for term in terms)
-    products = []
-    for users, places in hessians:
-        regressors = values[places]
-        regressors *= np.sqrt(variances[:, users[0]])
-        products.append(regressors @ regressors.T)
+    products = tuple(
+        regressors.products(places, variances[:, users[0]])
+        for users, places in hessians
+    )
     scores = block.cross(residuals) if with_scores else None
-    return loss.sum(axis=0), (values @ residuals).T, tuple(products), scores
+    return loss.sum(axis=0), regressors.sums(residuals), products, scores
 
 
 def _share_hessians(
@@ -62,6 +64,14 @@ def _share_hessians(
             yield from (([user], np.sort(places[user])) for user in users)
 
 
+def _stays_sparse(table: GramTable, n_columns: int) -> bool:
+    """Tell whether filling in the zeros of so many columns would be the main cost."""
+    stored = table.rows.stored_per_row
+    if stored is None or table.standardisation.fills_zeros:
+        return False
+    return n_columns > _COLUMNS_PER_ENTRY * (1 + stored)
+
+
 def _step_together(table: GramTable, models: Sequence[Glm]) -> None:
     columns = np.unique(np.concatenate([model.columns for model in models]))
     places = [np.append(0, 1 + columns.searchsorted(m.columns)) for m in models]
@@ -70,6 +80,7 @@ def _step_together(table: GramTable, models: Sequence[Glm]) -> None:
         row[own] = model.coef
     shared = list(_share_hessians(models, coef, places))
     with_scores = any(model.is_penalised for model in models)
+    is_sparse = _stays_sparse(table, len(columns))
     problem = (
         models[0].likelihood,
         models[0].outcome,
@@ -77,10 +88,11 @@ def _step_together(table: GramTable, models: Sequence[Glm]) -> None:
         coef,
         shared,
         with_scores,
+        is_sparse,
     )
     losses, gradients, hessians, scores = table.sum(
         partial(_likelihood_sums, *problem),
-        width=1 + len(columns) + 2 * len(models),
+        width=1 + len(columns) * (not is_sparse) + 2 * len(models),
         output=max((len(union) for _, union in shared), default=0) ** 2,
         reads_all=with_scores,
     )
@@ -102,7 +114,7 @@ def iterate_glms(table: GramTable, models: Sequence[Glm]) -> None:
     One that does not converge is left with ``is_done`` false.
     """
     active = [model for model in models if not model.is_done]
-    with progress("Likelihoods", len(active), stays=False) as advance:
+    with progress("Likelihoods", len(active)) as advance:
         if table.rows.fixed_effects is not None:  # Each has its own demeaning.
             for model in active:
                 Panel(table).iterate(model)

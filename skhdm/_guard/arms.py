@@ -57,7 +57,7 @@ class GuardOfArms:
     ) -> GuardFacts:
         """Judge how the refit would move the effects that have these errors."""
         selected = np.intersect1d(selected, self.guard.candidates)
-        if not is_affordable(self.guard, [len(selected)] * len(errors)):
+        if not is_affordable(self.guard, len(errors)):
             return SKIPPED
         moves, is_known = moves_by(self.refit(selected)[0]), errors > 0
         moves = moves[is_known] / errors[is_known]

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skhdm._cautions import NAMES, Caution
 from skhdm._effects.effects import Coefficient, Effects
 from skhdm._effects.hypotheses import Hypothesis
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
 from skhdm._guard.forward import Path
+from skhdm._guard.linear import Paths
 from skhdm._guard.rule import Guard
 from skhdm._inference.facts import GuardFacts
 from skhdm._messages import counted
@@ -21,28 +21,30 @@ from skhdm.exceptions import ControlsWarning
 
 Estimation = Literal["double selection", "pooled", "partialling out", "Newton step"]
 
-_LARGEST_SHARE_OF_FIT = 0.25
-# In the units of is_affordable: a check that nobody would wait for.
-_NEGLIGIBLE_COST = 1e7
-# A generalised linear model costs at least this many linear fits.
-_COST_OF_NEWTON = 4
+# Rows times columns times hypotheses. With many columns, each step of a search is a
+# pass over the rows.
+_MOST_WORK, _MOST_WORK_WITH_MANY, _MANY_COLUMNS = 10**9, 25 * 10**6, 2000
 _WIDER = 1.5
 _NAMED = 12
 SKIPPED = GuardFacts("skipped")
 
 
 class Checked(NamedTuple):
-    """Adjacent hypotheses on one table. It has no guard if all of them failed."""
+    """Adjacent hypotheses on one table. It has no guard if all of them failed.
+
+    ``paths`` has the guard's searches that have been made already.
+    """
 
     guard: Guard | None
     family: Sequence[Hypothesis]
     names: Array
+    paths: Paths | None = None
 
     @classmethod
-    def of(cls, selection: TargetSelection) -> "Checked":
+    def of(cls, selection: TargetSelection, paths: Paths | None = None) -> "Checked":
         """Return a linear model's hypotheses."""
         names = selection.sample.family(selection.targets).names
-        return cls(Guard(selection.table), selection.family, names)
+        return cls(Guard(selection.table), selection.family, names, paths)
 
 
 class Changes(NamedTuple):
@@ -56,6 +58,12 @@ class Changes(NamedTuple):
     widening: Array
 
 
+def is_checked(selection: TargetSelection, n_hypotheses: int) -> bool:
+    """Tell before a linear fit whether its check will want the guard's searches."""
+    guard = Guard(selection.table)
+    return selection.learner.is_lasso and is_affordable(guard, n_hypotheses)
+
+
 def check_against_guard(
     parts: Sequence[Checked], effects: Effects, method: Estimation
 ) -> list[GuardFacts]:
@@ -65,12 +73,10 @@ def check_against_guard(
     if not errors.any():
         return []
     guard = next(part.guard for part in parts if part.guard)
+    if not is_affordable(guard, len(errors)):
+        return [SKIPPED]
     is_free = np.isin(np.arange(effects.selected.shape[1]), guard.candidates)
     selected = effects.selected & is_free
-    sizes = np.count_nonzero(selected[errors > 0], axis=1)
-    n_fits = _COST_OF_NEWTON if method == "Newton step" else 1
-    if not is_affordable(guard, sizes, n_fits):
-        return [SKIPPED]
 
     changes, start = [], 0
     for part in parts:
@@ -124,7 +130,10 @@ def _compare(
     guard, table, places = part.guard, part.guard.table, np.flatnonzero(errors)
     family = [part.family[place] for place in places.tolist()]
     controls = [mask.nonzero()[0] for mask in selected[places]]
-    paths = guard.extend(family, controls)
+    if part.paths:
+        paths = [part.paths[one] for one in family]
+    else:
+        paths = guard.extend(family, controls)
     guarded, widening = _separate(guard, family, paths)
     if method == "pooled":
         _pool(guard, family, controls, paths, guarded)
@@ -192,28 +201,11 @@ def _coefficients(guard: Guard, columns: Array, family: Sequence[Hypothesis]) ->
     return np.where(regression.factor.aliased()[places], np.nan, coef[places, which])
 
 
-def is_affordable(guard: Guard, sizes: Any, n_fits: int = 1) -> bool:
-    """Tell whether searches from so many controls each are quick beside the fit.
-
-    That costs as much as ``n_fits`` double selections. Sizes decide, and no clock.
-
-    The constants are rough nanoseconds: for a cell of a pass and for its product with
-    one residual, for a hypothesis's lassos, and for a column in a forward step.
-    """
-    table, count, width = guard.table, len(sizes), guard.table.n_columns
-    cells = table.rows.n_rows * (table.rows.stored_per_row or width)
-    one_pass = cells * (3 + 0.1 * count)
-    fit = (8 if table.is_complete else 24) * one_pass + count * (6e5 + 100 * width)
-    fit += 0.03 * table.is_complete * (cells * width + width**3)
-    check = 2 * one_pass if table.rows.are_dependent and not guard.takes_all else 0
-    if threshold := guard.threshold(guard.n_controls):
-        n_steps = 2 + 2 * width * special.ndtr(-threshold)
-        depth = np.mean(sizes) + n_steps
-        check += count * width * (15 * n_steps + depth * (8 + 0.3 * depth))
-        if not table.is_complete:
-            check += 5 * cells * np.log2(n_steps) + 0.1 * cells * min(
-                count * depth, width
-            )
-    elif not table.is_complete:
-        return False
-    return check <= max(_LARGEST_SHARE_OF_FIT * n_fits * fit, _NEGLIGIBLE_COST)
+def is_affordable(guard: Guard, n_hypotheses: int) -> bool:
+    """Tell from the sizes alone whether the check runs, as the manual states it."""
+    table = guard.table
+    if not guard.threshold(guard.n_controls):  # There is next to no search.
+        return table.is_narrow
+    n_columns = table.rows.n_features
+    most = _MOST_WORK if n_columns <= _MANY_COLUMNS else _MOST_WORK_WITH_MANY
+    return table.rows.n_rows * n_columns * n_hypotheses <= most

@@ -219,7 +219,9 @@ def _run(batch: _Batch, n: float, budget: float) -> list[Path]:
     widenings = np.sqrt(np.abs(last[2] / last[0] * first[0] / first[2]))
     return [
         Path(np.array(columns, dtype=np.intp), effect, widening)
-        for columns, effect, widening in zip(added, last[1], widenings, strict=True)
+        for columns, effect, widening in zip(
+            added, last[1].tolist(), widenings.tolist(), strict=True
+        )
     ]
 
 

@@ -53,7 +53,7 @@ class GuardOfInstruments:
         if effects.selected is None or not errors.any():
             return []
         selected = np.intersect1d(np.flatnonzero(effects.selected[0]), guard.candidates)
-        if not is_affordable(guard, [len(selected)] * len(self._pairs(chosen))):
+        if not is_affordable(guard, len(self._pairs(chosen))):
             return [SKIPPED]
 
         used = self.instruments if chosen is None else np.unique(np.concatenate(chosen))

@@ -1,53 +1,40 @@
 """The guard in double selection and in partialling out."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from skhdm._effects.hypotheses import Hypothesis
+from skhdm._guard.forward import Path
 from skhdm._guard.ridge import Refit
 from skhdm._guard.rule import Guard
 from skhdm._inference.facts import GuardFacts
 from skhdm._nuisance.selection import Controls, TargetSelection
 from skhdm._typing import Array
 
-
-class Extended(NamedTuple):
-    """Controls after the guard.
-
-    ``pools`` has each outcome's columns. ``alone`` are the hypotheses that do not take
-    every control, and so need a regression of their own.
-    """
-
-    controls: Controls
-    pools: dict[int, Array]
-    alone: list[Hypothesis]
+# What the guard adds to each hypothesis; None stands for every control.
+Paths = dict[Hypothesis, Path | None]
 
 
-def extend_each(
-    guard: Guard,
-    selection: TargetSelection,
-    controls: Controls,
-    pools: dict[int, Array],
-) -> Extended:
-    """Add what the lassos missed to each hypothesis, and to each outcome's pool."""
+def search_each(selection: TargetSelection, controls: Controls) -> Paths:
+    """Find what the lassos missed for each hypothesis."""
     viable = selection.viable
-    selected = [controls.get(one, selection.features[:0]) for one in viable]
-    extended, alone = {}, []
+    paths = Guard(selection.table).extend(viable, [controls[one] for one in viable])
+    return dict(zip(viable, paths, strict=True))
+
+
+def extend_pools(
+    selection: TargetSelection, pools: dict[int, Array], paths: Paths
+) -> dict[int, Array]:
+    """Add the hypotheses' paths to their outcomes' columns."""
+    guard = Guard(selection.table)
     paths_of: dict[int, list] = {outcome: [] for outcome in pools}
-    for one, own, path in zip(
-        viable, selected, guard.extend(viable, selected), strict=True
-    ):
-        extended[one] = guard.controls(one.target, own, path)
-        paths_of[one.outcome].append(path)
-        if path is not None:
-            alone.append(one)
+    for one in selection.viable:
+        paths_of[one.outcome].append(paths[one])
 
     def pooled(outcome: int) -> Array:
         free = np.setdiff1d(pools[outcome], selection.always)
         return np.union1d(selection.targets, guard.pool(free, paths_of[outcome]))
 
-    return Extended(extended, {outcome: pooled(outcome) for outcome in pools}, alone)
+    return {outcome: pooled(outcome) for outcome in pools}
 
 
 def refit_by_target(selection: TargetSelection) -> tuple[Refit, GuardFacts]:

@@ -13,7 +13,7 @@ from skhdm._inference.classical import ROMANO_WOLF, adjust_pvalues
 from skhdm._inference.record import Inference
 from skhdm._messages import counted
 from skhdm._passes.summing import add_all
-from skhdm._progress import is_verbose, progress, verbosity
+from skhdm._progress import progress_of_draws
 from skhdm._resampling.step_down import bands, count_exceeding, step_down
 from skhdm._typing import Array
 from skhdm.exceptions import StandardErrorWarning
@@ -49,10 +49,7 @@ def _null_draws(
             yield draw(root[band], normals)
             advance(len(root[band]) * normals.shape[1])
 
-    with (
-        verbosity(inference.verbose or is_verbose()),
-        progress("Draws", n_draws * len(root), stays=False) as advance,
-    ):
+    with progress_of_draws(n_draws * len(root), inference.verbose) as advance:
         for normals in gaussian.standard_normals(root.shape[1], n_draws, seed):
             for start in range(0, normals.shape[1], _DRAWS_AT_ONCE):
                 yield in_bands(normals[:, start : start + _DRAWS_AT_ONCE])

@@ -94,8 +94,8 @@ class Iteration:
         self._iterate(lassos)
         runaways = self._runaways(lassos)
         for schedule in fallbacks:
+            self._improve_starts(runaways)
             for lasso in runaways:
-                lasso.start = self._best_start(lasso)
                 lasso.restart(schedule)
             self._iterate(runaways)
             runaways = self._runaways(runaways)
@@ -105,14 +105,18 @@ class Iteration:
 
     def _runaways(self, lassos: Sequence[Lasso]) -> list[Lasso]:
         """Return the lassos whose support is large, and mostly noise."""
-        return [lasso for lasso in lassos if self._is_runaway(lasso)]
+        is_runaway = {lasso: self._is_runaway(lasso) for lasso in lassos}
+        doubtful = [lasso for lasso in lassos if is_runaway[lasso] is None]
+        pruned = self._prune(doubtful, [lasso.fit for lasso in doubtful])
+        for lasso, fit in zip(doubtful, pruned, strict=True):
+            is_runaway[lasso] = 2 * len(fit.support) < len(lasso.fit.support)
+        return [lasso for lasso in lassos if is_runaway[lasso]]
 
-    def _is_runaway(self, lasso: Lasso) -> bool:
+    def _is_runaway(self, lasso: Lasso) -> bool | None:
+        """Judge by the support's size; None means that only pruning can tell."""
         support, n = lasso.fit.support, lasso.effective_rows
         if runaway.is_suspect(len(support), len(self.candidates), n):
-            return runaway.is_saturated(len(support), n) or 2 * len(
-                self._prune(lasso, lasso.fit).support
-            ) < len(support)
+            return runaway.is_saturated(len(support), n) or None
         # Columns of the clusters can fit the clusters' means, with rows to spare.
         n_clusters = self.table.rows.n_clusters
         return bool(
@@ -126,15 +130,24 @@ class Iteration:
         """One for a column of independent rows, and the size for one of clusters."""
         return score_loadings(self.table, None)[0] ** 2
 
-    def _prune(self, lasso: Lasso, fit: StandardisedFit) -> StandardisedFit:
-        return runaway.prune(self.table, fit, lasso.effective_rows, self._bound)
+    def _prune(
+        self, lassos: Sequence[Lasso], fits: Sequence[StandardisedFit]
+    ) -> list[StandardisedFit]:
+        """Return least squares on what pruning leaves of a fit of each lasso."""
+        pairs = list(zip(fits, (lasso.effective_rows for lasso in lassos), strict=True))
+        if not (distinct := list(dict.fromkeys(pairs))):
+            return []
+        fits, rows = zip(*distinct, strict=True)
+        supports = runaway.prune(self.table, fits, np.array(rows), self._bound)
+        pruned = self._refits([fit.response for fit in fits], supports)
+        return list(map(dict(zip(distinct, pruned, strict=True)).__getitem__, pairs))
 
-    def _best_start(self, lasso: Lasso) -> StandardisedFit:
+    def _improve_starts(self, lassos: Sequence[Lasso]) -> None:
         """Keep the signals that a runaway's first round found and its start lacked."""
-        found = self._prune(lasso, lasso.history[0])
-        if np.isin(found.support, lasso.start.support).all():
-            return lasso.start
-        return found
+        pruned = self._prune(lassos, [lasso.history[0] for lasso in lassos])
+        for lasso, found in zip(lassos, pruned, strict=True):
+            if set(found.support.tolist()) - set(lasso.start.support.tolist()):
+                lasso.start = found
 
     def _count_effective_rows(
         self, lassos: Sequence[Lasso], loadings: list[Array]
@@ -159,22 +172,38 @@ class Iteration:
         with progress("Lassos", len(lassos)) as advance:
             advance(len(lassos) - len(active))
             while active:
-                for lasso, solution in zip(active, self._solve(active), strict=True):
-                    self._advance(lasso, solution)
+                self._run_round(active)
                 advance(sum(lasso.is_done for lasso in active))
                 active = [lasso for lasso in active if not lasso.is_done]
                 counts = Counter(lasso.response for lasso in active)
                 self.penalty.forget_all_but({r for r in counts if counts[r] > 1})
 
-    def _refit(self, response: int, support: Array) -> StandardisedFit:
-        """Return least squares; the same object for the same columns."""
-        key = response, support.tobytes()
-        if key not in self._least_squares:
-            (self._least_squares[key],) = make_fits(self.table, [response], [support])
-        return self._least_squares[key]
+    def _run_round(self, lassos: Sequence[Lasso]) -> None:
+        """Advance lassos that are on one schedule."""
+        solutions = self._solve(lassos)
+        pilots = fits = list(map(self._fit_of, lassos, solutions))
+        if lassos[0].schedule.prunes:
+            pilots = self._prune(lassos, fits)
+        for found in zip(lassos, solutions, fits, pilots, strict=True):
+            self._advance(*found)
 
-    def _fit_of(self, response: int, solution: Solution) -> StandardisedFit:
+    def _refits(
+        self, responses: Sequence[int], supports: Sequence[Array]
+    ) -> list[StandardisedFit]:
+        """Return least squares of each; the same object for the same columns."""
+        keys = [(r, s.tobytes()) for r, s in zip(responses, supports, strict=True)]
+        known = self._least_squares
+        if new := {k: s for k, s in zip(keys, supports, strict=True) if k not in known}:
+            fits = make_fits(self.table, [r for r, _ in new], list(new.values()))
+            known.update(zip(new, fits, strict=True))
+        return [known[key] for key in keys]
+
+    def _refit(self, response: int, support: Array) -> StandardisedFit:
+        return self._refits([response], [support])[0]
+
+    def _fit_of(self, lasso: Lasso, solution: Solution) -> StandardisedFit:
         """Return a round's fit, from what the solver has found already."""
+        response = lasso.response
         support, coef, refit, explained, by_refit = solution
         if not self.settings.post:
             return StandardisedFit(self.table, response, support, coef, explained)
@@ -195,14 +224,11 @@ class Iteration:
             (r, *sorted([c for c in ranked[r][: count + 1] if c != out][:count]), *ones)
             for r, out in problems
         ]
-        distinct = dict.fromkeys(keys)
-        supports = [np.array(key[1:], dtype=np.intp) for key in distinct]
-        fits = make_fits(table, [key[0] for key in distinct], supports)
-        self._least_squares |= {fit.key[:2]: fit for fit in fits}
-        fit_of = dict(zip(distinct, fits, strict=True))
+        supports = {key: np.array(key[1:], dtype=np.intp) for key in set(keys)}
+        fits = self._refits([key[0] for key in keys], [supports[key] for key in keys])
         return [
-            self._begin(Lasso(*problem, schedule, fit_of[key]))
-            for problem, key in zip(problems, keys, strict=True)
+            self._begin(Lasso(*problem, schedule, fit))
+            for problem, fit in zip(problems, fits, strict=True)
         ]
 
     def _begin(self, lasso: Lasso) -> Lasso:
@@ -279,19 +305,23 @@ class Iteration:
             solutions[index] = solution
         return solutions
 
-    def _advance(self, lasso: Lasso, solution: Solution) -> None:
+    def _advance(
+        self,
+        lasso: Lasso,
+        solution: Solution,
+        fit: StandardisedFit,
+        pilot: StandardisedFit,
+    ) -> None:
         """Take a round's solution, and decide whether it was the last round."""
         settings, history = self.settings, lasso.history
-        fit = self._fit_of(lasso.response, solution)
         before = history[-1] if history else None
         lasso.penalised_by, lasso.fit, lasso.solution = lasso.pilot, fit, solution
-        lasso.pilot = self._prune(lasso, fit) if lasso.schedule.prunes else fit
-        lasso.n_iter = len(history) + 1
+        lasso.pilot, lasso.n_iter = pilot, len(history) + 1
         lasso.is_done = (
             not len(fit.support) or fit.is_exact or lasso.n_iter == settings.max_iter
         )
         if lasso.schedule.prunes:
-            lasso.is_done |= lasso.pilot.key in [pilot.key for pilot in history]
+            lasso.is_done |= pilot in history
         elif not settings.post:
             sigma = (before or self._refit(lasso.response, NOTHING.support)).sigma
             lasso.is_done |= abs(fit.sigma - sigma) < settings.tol * sigma

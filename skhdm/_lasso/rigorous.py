@@ -1,8 +1,8 @@
 """Many rigorous lassos on one table, in groups that joblib can run side by side."""
 
-import copy
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,25 @@ from skhdm.exceptions import ControlsWarning
 
 # Enough to fill a matrix product, and few enough that their loadings stay small.
 _RESPONSES_PER_GROUP = 256
-# Rough seconds: for a response and a cell of X, for a response and a column, and what
-# a response takes of the interpreter, which threads cannot share.
-_PER_CELL, _PER_COLUMN, _IN_PYTHON = 5e-10, 3e-7, 3e-4
+
+
+class Seconds(NamedTuple):
+    """The rough time that one response's lasso takes. Threads cannot share Python."""
+
+    in_passes: float
+    in_solver: float
+    in_python: float = 3e-4
+
+    @property
+    def is_mostly_passes(self) -> bool:
+        """Whether threads do as well as processes, which would need a copy of X."""
+        return self.in_passes > 10 * (self.in_solver + self.in_python)
+
+
+def seconds_per_response(table: GramTable) -> Seconds:
+    """Estimate it from the sizes."""
+    cells = table.rows.n_rows * (table.rows.stored_per_row or table.n_columns)
+    return Seconds(5e-10 * cells, 3e-7 * table.n_columns)
 
 
 def _run_group(
@@ -30,8 +46,7 @@ def _run_group(
     settings: LassoSettings,
     problems: list[Problem],
 ) -> list[Lasso]:
-    # Each group learns its own products, and leaves the others' table alone.
-    return Iteration(copy.copy(table), candidates, settings).run(problems)
+    return Iteration(table.for_worker(), candidates, settings).run(problems)
 
 
 class RigorousLassos:
@@ -80,15 +95,14 @@ class RigorousLassos:
     def _run_groups(
         self, problems: Sequence[Problem], group_of: Array, n_responses: int
     ) -> list[Lasso]:
-        table, rows = self.table, self.table.rows
+        table, seconds = self.table, seconds_per_response(self.table)
         groups = [np.flatnonzero(group_of == g) for g in range(group_of.max() + 1)]
-        cells = rows.n_rows * (rows.stored_per_row or table.n_columns)
-        in_arrays = _PER_CELL * cells + _PER_COLUMN * table.n_columns
         by_group = self.workers.map(
             partial(_run_group, table, self.candidates, self.settings),
             [([problems[i] for i in group.tolist()],) for group in groups],
             "Groups of lassos",
-            work=n_responses * (in_arrays - _IN_PYTHON),
+            work=n_responses
+            * (seconds.in_passes + seconds.in_solver - seconds.in_python),
             prefer="threads",
         )
         lassos = [lasso for own in by_group for lasso in own]

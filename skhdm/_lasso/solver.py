@@ -64,7 +64,11 @@ def tolerated_gradient(penalty: Array) -> Array:
 
 
 def solve_lassos(
-    gram: Array, products: Array, penalties: Array, starts: Sequence[Solution]
+    gram: Array,
+    products: Array,
+    penalties: Array,
+    starts: Sequence[Solution],
+    root: Array | None = None,
 ) -> list[Solution]:
     """Minimise b'Gb/2 - c'b + sum(penalty * abs(b)), for each c and penalty.
 
@@ -76,20 +80,25 @@ def solve_lassos(
         A penalty is infinite for a column that must stay out.
     starts : sequence of Solution
         Independent columns and their values. Those that must stay out are ignored.
+    root : ndarray of shape (few, p) or None
+        Rows whose products are G.
 
     Returns
     -------
     list of Solution
         On sorted and independent columns.
     """
-    return _Solver(gram, products, penalties).solve(starts)
+    return _Solver(gram, products, penalties, root).solve(starts)
 
 
 class _Solver:
     """The lassos' data. Methods take entries and return changed ones."""
 
-    def __init__(self, gram: Array, products: Array, penalties: Array) -> None:
+    def __init__(
+        self, gram: Array, products: Array, penalties: Array, root: Array | None
+    ) -> None:
         self.gram, self.products, self.penalties = gram, products, penalties
+        self.root = root
         self.count, self.width = products.shape
         self.thresholds = tolerated_gradient(penalties)
 
@@ -98,7 +107,7 @@ class _Solver:
         finished: list[_Entries] = []
         entries = self._descend(self._read(starts))[0]
         growth = np.ones(self.count, dtype=np.intp)
-        with progress("Solving", self.count, stays=False) as advance:
+        with progress("Solving", self.count) as advance:
             for _ in range(100 + 20 * self.width):
                 entering = self._find_entering(entries, running, growth)
                 goes_on = self._count(entering.lasso) > 0
@@ -131,7 +140,7 @@ class _Solver:
         return np.bincount(entries.lasso, values, minlength=self.count)
 
     def _subsets(self, entries: _Entries) -> Subsets:
-        return Subsets(self.gram, entries.column, self._count(entries.lasso))
+        return Subsets(self.gram, entries.column, self._count(entries.lasso), self.root)
 
     def _terms(self, entries: _Entries) -> tuple[Array, Array]:
         """Return each entry's product with the response, and its signed penalty."""
@@ -169,7 +178,7 @@ class _Solver:
         own = slice(None) if len(running) == self.count else running
         row, thresholds = running.searchsorted(entries.lasso), self.thresholds[own]
         gradient = combine_rows(
-            self.gram, row, entries.column, entries.coef, len(running)
+            self.gram, row, entries.column, entries.coef, len(running), self.root
         )
         np.subtract(self.products[own], gradient, out=gradient)
         gradient[row, entries.column] = 0

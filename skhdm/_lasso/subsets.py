@@ -15,7 +15,10 @@ from skhdm._typing import Array
 _LEAST_STACKED, _LARGEST_STACKED = 8, 32
 _MANY_SETS = 40
 _LARGE = 150
+_MOST_ROWS_TO_MULTIPLY = 128
 _FEW_ROWS = 150
+# A dense product is about so many times quicker for each number than a sparse one.
+_DENSE_GAIN = 25
 
 
 class Subsets:
@@ -28,9 +31,17 @@ class Subsets:
         The first set's columns, then the second's, and so on.
     sizes : ndarray of shape (sets,)
         They may be zero.
+    root : ndarray of shape (few, p) or None
+        Rows whose products are ``gram``, laid out by column. They stay in the cache,
+        so multiplying them beats picking cells.
     """
 
-    def __init__(self, gram: Array, columns: Array, sizes: Array) -> None:
+    def __init__(
+        self, gram: Array, columns: Array, sizes: Array, root: Array | None = None
+    ) -> None:
+        self.root = (
+            root if root is not None and len(root) <= _MOST_ROWS_TO_MULTIPLY else None
+        )
         self.gram, self.columns, self.sizes = gram, columns, sizes[sizes > 0]
         self._largest = int(sizes.max(initial=0))
         self._is_stacked = (
@@ -50,7 +61,9 @@ class Subsets:
             if not is_small.all():
                 for is_part in is_small, ~is_small:
                     cut = is_part.repeat(self.sizes)
-                    part = Subsets(self.gram, self.columns[cut], self.sizes[is_part])
+                    part = Subsets(
+                        self.gram, self.columns[cut], self.sizes[is_part], self.root
+                    )
                     solved[cut], pivots[cut] = part.solve(products[cut])
                 return solved, pivots
         if self._is_stacked:
@@ -60,9 +73,11 @@ class Subsets:
                 return np.linalg.solve(stack, padded)[is_used], roots[is_used]
 
         def solve_one(own: slice) -> None:
-            solved[own], pivots[own] = _solve(
-                self.gram, self.columns[own], products[own]
-            )
+            if self.root is not None:
+                found = _solve_square(self._square(own), products[own])
+            else:
+                found = _solve(self.gram, self.columns[own], products[own])
+            solved[own], pivots[own] = found
 
         if self._largest >= _LARGE:
             sum_on_threads(solve_one, list(self._slices()))
@@ -76,11 +91,14 @@ class Subsets:
         if self._is_stacked:
             is_used, stack, padded = self._stack(values)
             return (stack @ padded)[is_used]
-        parts = (
-            submatrix(self.gram, self.columns[own]) @ values[own]
-            for own in self._slices()
-        )
+        parts = (self._square(own) @ values[own] for own in self._slices())
         return np.concatenate([values[:0], *parts])
+
+    def _square(self, own: slice) -> Array:
+        if self.root is None:
+            return submatrix(self.gram, self.columns[own])
+        picked = self.root.T.take(self.columns[own], 0)
+        return picked @ picked.T
 
     def _slices(self) -> Iterator[slice]:
         start = 0
@@ -94,9 +112,12 @@ class Subsets:
         columns = np.zeros(is_used.shape, dtype=np.intp)
         padded = np.zeros((*is_used.shape, values.shape[1]))
         columns[is_used], padded[is_used] = self.columns, values
-        stack = self.gram.take(
-            (columns * len(self.gram))[:, :, None] + columns[:, None]
-        )
+        if self.root is None:
+            cells = (columns * len(self.gram))[:, :, None] + columns[:, None]
+            stack = self.gram.take(cells)
+        else:
+            picked = self.root.T.take(columns, 0)
+            stack = picked @ picked.swapaxes(1, 2)
         is_inside = is_used[:, :, None] & is_used[:, None]
         return is_used, np.where(is_inside, stack, np.eye(self._largest)), padded
 
@@ -104,7 +125,10 @@ class Subsets:
 def _solve_in_order(
     gram: Array, columns: Array, products: Array
 ) -> tuple[Array, Array]:
-    part = submatrix(gram, columns, only_upper=True)
+    return _solve_square(submatrix(gram, columns, only_upper=True), products)
+
+
+def _solve_square(part: Array, products: Array) -> tuple[Array, Array]:
     lower, solved, failed_at = dposv(part.T, products, 1, 1)
     if failed_at:
         np.fill_diagonal(lower[failed_at - 1 :, failed_at - 1 :], 0)
@@ -124,12 +148,21 @@ def _solve(gram: Array, columns: Array, products: Array) -> tuple[Array, Array]:
 
 
 def combine_rows(
-    matrix: Array, owners: Array, rows: Array, coef: Array, count: int
+    matrix: Array,
+    owners: Array,
+    rows: Array,
+    coef: Array,
+    count: int,
+    root: Array | None = None,
 ) -> Array:
-    """Return so many combinations of a matrix's rows; ``owners`` must be sorted."""
+    """Return so many combinations of a matrix's rows; ``owners`` must be sorted.
+
+    If given, ``root.T @ root`` is the matrix.
+    """
+    if root is not None and len(root) * count < _DENSE_GAIN * len(rows):
+        return combine_rows(root.T, owners, rows, coef, count) @ root
     used = np.bincount(rows, minlength=len(matrix)).nonzero()[0]
-    # A dense product is far quicker for each number, so a few shared rows repay it.
-    if len(used) > _FEW_ROWS and len(rows) < len(used) * (2 + count / 25):
+    if len(used) > _FEW_ROWS and len(rows) < len(used) * (2 + count / _DENSE_GAIN):
         starts = owners.searchsorted(np.arange(count + 1))
         return sparse.csr_array((coef, rows, starts), (count, len(matrix))) @ matrix
     dense = np.zeros((count, len(matrix)))

@@ -56,7 +56,7 @@ def _solve_batch(
     penalties[excluded != NO_COLUMN, excluded[excluded != NO_COLUMN]] = np.inf
     if table.is_complete:
         gram = table.known_gram
-        return solve_lassos(gram, gram[responses], penalties, starts)
+        return solve_lassos(gram, gram[responses], penalties, starts, table.root)
     solutions, pending = list(starts), np.arange(len(tasks))
     while len(pending):
         problems = responses[pending], penalties[pending]

@@ -16,12 +16,12 @@ from skhdm._effects.failures import Failure
 from skhdm._effects.joining import join_effects, stack_filled
 from skhdm._messages import TooFewRows, counted, listing
 from skhdm._models.result import ModelResult
-from skhdm._progress import is_verbose, progress, verbosity
+from skhdm._progress import progress
 from skhdm._typing import Array, Matrix
 
 # A learner of the user's may refuse so few rows in words of its own.
 _HANDFUL = 20
-_OUTCOMES_PER_FIT, _FEW_PATTERNS = 8192, 10
+_OUTCOMES_PER_FIT = 8192
 
 
 def side_by_side(functions: Sequence[Callable], order: Array, x: Matrix) -> Array:
@@ -59,12 +59,10 @@ def estimate_by_pattern(
     estimate: Callable[[Sample], ModelResult], sample: Sample
 ) -> ModelResult:
     """Fit each pattern of missing outcomes. One with too few rows gives NaN."""
-    attempts, count = [], len(sample.patterns)
-    shows_stages = is_verbose() and count <= _FEW_PATTERNS
+    attempts = []
     with progress("Outcomes", len(sample.outcome_names)) as advance:
         for pattern in sample.patterns:
-            with verbosity(shows_stages):
-                attempts.append(_attempt(estimate, pattern))
+            attempts.append(_attempt(estimate, pattern))
             advance(len(pattern.names))
     fitted = [
         (pattern, attempt)

@@ -10,10 +10,10 @@ from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Size
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import Failure
-from skhdm._effects.joining import join_subgroups, without_known_errors
+from skhdm._effects.joining import join_same_outcomes, without_known_errors
 from skhdm._messages import TooFewRows
 from skhdm._models.result import ModelResult
-from skhdm._progress import progress, verbosity
+from skhdm._progress import progress
 from skhdm._typing import Array
 
 _TOO_FEW = Failure("the subgroup has too few rows or clusters")
@@ -29,7 +29,7 @@ def estimate_by_subgroup(
     count = len(whole.effects.estimates)
 
     parts, cautions = [whole.effects], list(whole.cautions)
-    with progress("Subgroups", len(groups) - 1) as advance, verbosity(False):
+    with progress("Subgroups", len(groups) - 1) as advance:
         for number, group in enumerate(groups[1:], 1):
             rows = sample.subgroups.rows_of(number)
             effects, own = _in_rows(estimate, undivided, rows, count)
@@ -38,7 +38,9 @@ def estimate_by_subgroup(
             advance(1)
 
     order = np.arange(len(groups) * count).reshape(len(groups), count).T.ravel()
-    effects = join_subgroups(sample.rows.dependence, parts, order, len(sample.outcomes))
+    effects = join_same_outcomes(
+        sample.rows.dependence, parts, order, len(sample.outcomes)
+    )
     effects = replace(effects, details={"rows": effects.counts.rows})
     return replace(whole, effects=effects, cautions=cautions)
 

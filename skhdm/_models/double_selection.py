@@ -2,34 +2,35 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skhdm._data.predict import LinearFit
 from skhdm._data.sample import Sample
 from skhdm._diagnostics.near_copies import describe_near_copies
 from skhdm._effects.effects import Batch, Coefficient, collect_batches
 from skhdm._effects.failures import NO_FREEDOM, Failure
 from skhdm._effects.hypotheses import Hypothesis, hypotheses
 from skhdm._effects.least_squares import JointRegression, regress_on_targets
-from skhdm._guard.check import Checked, Estimation, check_against_guard
-from skhdm._guard.linear import extend_each
+from skhdm._guard.check import Checked, Estimation, check_against_guard, is_checked
+from skhdm._guard.linear import Paths, extend_pools, search_each
 from skhdm._guard.rule import Guard
 from skhdm._inference.facts import Method
+from skhdm._models.by_target import Estimated, estimate_by_target
 from skhdm._models.result import ModelResult
 from skhdm._nuisance.learner import Learner
-from skhdm._nuisance.selection import Controls, TargetSelection
+from skhdm._nuisance.selection import Controls, TargetSelection, split_by_batch
 from skhdm._typing import Array
 
 
 class _Part(NamedTuple):
-    """The fit to some outcomes. ``n_added`` counts what the guard gave each effect."""
+    """The regressions of some outcomes. ``selected`` marks the lassos' own choice."""
 
     batch: Batch
     selected: Array
-    predictors: list[LinearFit]
-    n_added: list[int]
+    controls: Array
+    paths: Paths
 
 
 def double_selection(
@@ -42,71 +43,110 @@ def double_selection(
     """Regress each outcome on each target, and on the controls selected for either."""
     if not selector.is_lasso:
         sample = sample.without_absent_rows()
-    selections = [
-        TargetSelection(one, targets, selector) for one in sample.by_outcomes()
-    ]
-    parts = [_fit(selection, pools_controls, is_guarded) for selection in selections]
-    batches = [part.batch for part in parts]
-    effects = replace(
-        collect_batches(sample, targets, batches),
-        selected=np.vstack([part.selected for part in parts]),
+    count = len(targets) * len(sample.outcomes)
+    step = partial(_estimate, pools_controls, is_guarded, count)
+    selections, (effects, paths, found) = estimate_by_target(
+        step, sample, targets, selector, splits=not pools_controls
     )
 
     guard = []
     if is_guarded:
-        n_added = [count for part in parts for count in part.n_added]
-        guard = [Guard(selections[0].table).facts(n_added)]
-        n_coefficients = _largest_regressions(batches, len(targets))
-        effects = effects.with_residual_df(sample.rows.n - n_coefficients)
+        is_viable = [one not in s.ruled_out for s in selections for one in s.family]
+        guard = [Guard(selections[0].table).facts(found["n_added"][is_viable].tolist())]
+        largest = found["n_coefficients"].reshape(-1, len(targets)).max(axis=1)
+        effects = effects.with_residual_df(sample.rows.n - largest.repeat(len(targets)))
     elif selector.is_lasso:
         estimation: Estimation = "pooled" if pools_controls else "double selection"
-        checked = list(map(Checked.of, selections))
+        checked = list(map(Checked.of, selections, paths))
         guard = check_against_guard(checked, effects, estimation)
     method = Method(
         selector=selector.facts(), pools_controls=pools_controls, guard=guard
     )
-    predictors = [fit for part in parts for fit in part.predictors]
+
+    predictors = []
+    masks = split_by_batch(found["selected"], selections)
+    for selection, mask, own in zip(selections, masks, paths, strict=True):
+        pools = _pools(selection, mask, own if is_guarded else None)
+        predictors += selection.predictors(selection.pool(pools))
     cautions = describe_near_copies(sample, selections[0].table, targets)
     return ModelResult(effects, predictors, [method], cautions)
 
 
-def _largest_regressions(batches: Sequence[Batch], n_targets: int) -> Array:
-    """Return for each hypothesis the most coefficients that its outcome has in any."""
-    sizes = [
-        result.score.losses.classical if isinstance(result, Coefficient) else 0
-        for batch in batches
-        for result in batch.results
-    ]
-    return np.array(sizes).reshape(-1, n_targets).max(axis=1).repeat(n_targets)
+def _estimate(
+    pools_controls: bool,
+    is_guarded: bool,
+    n_hypotheses: int,
+    sample: Sample,
+    selections: Sequence[TargetSelection],
+) -> Estimated:
+    """Estimate some of so many hypotheses, from their lassos to their scores."""
+    searches = is_guarded or (
+        not pools_controls and is_checked(selections[0], n_hypotheses)
+    )
+    parts = [_fit(one, pools_controls, is_guarded, searches) for one in selections]
+    batches = [part.batch for part in parts]
+    selected = np.vstack([part.selected for part in parts])
+    controls = np.vstack([part.controls for part in parts])
+    effects = collect_batches(sample, selections[0].targets, batches)
+    found = {"selected": selected}
+    if is_guarded:
+        found["n_added"] = np.count_nonzero(controls != selected, axis=1)
+        found["n_coefficients"] = np.array(
+            [
+                result.score.losses.classical if isinstance(result, Coefficient) else 0
+                for batch in batches
+                for result in batch.results
+            ]
+        )
+    return Estimated(
+        replace(effects, selected=controls), [part.paths for part in parts], found
+    )
 
 
-def _fit(selection: TargetSelection, pools_controls: bool, is_guarded: bool) -> _Part:
+def _fit(
+    selection: TargetSelection, pools_controls: bool, is_guarded: bool, searches: bool
+) -> _Part:
     table, viable = selection.table, selection.viable
     guard = Guard(table) if is_guarded else None
-    selected = {} if guard and guard.takes_all else selection.select()
-    pools = selection.pooled_columns(selection.mask(selected))
+    if guard and guard.takes_all:
+        selected: Controls = dict.fromkeys(viable, selection.features[:0])
+    else:
+        selected = selection.select()
     if pools_controls:
-        selected = _all_of_pool(selection, pools)
+        selected = _all_of_pool(selection, _pools(selection, selection.mask(selected)))
+    controls, mask = selected, selection.mask(selected)
+    paths = search_each(selection, selected) if searches else {}
 
-    controls, alone = selected, viable
-    if guard:
-        controls, pools, alone = extend_each(guard, selection, selected, pools)
-    if pools_controls:
-        controls, alone = _all_of_pool(selection, pools), []
+    # One regression of an outcome serves the hypotheses that take all of its pool.
+    alone = [] if pools_controls else [h for h in viable if not guard or paths[h]]
+    pools = {}
+    if len(alone) < len(viable):
+        pools = _pools(selection, mask, paths if guard else None)
+    if pools and pools_controls:
+        controls = _all_of_pool(selection, pools)
+    elif guard:
+        controls = {h: guard.controls(h.target, selected[h], paths[h]) for h in viable}
 
-    table.learn(np.concatenate([selection.targets, [*pools], *controls.values()]))
-    pooled = selection.pool(pools)
+    table.learn(
+        np.concatenate(
+            [selection.targets, selection.sample.outcomes, *controls.values()]
+        )
+    )
     of_alone = regress_on_targets(table, alone, [controls[one] for one in alone])
     results = dict(zip(alone, of_alone, strict=True))
-    lacking = dict.fromkeys(one.outcome for one in viable if one not in results)
+    lacking = {one.outcome: pools[one.outcome] for one in viable if one not in results}
+    pooled = selection.pool(lacking)
     results = _regress_pooled(selection.targets, pooled, lacking) | results
+    batch = Batch(table, selection.in_order(results))
+    return _Part(batch, mask, selection.mask(controls) if guard else mask, paths)
 
-    return _Part(
-        Batch(table, selection.in_order(results)),
-        selection.mask(controls),
-        selection.predictors(pooled),
-        [len(controls[one]) - len(selected.get(one, ())) for one in viable],
-    )
+
+def _pools(
+    selection: TargetSelection, mask: Array, paths: Paths | None = None
+) -> dict[int, Array]:
+    """Return each outcome's columns: all that its hypotheses select, or add."""
+    pools = selection.pooled_columns(mask)
+    return pools if paths is None else extend_pools(selection, pools, paths)
 
 
 def _all_of_pool(selection: TargetSelection, pools: dict[int, Array]) -> Controls:

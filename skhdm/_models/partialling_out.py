@@ -23,12 +23,13 @@ from skhdm._effects.hypotheses import Hypothesis
 from skhdm._effects.learner_scores import LearnerScore
 from skhdm._effects.least_squares import regress_on_targets
 from skhdm._effects.row_scores import RowScore, collect_row_scores
-from skhdm._guard.check import Checked, check_against_guard
-from skhdm._guard.linear import refit_by_target
+from skhdm._guard.check import Checked, check_against_guard, is_checked
+from skhdm._guard.linear import Paths, refit_by_target, search_each
 from skhdm._guard.ridge import RidgeRefit
 from skhdm._inference.facts import GuardFacts, Method
 from skhdm._lasso.fit import StandardisedFit
 from skhdm._linalg import RANK_TOLERANCE
+from skhdm._models.by_target import Estimated, estimate_by_target
 from skhdm._models.double_selection import double_selection
 from skhdm._models.result import ModelResult
 from skhdm._nuisance.functions import Function
@@ -36,7 +37,12 @@ from skhdm._nuisance.lassos import LinearLasso
 from skhdm._nuisance.learner import Learner, Training
 from skhdm._nuisance.learner_scores import Predicted, score_learner
 from skhdm._nuisance.repeats import median_effects, run_repeats
-from skhdm._nuisance.selection import TargetSelection, problems_of
+from skhdm._nuisance.selection import (
+    Controls,
+    TargetSelection,
+    problems_of,
+    split_by_batch,
+)
 from skhdm._passes.blocks import Combination
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
@@ -62,21 +68,21 @@ def partialling_out(
         if is_guarded:
             refit, *guard = refit_by_target(selection)
             repeats = [[own.recast(RidgeRefit, refit)] for (own,) in repeats]
+        paths: list[Paths] = [{}]
         step = partial(_out_of_fold, selection)
         parts = run_repeats(step, repeats, sample, len(selection.problems))
         effects, cautions = median_effects(parts, sample.family(targets).names)
     else:
-        selections = [
-            TargetSelection(s, targets, learner) for s in sample.by_outcomes()
-        ]
-        batches, masks = zip(*map(_in_sample, selections), strict=True)
-        effects, cautions = collect_batches(sample, targets, batches), []
-        effects = replace(effects, selected=np.vstack(masks))
+        in_sample = partial(_in_sample, len(targets) * len(sample.outcomes))
+        selections, (effects, paths, _) = estimate_by_target(
+            in_sample, sample, targets, learner
+        )
+        cautions = []
 
     cautions += describe_near_copies(sample, selections[0].table, targets)
     predictor = _predictor(selections, effects.selected)
     if learner.is_lasso and not is_guarded:
-        checked = list(map(Checked.of, selections))
+        checked = list(map(Checked.of, selections, paths))
         guard = check_against_guard(checked, effects, "partialling out")
     return ModelResult(effects, predictor, [replace(method, guard=guard)], cautions)
 
@@ -90,15 +96,29 @@ def _predictor(
         return selection.learner.mean_function(
             Training(selection.sample, selection.features)
         )
-    ends = np.cumsum([len(selection.family) for selection in selections])
     fits = []
-    for selection, mask in zip(selections, np.split(selected, ends), strict=False):
+    for selection, mask in zip(
+        selections, split_by_batch(selected, selections), strict=True
+    ):
         fits += selection.predictors(selection.pool(selection.pooled_columns(mask)))
     return fits
 
 
-def _in_sample(selection: TargetSelection) -> tuple[Batch, Array]:
-    """Take both residuals from lassos on all the rows. Also mark the controls."""
+def _in_sample(
+    n_hypotheses: int, sample: Sample, selections: Sequence[TargetSelection]
+) -> Estimated:
+    """Estimate some of so many hypotheses, from their lassos to their scores."""
+    batches, controls = zip(*map(_regress_in_sample, selections), strict=True)
+    effects = collect_batches(sample, selections[0].targets, batches)
+    pairs = list(zip(selections, controls, strict=True))
+    selected = np.vstack([selection.mask(own) for selection, own in pairs])
+    searches = is_checked(selections[0], n_hypotheses)
+    paths = [search_each(*pair) if searches else {} for pair in pairs]
+    return Estimated(replace(effects, selected=selected), paths, {})
+
+
+def _regress_in_sample(selection: TargetSelection) -> tuple[Batch, Controls]:
+    """Take both residuals from lassos on all the rows. Also return the controls."""
     assert isinstance(selection.learner, LinearLasso)
     lassos, viable = selection.learner.on(selection.table), selection.viable
     fits = lassos.fit(selection.problems)
@@ -115,7 +135,7 @@ def _in_sample(selection: TargetSelection) -> tuple[Batch, Array]:
             results[hypothesis] = _regress_residuals(
                 lassos.table, of_target, of_outcome, result
             )
-    return Batch(lassos.table, selection.in_order(results)), selection.mask(controls)
+    return Batch(lassos.table, selection.in_order(results)), controls
 
 
 def _regress_residuals(

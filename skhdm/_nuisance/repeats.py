@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skhdm._cautions import NAMES, Caution, collect_cautions, report
+from skhdm._cautions import NAMES, Caution
 from skhdm._covariance.influence import Influence
 from skhdm._data.sample import Sample
 from skhdm._effects.effects import Effects
@@ -16,12 +15,6 @@ from skhdm._linalg import median_of, ratio
 from skhdm._nuisance.learner import Learner
 from skhdm._typing import Array
 from skhdm.exceptions import NotEstimatedWarning
-
-
-def _with_cautions(step: Callable, learners: Sequence[Learner]) -> tuple:
-    # Warnings given in another process would be lost.
-    with collect_cautions(warns=False) as cautions:
-        return step(*learners), cautions
 
 
 def run_repeats(
@@ -37,15 +30,13 @@ def run_repeats(
     one_fit = np.mean([learner.seconds_to_fit(sample) for learner in repeats[0]])
     work = float(one_fit) * n_problems * len(first.folds or []) * len(repeats)
     outer, inner = first.workers.divide(len(repeats))
-    results = outer.map(
-        partial(_with_cautions, step),
-        [([replace(one, workers=inner) for one in own],) for own in repeats],
+    return outer.map(
+        step,
+        [tuple(replace(one, workers=inner) for one in own) for own in repeats],
         "Partitions",
         work,
         prefer="processes",
     )
-    report(caution for _, cautions in results for caution in cautions)
-    return [result for result, _ in results]
 
 
 def median_effects(

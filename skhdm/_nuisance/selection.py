@@ -1,6 +1,8 @@
 """Selecting controls for many targets, as double selection and partialling out do."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from skhdm._nuisance.lassos import LinearLasso
 from skhdm._nuisance.learner import Learner
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array
+from skhdm._workers import Workers
 
 # The columns that join each hypothesis's target, besides the always-included ones.
 Controls = Mapping[Hypothesis, Array]
@@ -41,16 +44,28 @@ class TargetSelection:
     """
 
     def __init__(self, sample: Sample, targets: Array, learner: Learner) -> None:
-        self.sample, self.targets, self.learner = sample, targets, learner
+        self.sample, self.learner = sample, learner
         self.always, self.features = learner.always, np.arange(sample.rows.n_features)
         self.table = GramTable(sample.rows, self.always)
 
-        self.family = hypotheses(targets, sample.outcomes)
-        screened = zip(self.family, screen(self.table, self.family), strict=True)
+        family = hypotheses(targets, sample.outcomes)
+        screened = zip(family, screen(self.table, family), strict=True)
         self.ruled_out = {one: failure for one, failure in screened if failure}
+        self._ask(targets)
+
+    def _ask(self, targets: Array) -> None:
+        self.targets, self.family = targets, hypotheses(targets, self.sample.outcomes)
         self.viable = [one for one in self.family if one not in self.ruled_out]
         needed = map(problems_of, self.viable)
         self.problems = list(dict.fromkeys(p for both in needed for p in both))
+
+    def of_group(self, targets: Array) -> "TargetSelection":
+        """Return the hypotheses of some targets, for one worker."""
+        own = copy.copy(self)
+        own.table = self.table.for_worker()
+        own.learner = replace(self.learner, workers=Workers(1))
+        own._ask(targets)
+        return own
 
     def select(self) -> Controls:
         """Return the controls that the learner selects."""
@@ -105,3 +120,9 @@ class TargetSelection:
             for fit in post_lasso.on(self.table).fit(lacking)
         }
         return [regression_of[outcome].in_raw_units(outcome) for outcome in outcomes]
+
+
+def split_by_batch(values: Array, selections: Sequence[TargetSelection]) -> list[Array]:
+    """Cut values for each hypothesis into those of each batch of outcomes."""
+    ends = np.cumsum([len(selection.family) for selection in selections])
+    return np.split(values, ends[:-1])

@@ -47,7 +47,7 @@ def _compute(wanted: Sequence[Any], steps: Sequence[Any]) -> Sequence[Any]:
         return dask.compute(*wanted)
     marks = [dask.delayed(_discard, pure=False)(step) for step in steps]
     client = getattr(get_scheduler(), "__self__", None)
-    with progress(PASS_LABEL, len(marks), stays=False) as advance:
+    with progress(PASS_LABEL, len(marks)) as advance:
         if client is None or not hasattr(client, "gather"):
             keys = {mark.key for mark in marks}
             with Callback(posttask=lambda key, *_: advance(int(key in keys))):

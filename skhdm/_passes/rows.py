@@ -33,7 +33,7 @@ PASS_LABEL = "Pass over the rows"
 
 
 def _sum_blocks(term: Callable[[Any], Any], blocks: Sequence[Any]) -> Any:
-    with progress(PASS_LABEL, len(blocks), stays=False) as advance:
+    with progress(PASS_LABEL, len(blocks)) as advance:
 
         def counted(block: Any) -> Any:
             result = term(block)

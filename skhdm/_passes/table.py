@@ -20,6 +20,7 @@ _CONSTANT_SPREAD = 1e-14
 _SAFE_SHARE = 1e-3
 _EPSILON = np.finfo(float).eps
 _MOST_COLUMNS_IN_GRAM = 6000
+_MOST_ROWS_IN_ROOT = 256
 
 
 def single(column: int) -> Combination:
@@ -48,6 +49,10 @@ def _diagonal(products: Array) -> Array:
 
 def _gram(left: Any, right: Any, block: Block) -> Array:
     return block.gram(left, right)
+
+
+def _weighted_rows(block: Block) -> dict:
+    return {block.key: block.weigh_by_root(block.columns(ALL))}
 
 
 def _products(combinations: Combinations, block: Block) -> Array:
@@ -89,6 +94,8 @@ class GramTable:
     known, known_gram : ndarray
         The columns whose mean products are held, and those products. That is every
         column if ``is_complete``, and otherwise the ones asked for so far.
+    root : ndarray or None
+        For a complete table of few rows, rows whose products are ``known_gram``.
     is_narrow : bool
         Whether the columns are so few that the table is complete from the start.
     absorbed_rank : int
@@ -114,6 +121,7 @@ class GramTable:
         self.is_narrow, self.is_complete = is_complete, is_complete and not demeans
         self.absorbed = np.arange(0) if absorbed is None else absorbed
         self.absorbed_rank = 0
+        self.root: Array | None = None
         self._largest_factor = np.arange(0), factorize(np.empty((0, 0)))
         centre = self.rows.means * centred
         self.standardisation = Standardisation(centre, np.ones(self.n_columns))
@@ -220,6 +228,14 @@ class GramTable:
         )
         self._standardise(self._measure(), whole._least_scale)
 
+    def for_worker(self) -> "GramTable":
+        """Return a table that learns its own products, and leaves this one alone."""
+        own = copy.copy(self)
+        # Each result from a memory map would be wrapped as one, in Python.
+        own.known_gram = np.asarray(self.known_gram)
+        own.root = None if self.root is None else np.asarray(self.root)
+        return own
+
     def by_clustering(self) -> list["GramTable"]:
         """Return the table itself, or one for each part of two-way clusters."""
         views = [copy.copy(self) for _ in self.rows.two_way]
@@ -249,6 +265,10 @@ class GramTable:
             self.known_gram /= self.n
             self.known = self.place = np.arange(self.n_columns)
             self.is_complete = True
+            if self.rows.n_rows <= _MOST_ROWS_IN_ROOT:
+                by_block = self.sum(_weighted_rows)
+                rows = np.vstack([by_block[key] for key in sorted(by_block)])
+                self.root = np.asfortranarray(rows / np.sqrt(self.n))
 
     def learn(self, columns: Array) -> None:
         """Make the products among these columns known, in at most one pass."""

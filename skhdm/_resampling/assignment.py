@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from skhdm._cautions import Caution
 from skhdm._data.sample import Sample
-from skhdm._resampling.permutation import ShuffledTarget, ShuffledUnits
+from skhdm._resampling.dealing import ShuffledTarget, ShuffledUnits
 from skhdm._typing import Array, Matrix
 from skhdm.exceptions import StandardErrorWarning
 

@@ -94,7 +94,7 @@ class Bootstrap(Resampler):
         n_units = self.scores.shape[1]
         return (generator.random((size, n_units)) * n_units).astype(np.intp)
 
-    def _draw(self, departures: Array) -> Iterator[Array]:
+    def _draw(self, nulls: Array) -> Iterator[Array]:
         (psi, mass), n_units = self._per_copy(), self.scores.shape[1]
         terms = np.vstack([psi, mass, psi**2, 2 * psi * mass, mass**2])
         kept = _KEPT_VARIANCE * np.square(self.roots**2).sum(axis=1, keepdims=True)

@@ -1,124 +1,31 @@
 """Permutation tests of regression coefficients, after DiCiccio and Romano (2017).
 
 A draw shuffles each target among the units of a block, takes the controls out of it
-again, and studentises its slope again. Everything is held by unit: a column x becomes
-Σwx / √Σw over the unit's rows, which keeps its products with whatever is constant
-there.
+again, and studentises its slope again.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skhdm._resampling.dealing import Dealer, ShuffledTarget
 from skhdm._resampling.resampler import Plan, Resampler, studentised_slopes
 from skhdm._resampling.shuffles import (
+    Shuffles,
     all_shuffles,
     count_assignments,
     random_shuffles,
-    restricted,
 )
 from skhdm._typing import Array, Matrix
 
 # Single precision is twice as fast, which matters only beyond so many residuals.
 _MOST_IN_DOUBLE = 10_000
-_MOST_DENSE_BLOCKS = 40
-
-
-class ShuffledUnits(NamedTuple):
-    """The G units of one sample, in the order of their names.
-
-    ``blocks`` are their levels of the fixed effect within which they are shuffled, and
-    ``block_basis`` has an orthonormal column for each.
-    """
-
-    names: Array
-    blocks: Array
-    root_weights: Array
-    block_basis: Matrix
-
-    @classmethod
-    def of(cls, names: Array, blocks: Array, weights: Array) -> "ShuffledUnits":
-        """Take each unit's total weight."""
-        codes = pd.factorize(blocks)[0]
-        entries = np.sqrt(weights / np.bincount(codes, weights)[codes])
-        basis = sparse.csr_array((entries, (np.arange(len(names)), codes)))
-        is_narrow = basis.shape[1] <= _MOST_DENSE_BLOCKS
-        return cls(
-            names, blocks, np.sqrt(weights), basis.toarray() if is_narrow else basis
-        )
-
-
-class ShuffledTarget(NamedTuple):
-    """One target in one regression, with the k outcomes that are regressed on it.
-
-    Attributes
-    ----------
-    places : ndarray of shape (k,)
-        The hypotheses.
-    values : ndarray of shape (G,)
-        What is shuffled: the target, or its residual if the controls explain it.
-    basis : ndarray of shape (G, rank)
-        From an orthonormal basis of the regressors, the target among them.
-    residual : ndarray of shape (G,)
-        From the target's residual v, divided by its ``length``.
-    errors, influence : ndarray of shape (k, G)
-        From the outcomes' residuals e; and each unit's sum of v e over that of v².
-    is_exact : bool
-        Whether the regression holds nothing but the target and the blocks.
-    movable : ndarray or None
-        The units that are shuffled, unless all are. The others belong to another arm.
-    has_controls, weights_follow : bool
-        Whether there are controls besides other arms, and whether the units' weights
-        depend on the target. Either way, the test leans on large samples.
-    """
-
-    places: Array
-    units: ShuffledUnits
-    values: Array
-    basis: Array
-    residual: Array
-    length: float
-    errors: Array
-    influence: Array
-    is_exact: bool
-    movable: Array | None = None
-    has_controls: bool = False
-    weights_follow: bool = False
-
-    def among_movable(self, shuffles: Array) -> Array:
-        """Return shuffles that leave the other units where they are."""
-        if self.movable is None:
-            return shuffles
-        whole = np.tile(np.arange(shuffles.shape[1]), (len(shuffles), 1))
-        whole[:, self.movable] = self.movable[restricted(shuffles, self.movable)]
-        return whole
-
-    def under_null(self, departures: Array) -> Array:
-        """Return what the controls leave of the outcomes, less the null's effect."""
-        return self.errors + np.outer(
-            departures[self.places], self.residual * self.length
-        )
-
-    def shuffled(self, shuffles: Array) -> tuple[Array, Array, Array]:
-        """Return the target less its blocks' means, its residual, and Σv², by draw."""
-        target = self.values.take(shuffles)
-        target *= self.units.root_weights / self.length
-        target -= target @ self.units.block_basis @ self.units.block_basis.T
-        squares = np.einsum("bg,bg->b", target, target)
-        if self.is_exact:
-            return target, target, squares
-
-        # The controls span what the regressors do, but for the target's own residual.
-        on_regressors, on_own = target @ self.basis, target @ self.residual
-        residual = (
-            target - on_regressors @ self.basis.T + np.outer(on_own, self.residual)
-        )
-        squares += on_own**2 - np.einsum("br,br->b", on_regressors, on_regressors)
-        return target, residual, squares
+# The controls of fewer units can nearly span a shuffle, which takes double precision.
+_LEAST_UNITS_IN_SINGLE = 500
 
 
 @dataclass(frozen=True)
@@ -233,38 +140,36 @@ class Permutation(Resampler):
         """Return the places of a target's units among all."""
         return self.names.searchsorted(target.units.names)
 
-    def shuffles(self, width: int) -> Iterator[list[Array]]:
-        """Yield, batch by batch, the shuffles of each target's own units."""
-        batches = random_shuffles(self.blocks, self.plan, width)
-        if self.kinds is not None:
-            batches = all_shuffles(self.blocks, self.kinds, self.plan, width)
-        present = {id(target.units): self.present(target) for target in self.targets}
-        for batch in batches:
-            own = {key: restricted(batch, units) for key, units in present.items()}
-            yield [one.among_movable(own[id(one.units)]) for one in self.targets]
+    def dealers(self, dtype: type) -> list[Dealer]:
+        """Return one for each target."""
+        return [Dealer(target, self.present(target), dtype) for target in self.targets]
 
-    def _draw(self, departures: Array) -> Iterator[Array]:
-        """Yield the draws, which are one scheme."""
+    def shuffles(self, width: int) -> Iterator[Shuffles]:
+        """Yield the shuffles of all the units, batch by batch."""
+        if self.kinds is None:
+            return map(Shuffles, random_shuffles(self.blocks, self.plan, width))
+        return map(Shuffles, all_shuffles(self.blocks, self.kinds, self.plan, width))
+
+    def _draw(self, nulls: Array) -> Iterator[Array]:
+        """Yield the draws under each null, from the same shuffles."""
         outcomes: list[Array] = []
         for target in self.targets:
-            residuals = target.under_null(departures)
+            residuals = np.vstack(list(map(target.under_null, nulls)))
             residuals /= np.linalg.norm(residuals, axis=1, keepdims=True)
             outcomes.append(residuals.astype(self.dtype))
+        is_large = len(self.names) >= _LEAST_UNITS_IN_SINGLE
+        dealers = self.dealers(self.dtype if is_large else np.float64)
 
         dtype: Any = self.dtype
-        n_samples = len({id(target.units) for target in self.targets})
-        for batch in self.shuffles(max(len(self.errors), n_samples * len(self.names))):
-            statistics: Array = np.zeros((len(self.errors), len(batch[0])), self.dtype)
-            for target, residuals, shuffles in zip(
-                self.targets, outcomes, batch, strict=True
-            ):
-                own: Array = np.empty((len(residuals), len(shuffles)), self.dtype)
-                products, v, squares = (
-                    np.asarray(values, dtype) for values in target.shuffled(shuffles)
-                )
-                studentised_slopes(products, v, squares, residuals, own)
-                statistics[target.places] = own
-            yield statistics[None]
+        for shuffles in self.shuffles(max(len(self.errors), len(self.names))):
+            n_draws = len(shuffles.sources)
+            statistics = np.zeros((len(nulls), len(self.errors), n_draws), dtype)
+            for target, dealer, r in zip(self.targets, dealers, outcomes, strict=True):
+                products, v, squares = (np.asarray(x, dtype) for x in dealer(shuffles))
+                own = np.empty((len(r), n_draws), dtype)
+                studentised_slopes(products, v, squares, r, own)
+                statistics[:, target.places] = own.reshape(len(nulls), -1, n_draws)
+            yield statistics
 
 
 @dataclass(frozen=True)
@@ -318,26 +223,35 @@ class CombinedPermutation(Resampler):
         """Return the test of combinations of these."""
         return self.of_terms(self.terms, sparse.csr_array(weights @ self.weights))
 
-    def _draw(self, departures: Array) -> Iterator[Array]:
-        """Combine each draw's slopes, and each unit's influence on them."""
-        terms, count = self.terms, len(self.terms.errors)
-        # The terms move the least, in standard errors, that satisfies the null.
+    def _draw(self, nulls: Array) -> Iterator[Array]:
+        terms, dealers = self.terms, self.terms.dealers(np.float64)
+        # The terms move the least, in standard errors, that satisfies a null.
         standardised = self.weights.toarray() * terms.errors / self.errors[:, None]
-        moves = np.linalg.lstsq(standardised, departures / self.errors, rcond=None)[0]
-        outcomes = [target.under_null(moves * terms.errors) for target in terms.targets]
+        moves = np.linalg.lstsq(standardised, (nulls / self.errors).T, rcond=None)[0]
+        by_null = [
+            [target.under_null(own) for target in terms.targets]
+            for own in moves.T * terms.errors
+        ]
+        width = max(len(terms.errors), len(self.errors)) * len(terms.names)
+        for shuffles in terms.shuffles(width):
+            dealt = [dealer(shuffles) for dealer in dealers]
+            yield np.array([self._statistics(dealt, outcomes) for outcomes in by_null])
 
-        for batch in terms.shuffles(max(count, len(self.errors)) * len(terms.names)):
-            slopes = np.zeros((count, len(batch[0])))
-            influence = np.zeros((count, len(terms.names), len(batch[0])))
-            for target, r, shuffles in zip(terms.targets, outcomes, batch, strict=True):
-                products, v, squares = target.shuffled(shuffles)
-                inverse = 1 / np.where(squares > 1e-12, squares, np.inf)
-                own = r @ products.T * inverse
-                errors = r[:, :, None] - own[:, None] * v.T
-                cells = np.ix_(target.places, terms.present(target))
-                slopes[target.places] = own / target.length
-                influence[cells] = errors * (v.T * inverse / target.length)
-            combined = self.weights @ influence.reshape(count, -1)
-            errors = np.linalg.norm(combined.reshape(-1, *influence.shape[1:]), axis=1)
-            floor = 1e-10 * self.errors[:, None]
-            yield (self.weights @ slopes / np.maximum(errors, floor))[None]
+    def _statistics(self, dealt: Sequence[tuple], outcomes: Sequence[Array]) -> Array:
+        """Combine each draw's slopes, and each unit's influence on them."""
+        terms, count, n_draws = self.terms, len(self.terms.errors), len(dealt[0][0])
+        slopes = np.zeros((count, n_draws))
+        influence = np.zeros((count, len(terms.names), n_draws))
+        for target, r, (products, v, squares) in zip(
+            terms.targets, outcomes, dealt, strict=True
+        ):
+            inverse = 1 / np.where(squares > 1e-12, squares, np.inf)
+            own = r @ products.T * inverse
+            errors = r[:, :, None] - own[:, None] * v.T
+            cells = np.ix_(target.places, terms.present(target))
+            slopes[target.places] = own / target.length
+            influence[cells] = errors * (v.T * inverse / target.length)
+        combined = self.weights @ influence.reshape(count, -1)
+        errors = np.linalg.norm(combined.reshape(-1, *influence.shape[1:]), axis=1)
+        floor = 1e-10 * self.errors[:, None]
+        return self.weights @ slopes / np.maximum(errors, floor)

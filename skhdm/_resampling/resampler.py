@@ -7,13 +7,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skhdm._progress import is_verbose, progress, verbosity
+from skhdm._progress import progress_of_draws
 from skhdm._typing import Array, Matrix
 
 _CELLS_PER_BATCH, _CELLS_IN_CACHE = 2**18, 2**16
 # Many hypotheses need longer batches, to fill their matrix products.
 _LEAST_BATCH, _MOST_CELLS = 128, 2**22
-_MOST_KEPT = 2**20
+# Draws times hypotheses that a fit holds, and that its pickle does.
+_MOST_KEPT, _MOST_STORED = 2**23, 2**20
 
 
 class Plan(NamedTuple):
@@ -27,18 +28,26 @@ class Plan(NamedTuple):
         """Yield the sizes of batches whose draws take ``width`` numbers each."""
         least = int(np.clip(_MOST_CELLS // width, 8, _LEAST_BATCH))
         step = max(least, _CELLS_PER_BATCH // width)
-        is_shown = self.verbose or is_verbose()
-        with verbosity(is_shown), progress("Draws", self.n_draws, False) as advance:
+        with progress_of_draws(self.n_draws, self.verbose) as advance:
             for start in range(0, self.n_draws, step):
                 yield (size := min(step, self.n_draws - start))
                 advance(size)
 
 
 class Remembered(NamedTuple):
-    """All the draws, of shape (schemes, K, draws), under the null of ``departures``."""
+    """All the draws, of shape (schemes, K, draws), under the null of ``departures``.
+
+    ``at_estimates`` has those for intervals, where the draws depend on the null.
+    """
 
     departures: Array
     draws: Array
+    at_estimates: Array | None = None
+
+    def take(self, positions: Array) -> "Remembered":
+        """Return the draws of some hypotheses."""
+        others = None if self.at_estimates is None else self.at_estimates[:, positions]
+        return Remembered(self.departures[positions], self.draws[:, positions], others)
 
 
 @dataclass(frozen=True)
@@ -93,31 +102,54 @@ class Resampler(ABC):
 
         ``departures`` are the estimates less their null values.
         """
-        known = self.remembered
-        if known is None or (
-            self.imposes_null and not np.array_equal(known.departures, departures)
+        known, draws = self.remembered, None
+        if known and (
+            not self.imposes_null or np.array_equal(known.departures, departures)
         ):
-            return self._draw(departures)
-        return iter([known.draws.copy()])
+            draws = known.draws
+        elif known and not departures.any():
+            draws = known.at_estimates
+        if draws is None:
+            return self._draw(departures[None])
+        step = max(_LEAST_BATCH, _MOST_STORED // len(departures))
+        return (
+            draws[..., k : k + step].copy() for k in range(0, draws.shape[-1], step)
+        )
 
     def remembering(self, departures: Array) -> Self:
         """Return the resampler with its draws kept, if they are few."""
         estimated = np.flatnonzero(~np.isnan(departures))
         if not (len(estimated) and len(departures) * self.plan.n_draws <= _MOST_KEPT):
             return self
-        some = np.concatenate([*self.take(estimated).draws(departures[estimated])], -1)
-        draws = np.zeros((len(some), len(departures), some.shape[-1]), some.dtype)
-        draws[:, estimated] = some
-        return replace(self, remembered=Remembered(departures, draws))
+        known = self.remembered
+        if known and (
+            not self.imposes_null
+            or np.array_equal(known.departures, departures, equal_nan=True)
+        ):
+            return self
+        nulls = np.outer([1, 0] if self.imposes_null else [1], departures[estimated])
+        draws, end = np.empty(0), 0
+        for batch in self._take(estimated)._draw(nulls):
+            if not end:
+                shape = len(nulls), len(departures), self.plan.n_draws
+                draws = np.zeros(shape, batch.dtype)
+            draws[:, estimated, end : (end := end + batch.shape[-1])] = batch
+        return replace(self, remembered=Remembered(departures, *draws[:, None]))
+
+    def for_storing(self) -> Self:
+        """Return the resampler without many draws, which its seed gives again."""
+        if (known := self.remembered) and known.draws[0].size > _MOST_STORED:
+            return replace(self, remembered=None)
+        return self
 
     def take(self, positions: Array) -> Self:
         """Return the resampler of some hypotheses, whose draws stay the same."""
-        if (known := self.remembered) is not None:
-            known = Remembered(known.departures[positions], known.draws[:, positions])
+        known = self.remembered and self.remembered.take(positions)
         return replace(self._take(positions), remembered=known)
 
     @abstractmethod
-    def _draw(self, departures: Array) -> Iterator[Array]: ...
+    def _draw(self, nulls: Array) -> Iterator[Array]:
+        """Yield batches of shape (nulls, K, draws); a null is a row of departures."""
 
     @abstractmethod
     def _take(self, positions: Array) -> Self: ...
@@ -147,14 +179,14 @@ def studentised_slopes(
         r.
     """
     v2, inverse = np.square(targets), 1 / np.where(squares > 1e-12, squares, np.inf)
-    v3 = v2 * targets * (2 * inverse[:, None])
+    v3 = v2 * targets
     v4 = np.einsum("bg,bg->b", v2, v2) * inverse**2
     step = max(64, _CELLS_IN_CACHE // len(targets))
     for start in range(0, len(residuals), step):
         r, t = residuals[start : start + step], out[start : start + step]
         numerator, meat = r @ products.T, np.square(r) @ v2.T
         np.multiply(numerator, v4, out=t)
-        t -= r @ v3.T
+        t -= r @ v3.T * (2 * inverse)
         t *= numerator
         meat += t
         np.sqrt(np.maximum(meat, 1e-20, out=meat), out=meat)

@@ -9,7 +9,7 @@ from skhdm._data.sample import Sample
 from skhdm._passes.blocks import Combinations
 from skhdm._passes.table import GramTable
 from skhdm._resampling.assignment import UnitLayout, lay_out, with_design
-from skhdm._resampling.permutation import ShuffledTarget
+from skhdm._resampling.dealing import ShuffledTarget
 from skhdm._typing import Array
 
 

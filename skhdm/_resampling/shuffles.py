@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
@@ -29,27 +30,49 @@ def random_shuffles(blocks: Array, plan: Plan, width: int) -> Iterator[Array]:
         keys |= fixed_bits
         keys.sort()
         keys &= unit_bits
-        yield keys.view(np.int64) if is_in_order else keys.view(np.int64)[:, places]
+        yield (
+            keys.view(np.int64) if is_in_order else keys.view(np.int64).take(places, 1)
+        )
 
 
-def restricted(shuffles: Array, present: Array) -> Array:
-    """Return shuffles of some units, as positions among those.
+class Shuffles:
+    """A batch, whose ``sources`` are as :func:`random_shuffles` yields them."""
 
-    A unit that would get an absent one's value follows the cycle to the next that is
-    present. That is uniform again, and changes as little as possible.
-    """
-    count = shuffles.shape[1]
-    if len(present) == count:
-        return shuffles
-    position = np.full(count, -1)
-    position[present] = np.arange(len(present))
-    sources = shuffles[:, present]
-    draw, unit = np.nonzero(position[sources] < 0)
-    while len(draw):
-        sources[draw, unit] = shuffles[draw, sources[draw, unit]]
-        is_absent = position[sources[draw, unit]] < 0
-        draw, unit = draw[is_absent], unit[is_absent]
-    return position[sources]
+    def __init__(self, sources: Array) -> None:
+        self.sources = sources
+        self._starts = np.arange(len(sources))[:, None] * sources.shape[1]
+
+    @cached_property
+    def _receivers(self) -> Array:
+        """The unit that gets each unit's value."""
+        receivers = np.empty(self.sources.size, dtype=np.intp)
+        receivers[self._starts + self.sources] = np.arange(self.sources.shape[1])
+        return receivers.reshape(self.sources.shape)
+
+    def deal(self, values: Array, present: Array) -> Array:
+        """Return, by draw, the values of some units as they are shuffled among those.
+
+        A unit that would get an absent one's value follows the cycle to the next that
+        is present. That is uniform again, and changes as little as possible.
+        """
+        sources, count = self.sources, self.sources.shape[1]
+        if len(present) == count:
+            return values.take(sources)
+        of_all, is_absent = np.zeros(count, values.dtype), np.ones(count, dtype=bool)
+        of_all[present], is_absent[present] = values, False
+        dealt, absent = of_all.take(sources), np.flatnonzero(is_absent)
+
+        receivers = self._receivers.take(absent, 1)
+        lacking = np.flatnonzero(~is_absent.take(receivers))
+        starts = lacking // len(absent) * count
+        cells = starts + receivers.take(lacking)
+        givers = sources.take(absent, 1).take(lacking)
+        while len(cells):
+            dealt.reshape(-1)[cells] = of_all.take(givers)
+            lacking = np.flatnonzero(is_absent.take(givers))
+            starts, cells = starts[lacking], cells[lacking]
+            givers = sources.take(starts + givers[lacking])
+        return dealt.take(present, 1)
 
 
 def count_assignments(blocks: Array, kinds: Array) -> float:

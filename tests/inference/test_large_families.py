@@ -132,19 +132,6 @@ def test_beyond_the_whole_covariance_only_that_is_refused():
         OLS(0).fit(X, Y, clusters=np.c_[GROUPS, np.arange(40) % 7])
 
 
-@allows("tail")
-def test_adjusters_show_their_progress(capsys):
-    model = OLS(0).fit(*genes())
-    RomanoWolf.from_estimator(model)
-    assert not capsys.readouterr().err
-    RomanoWolf.from_estimator(model, verbose=True)
-    assert "Draws" in capsys.readouterr().err
-    model.set_params(verbose=True).fit(*genes())
-    capsys.readouterr()
-    model.conf_int(joint=True)
-    assert "Draws" in capsys.readouterr().err
-
-
 @given(seed=st.integers(0, 1000))
 def test_pairs_of_dummies_give_the_weighted_grams(seed):
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """Permutation tests, against SciPy and against refitting every assignment."""
 
 import itertools
+import pickle
 
 import dask.array as da
 import numpy as np
@@ -13,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 
 import skhdm
-from skhdm import OLS, DoubleSelection, Estimates, Holm, RomanoWolf
+from skhdm import OLS, DoubleSelection, EffectsDisplay, Estimates, Holm, RomanoWolf
 from skhdm._resampling.resampler import Plan
-from skhdm._resampling.shuffles import random_shuffles, restricted
+from skhdm._resampling.shuffles import Shuffles, random_shuffles
 from tests.helpers import allows, grid, simulate_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimates|There are only")
@@ -102,7 +103,7 @@ def test_shuffles_stay_within_blocks_and_within_present_units(seed, n_blocks):
         np.flatnonzero(rng.random(20) < 0.6),
     )
     (shuffles,) = random_shuffles(blocks, Plan(50, seed, False), 20)
-    own = restricted(shuffles, present)
+    own = Shuffles(shuffles).deal(np.arange(len(present)), present)
     assert (np.sort(own) == np.arange(len(present))).all()
     assert (blocks[present][own] == blocks[present]).all()
 
@@ -110,7 +111,9 @@ def test_shuffles_stay_within_blocks_and_within_present_units(seed, n_blocks):
 def test_restricted_shuffles_are_uniform():
     (shuffles,) = random_shuffles(np.zeros(6, dtype=int), Plan(6000, 0, False), 6)
     counts = np.unique(
-        restricted(shuffles, np.array([0, 2, 5])), axis=0, return_counts=True
+        Shuffles(shuffles).deal(np.arange(3), np.array([0, 2, 5])),
+        axis=0,
+        return_counts=True,
     )[1]
     assert len(counts) == 6 and stats.chisquare(counts).pvalue > 0.001
 
@@ -187,3 +190,43 @@ def test_what_it_refuses():
     ):
         with pytest.raises(ValueError, match="Use resampling='bootstrap'"):
             other(0, **PERMUTING).fit(X, y)
+
+
+@pytest.mark.parametrize("n_outcomes", [3, 1100])
+def test_a_fit_and_its_reports_make_one_pass_of_draws(n_outcomes, monkeypatch):
+    rng, passes = np.random.default_rng(0), []
+    X, Y = np.arange(60)[:, None] % 2, rng.normal(size=(60, n_outcomes))
+
+    def counted(*arguments):
+        passes.append(1)
+        return random_shuffles(*arguments)
+
+    monkeypatch.setattr("skhdm._resampling.permutation.random_shuffles", counted)
+    model = OLS(0, n_resamples=1000, **PERMUTING).fit(X, Y)
+    adjusted, intervals = RomanoWolf.from_estimator(model), model.conf_int(joint=True)
+    EffectsDisplay.from_estimator(adjusted, top=3)
+    adjusted.summary(), model.summary()
+    assert len(passes) == 1
+
+    # A pickle leaves many draws out, and the seed gives them again.
+    stored = pickle.dumps(model)
+    assert len(stored) < 4e6
+    assert_allclose(pickle.loads(stored).conf_int(joint=True), intervals, rtol=1e-5)
+    assert (len(passes) > 1) == (n_outcomes > 1000)
+
+
+@given(st.integers(0, 10**6), st.floats(0.1, 0.9))
+def test_an_absent_units_value_is_passed_along_its_cycle(seed, share):
+    rng = np.random.default_rng(seed)
+    present = np.union1d(np.flatnonzero(rng.random(12) < share), [3])
+    (shuffles,) = random_shuffles(np.zeros(12, dtype=int), Plan(9, seed, False), 12)
+
+    def source(shuffle, unit):
+        return (
+            shuffle[unit]
+            if shuffle[unit] in present
+            else source(shuffle, shuffle[unit])
+        )
+
+    expected = [[source(shuffle, unit) for unit in present] for shuffle in shuffles]
+    assert Shuffles(shuffles).deal(present, present).tolist() == expected

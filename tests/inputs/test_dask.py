@@ -1,6 +1,5 @@
 """Dask input on a local cluster gives the results of memory."""
 
-import io
 import os
 import pickle
 import signal
@@ -12,15 +11,22 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster, get_task_stream, wait
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_selector
 from sklearn.linear_model import Lasso, Ridge
-from tqdm import tqdm
 
 import skhdm
-from skhdm import OLS, DoubleSelection, Holm, PartiallingOut, RLasso, sup_score_test
+from skhdm import (
+    OLS,
+    DoubleSelection,
+    Holm,
+    PartiallingOut,
+    RLasso,
+    _progress,
+    sup_score_test,
+)
 from skhdm._passes.dask_partitions import OnDask
 from tests.helpers import (
     allows,
@@ -267,18 +273,28 @@ def test_masked_values(role, chunks):
 
 @pytest.mark.parametrize("scheduler", [None, "threads"])
 def test_verbose_counts_the_partitions_of_each_pass(scheduler, monkeypatch):
-    bars = []
+    stages = []
 
-    class Bar(tqdm):
-        def __init__(self, **options):
-            super().__init__(**options, file=io.StringIO())
-            bars.append(self)
+    def make_stage(*fields, make=_progress._Stage):
+        stages.append(make(*fields))
+        return stages[-1]
 
-    monkeypatch.setattr("skhdm._progress.tqdm", Bar)
+    monkeypatch.setattr(_progress, "_Stage", make_stage)
     X, y = simulate(1500)
     with dask.config.set({"scheduler": scheduler} if scheduler else {}):
         model = DoubleSelection([0, 4], verbose=True).fit(chunked(X), chunked(y))
-    passes = [bar for bar in bars if bar.desc == "Pass over the rows"]
+    passes = [stage for stage in stages if stage.label == "Pass over the rows"]
     assert len(passes) >= 4
-    assert {(bar.n, bar.total) for bar in passes} == {(len(CHUNKS), len(CHUNKS))}
+    assert {(one.done, one.total) for one in passes} == {(len(CHUNKS), len(CHUNKS))}
     assert_same_fit(model, DoubleSelection([0, 4]).fit(X, y))
+
+
+@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
+def test_a_cluster_takes_the_groups_of_targets(client, monkeypatch):
+    monkeypatch.setattr("skhdm._models.by_target._TARGETS_PER_GROUP", 10)
+    X, y = simulate(300, 60)
+    model = DoubleSelection(guard=True, cov_type="HC3")
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        fitted = clone(model).set_params(n_jobs=-1).fit(X, y)
+    assert len({task["worker"] for task in stream.data}) == 2
+    assert_same_fit(fitted, model.fit(X, y))

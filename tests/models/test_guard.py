@@ -219,13 +219,25 @@ def test_the_check_warns_of_errors_that_are_far_too_small():
         DoubleSelection(0).fit(X, y)
 
 
-def test_a_slow_check_is_skipped_and_says_so():
-    X, y = make_toeplitz_regression(500, 5000, random_state=0)
-    assert "check was skipped" in str(DoubleSelection(slice(20)).fit(X, y).summary())
+@pytest.mark.parametrize(
+    ("n_rows", "n_columns", "n_targets", "is_skipped"),
+    [
+        (500, 5000, 10, False),
+        (500, 5000, 11, True),
+        (500, 2000, 30, False),
+        (500, 2001, 30, True),
+        (500, 2000, 1001, True),
+    ],
+)
+@allows("missed")
+def test_sizes_decide_whether_the_check_runs(n_rows, n_columns, n_targets, is_skipped):
+    X, y = make_toeplitz_regression(n_rows, n_columns, random_state=0)
+    summary = str(DoubleSelection(slice(n_targets)).fit(X, y).summary())
+    assert ("check was skipped" in summary) == is_skipped
 
 
 @allows("missed")
-def test_the_check_is_weighed_against_the_logits_own_cost():
+def test_a_logit_on_a_survey_is_checked():
     study = populations.gss_binary().draw(np.random.default_rng(0))
     model = LogisticDoubleSelection(slice(len(study.truth))).fit(study.X, study.y)
     assert "its check fails" in str(model.summary())

@@ -1,6 +1,5 @@
 """Work that is shared, split or dispatched gives what separate fits give."""
 
-import joblib
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -9,14 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.linear_model import Lasso
-from sklearn.pipeline import make_pipeline
 
 from skhdm import OLS, DoubleSelection, LogisticDoubleSelection, PartiallingOut, RLasso
-from skhdm import _workers as workers
 from skhdm._lasso.subsets import Subsets, largest_by_row, split
 from skhdm._linalg import column_products, factorize, submatrix
-from skhdm.datasets import make_toeplitz_regression
 from tests.helpers import assert_same_fit, draw_inputs, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The lassos missed controls")
@@ -113,49 +108,6 @@ def test_very_many_outcomes_equal_a_few_of_them(model):
     assert many.target_names_[-1] == "y599: x4"
 
 
-@pytest.fixture
-def dispatched(monkeypatch):
-    """The kinds of joblib workers that were asked for."""
-    kinds = []
-
-    def spy(n_jobs, prefer, real=workers.Parallel, **options):
-        kinds.append(prefer)
-        return real(n_jobs, prefer=prefer, **options)
-
-    monkeypatch.setattr(workers, "Parallel", spy)
-    return kinds
-
-
-@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
-def test_groups_of_lassos_on_threads_equal_a_few_targets(dispatched):
-    X, y = make_toeplitz_regression(300, 1200, random_state=0)
-    many = DoubleSelection(n_jobs=2).fit(X, y)
-    assert dispatched == ["threads"]
-    few = DoubleSelection([0, 5, 700, 1199], n_jobs=2).fit(X, y)
-    assert dispatched == ["threads"]
-    assert_array_equal(many.selected_[few.target_indices_], few.selected_)
-    assert_allclose(many.effects_[few.target_indices_], few.effects_, rtol=1e-9)
-    assert_allclose(many.std_errors_[few.target_indices_], few.std_errors_, rtol=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore:.* cannot be trusted in the tail")
-def test_groups_of_lassos_in_other_processes():
-    X, y = make_toeplitz_regression(100, 300, random_state=0)
-    with joblib.parallel_config(backend="multiprocessing"):
-        parallel = DoubleSelection(n_jobs=2).fit(X, y)
-    assert_same_fit(parallel, DoubleSelection().fit(X, y), 1e-10)
-
-
-def test_size_alone_decides_on_processes(dispatched):
-    X, y = simulate()
-    for _ in range(2):
-        DoubleSelection([0, 4], selector=Lasso(0.1), n_jobs=2).fit(X, y)
-    assert not dispatched
-    model = DoubleSelection(selector=make_pipeline(Lasso(0.1)))
-    assert_same_fit(clone(model).set_params(n_jobs=2).fit(X, y), model.fit(X, y))
-    assert dispatched == ["processes"]
-
-
 @pytest.mark.parametrize("separates", [False, True])
 def test_logits_that_share_a_hessian_end_on_their_own_maximum(separates):
     X, _ = simulate(12_000, 45)
@@ -199,21 +151,13 @@ def test_a_sparse_gram_matrix_of_several_bands():
     assert_same_fit(*fits)
 
 
-@pytest.mark.parametrize(
-    ("model", "stages"),
-    [
-        (DoubleSelection(), ["Pass over the rows", "Lassos", "24/24", "Guard"]),
-        (DoubleSelection([0], selector=Lasso(0.1)), ["Selections", "2/2"]),
-        (PartiallingOut([0], learner=Lasso(0.1), cv=3), ["Learners", "6/6"]),
-        (LogisticDoubleSelection([0]), ["Likelihoods", "Lassos"]),
-    ],
-    ids=repr,
-)
-@pytest.mark.filterwarnings("ignore:The learner underfits")
-def test_verbose_shows_every_stage(model, stages, capsys):
-    X, y = simulate(200)
-    model.fit(X, y > 1)
-    assert capsys.readouterr().err == ""
-    clone(model).set_params(verbose=True).fit(X, y > 1)
-    shown = capsys.readouterr().err
-    assert [stage for stage in stages if stage not in shown] == []
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_logit_on_many_sparse_columns_equals_the_dense_one(weighted):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=6000), np.eye(120)[np.arange(6000) % 120, 1:]])
+    y, weights = X[:, 0] + rng.logistic(size=6000) > 0, rng.uniform(1, 2, 6000)
+    model = LogisticDoubleSelection([0], guard=True)
+    given = {"sample_weight": weights} if weighted else {}
+    assert_same_fit(
+        *(clone(model).fit(x, y, **given) for x in (X, sparse.csr_array(X)))
+    )

@@ -19,7 +19,7 @@ from skhdm._data.sample import Sample
 from skhdm._dependence.counts import Losses, Size
 from skhdm._effects.effects import Effects
 from skhdm._effects.failures import CONSTANT_OUTCOME, EXACT_FIT, NO_FREEDOM, Failure
-from skhdm._effects.joining import join_subgroups, without_known_errors
+from skhdm._effects.joining import join_same_outcomes, without_known_errors
 from skhdm._effects.row_scores import RowScore, collect_row_scores
 from skhdm._linalg import RANK_TOLERANCE
 from skhdm._models.treatment.basis import NO_COMPLIERS, EffectBasis
@@ -283,7 +283,7 @@ def project(
     if len(parts) == 1 and (np.diff(places[0]) > 0).all():
         return parts[0]
     order = np.concatenate(places).argsort()
-    return join_subgroups(sample.rows.dependence, parts, order, n_columns)
+    return join_same_outcomes(sample.rows.dependence, parts, order, n_columns)
 
 
 def _one_pass(

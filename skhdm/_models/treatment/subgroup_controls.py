@@ -14,6 +14,8 @@ from skhdm._data.sample import Sample
 from skhdm._typing import Array, Matrix
 
 _ROWS_GLANCED_AT = 200
+# With more dummies than this to each given column, all are quicker as a sparse matrix.
+_DUMMIES_PER_COLUMN = 20
 
 
 def with_mean_dummies(function: Callable, shares: Array, x: Matrix) -> Array:
@@ -41,7 +43,10 @@ def with_added_controls(sample: Sample, controls: Array) -> Sample:
 def _with_columns(sample: Sample, columns: Matrix, names: list[str]) -> Sample:
     if not names:
         return sample
-    wider = sample.with_columns(beside(sample.held.x, columns), sample.held.y)
+    x = sample.held.x
+    if sparse.issparse(columns) and len(names) > _DUMMIES_PER_COLUMN * x.shape[1]:
+        x = sparse.csr_array(x)
+    wider = sample.with_columns(beside(x, columns), sample.held.y)
     return replace(wider, names=[*sample.names, *names])
 
 

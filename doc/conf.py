@@ -14,12 +14,15 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "numpydoc",
+    "sphinx_copybutton",
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build", "_templates", "examples"]
 templates_path = ["_templates"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+copybutton_exclude = ".linenos, .gp, .go"  # Prompts and output.
 
 suppress_warnings = ["config.cache"]  # The gallery's order cannot be pickled.
 
@@ -30,7 +33,7 @@ html_css_files = ["custom.css"]
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 8, "navbar_align": "left"}
 _SINGLE_PAGES = (
-    "getting_started mathematics migration validation performance contributing"
+    "index getting_started mathematics migration validation performance contributing"
 )
 html_sidebars = {page: [] for page in _SINGLE_PAGES.split()}
 
@@ -51,14 +54,16 @@ ab_test class_size clustered_experiment treatment_effects many_genes
 features_in_a_search genes_and_tissues
 
 event_study dose_response savings impulse_response
-counts binary_outcome marginal_effects three_models survey weak_instruments instruments
-why_adjust guard placebo other_learners hdm_cps2012 hdm_growth
+counts marginal_effects three_models survey instruments
+why_adjust guard placebo other_learners hdm_vignette
 """
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "auto_examples",
     "filename_pattern": "plot_" if _is_cached() else "plot_(?!hdm_)",
     "within_subsection_order": ExplicitOrder([f"plot_{n}.py" for n in _ORDER.split()]),
+    "doc_module": ("skhdm",),
+    "backreferences_dir": "generated/examples",
     "remove_config_comments": True,
     "capture_repr": (),
     "download_all_examples": False,

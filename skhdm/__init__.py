@@ -33,7 +33,7 @@ from skhdm._report.pvalue_display import PValueDisplay
 from skhdm._report.selection_display import SelectionDisplay
 from skhdm._report.summary import Summary
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _register_old_paths()
 

@@ -38,6 +38,8 @@ class Caution:
         Whether it shares the warning of a caution of its kind that comes just before.
     lead : str
         What the warning starts with, if this caution is its first.
+    scope : tuple of str
+        The fit of a stack and the subgroup that it holds for, if not for all.
     """
 
     kind: type[SkhdmWarning]
@@ -48,6 +50,7 @@ class Caution:
     most_named: int = 12
     continues: bool = False
     lead: str = ""
+    scope: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hypotheses", tuple(self.hypotheses))
@@ -69,7 +72,12 @@ class Caution:
                 return new.get(name, name)
             return tuple(new.get(piece, piece) for piece in name)
 
-        return replace(self, hypotheses=list(map(rename, self.hypotheses)))
+        names = list(map(rename, self.hypotheses))
+        return replace(self, hypotheses=names, scope=tuple(rename(self.scope)))
+
+    def within(self, part: str, lead: str) -> "Caution":
+        """Return it as a caution about one fit or subgroup among several."""
+        return replace(self, lead=lead + self.lead, scope=(part, *self.scope))
 
 
 class Paragraph(NamedTuple):

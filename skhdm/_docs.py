@@ -1,8 +1,10 @@
 """Docstring entries that several public names share."""
 
+import inspect
 import re
 import textwrap
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 Documented = TypeVar("Documented")
 
@@ -258,3 +260,23 @@ def document(item: Documented) -> Documented:
     if item.__doc__:
         item.__doc__ = _expand(item.__doc__)
     return item
+
+
+def with_keywords_of(
+    init: Callable, like: Callable | None = None
+) -> Callable[[Documented], Documented]:
+    """Show a constructor's keywords in place of ``**params``, in help and tooltips.
+
+    The method still takes any, so that a subclass keeps its own. With ``like``, it gets
+    that one's docstring.
+    """
+
+    def spell_out(method: Any) -> Any:
+        signature, of_init = inspect.signature(method), inspect.signature(init)
+        *positional, _ = signature.parameters.values()
+        keywords = [p for p in of_init.parameters.values() if p.kind is p.KEYWORD_ONLY]
+        method.__signature__ = signature.replace(parameters=[*positional, *keywords])
+        method.__doc__ = (like or method).__doc__
+        return method
+
+    return spell_out

@@ -3,8 +3,8 @@ Thousands of outcomes
 =====================
 
 Which of 6,830 genes set eight melanoma cell lines apart from 56 others? The expression
-data are NCI60, of Ross and others (2000). So small a group needs resampling, as
-:doc:`plot_placebo` shows.
+data are NCI60, of Ross and others (2000). So small a group needs the floor or
+resampling, as :doc:`plot_placebo` shows.
 """
 
 # %%

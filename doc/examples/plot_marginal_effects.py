@@ -1,6 +1,6 @@
 """
-Marginal effects of a logit
-===========================
+A logit: marginal effects and odds ratios
+=========================================
 
 By how many points does the chance of being denied a mortgage differ between applicants
 who are otherwise alike? The data are Boston's applications of 1990 (Munnell, Tootell,
@@ -30,6 +30,10 @@ plt.show()
 # %%
 # They are a family like any other.
 print(skhdm.RomanoWolf.from_estimator(effects, random_state=0).summary())
+
+# %%
+# The fit itself has odds ratios.
+print(skhdm.Estimates.from_estimator(model).rename(names).summary(exponentiate=True))
 
 # %%
 # One odds ratio is more points where denial is likelier. These are the effects among

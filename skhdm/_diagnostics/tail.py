@@ -64,11 +64,13 @@ def describe_doubtful_tail(record: Inference, remedy: str) -> list[Caution]:
     }
     least = min(_ABOVE, max(for_size, for_skew))
     named = [cause for cause, factor in causes.items() if factor >= least]
-    worst = estimated[np.argsort(-chances, kind="stable")[:3]]
+    n_doubtful = max(np.count_nonzero(chances * count >= _ABOVE * _LEVEL), 1)
+    worst = estimated[np.argsort(-chances, kind="stable")[:n_doubtful]]
     which = "" if count == 1 else ", most of all for {names}"
     finding = (
         f"The {record.reference} reference cannot be trusted in the tail: "
         f"{', and '.join(named)}{which}. Tests may reject too often, even after an "
         "adjustment."
     )
-    return [Caution(StandardErrorWarning, finding, remedy, record.names[worst])]
+    names = record.names[worst]
+    return [Caution(StandardErrorWarning, finding, remedy, names, most_named=3)]

@@ -19,7 +19,7 @@ from skhdm._composite import (
     unwrap,
 )
 from skhdm._data.convert import is_arrow_table, is_dask, is_frame, keep_columns
-from skhdm._docs import document
+from skhdm._docs import document, with_keywords_of
 from skhdm._estimators.base import FIT_REQUESTS, SupervisedEstimator
 from skhdm._estimators.double_selection import DoubleSelection
 from skhdm._inference.classical import ROMANO_WOLF, canonical_method
@@ -200,16 +200,18 @@ class MultipleTestingAdjuster(
         return self
 
     @classmethod
+    @with_keywords_of(__init__)
     @document
     def from_estimator(cls, fitted: Any, **params: Any) -> Self:
         """Adjust a model that is already fitted, with no data and no refit.
 
+        It takes the class's own parameters. Name another library's intercept in
+        ``hypotheses`` to test it too.
+
         Parameters
         ----------
         {fitted}
-        **params : dict
-            Parameters of the adjuster, such as ``alpha``. Name another library's
-            intercept in ``hypotheses`` to test it too.
+        {adjuster_parameters}
 
         Returns
         -------
@@ -361,28 +363,3 @@ class MultipleTestingAdjuster(
             return summarise_adjusted(*adjusted, exponentiate)
         source.named_ratio(exponentiate)  # It refuses.
         return summarise_adjusted_features(*adjusted)
-
-
-class FixedMethodAdjuster(MultipleTestingAdjuster):
-    """An adjuster whose class sets ``method``."""
-
-    def __init__(
-        self,
-        estimator: Any = None,
-        *,
-        alpha: float = 0.05,
-        hypotheses: ColumnSpec = None,
-        n_resamples: int = 10_000,
-        random_state: Seed = None,
-        alternative: str = "two-sided",
-        null: Data = 0.0,
-        verbose: bool = False,
-        untested: str = "keep",
-        min_features: int = 0,
-    ) -> None:
-        self._set_shared(
-            estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
-        )
-        self.verbose = verbose
-        self.untested = untested
-        self.min_features = min_features

@@ -38,6 +38,8 @@ FIT_REQUESTS = {"sample_weight": True, "clusters": True, "fixed_effects": True}
 class Estimator(BaseEstimator):
     """Base of the package's estimators."""
 
+    n_features_in_: int
+    feature_names_in_: Array
     _cautions: Sequence[Caution] = ()
     # What None stands for, by parameter.
     _stand_ins: ClassVar[Mapping[str, Callable[[], BaseEstimator]]] = {}

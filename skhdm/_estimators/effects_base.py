@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -45,6 +45,8 @@ from skhdm._typing import Array, Data
 from skhdm._workers import Workers
 
 Roles = dict[str, Array]
+# Completion in notebooks reads Self as the class that defines the method.
+Fitted = TypeVar("Fitted", bound="EffectsEstimator")
 
 
 def _check_size(sample: Sample, n_targets: int) -> None:
@@ -114,14 +116,14 @@ class EffectsEstimator(Sensitivity, SupervisedEstimator):
 
     @document
     def fit(
-        self,
+        self: Fitted,
         X: Data,
         y: Data,
         sample_weight: Data = None,
         clusters: Data = None,
         fixed_effects: Data = None,
         strata: Data = None,
-    ) -> Self:
+    ) -> Fitted:
         """Estimate the effects and their covariance.
 
         Parameters

@@ -1,7 +1,40 @@
 """The adjusters that people ask for by name."""
 
-from skhdm._docs import document
-from skhdm._estimators.adjuster import FixedMethodAdjuster
+from typing import Any, Self
+
+from skhdm._docs import document, with_keywords_of
+from skhdm._estimators.adjuster import MultipleTestingAdjuster
+from skhdm._typing import ColumnSpec, Data, Seed
+
+
+class FixedMethodAdjuster(MultipleTestingAdjuster):
+    """An adjuster whose class sets ``method``."""
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        alpha: float = 0.05,
+        hypotheses: ColumnSpec = None,
+        n_resamples: int = 10_000,
+        random_state: Seed = None,
+        alternative: str = "two-sided",
+        null: Data = 0.0,
+        verbose: bool = False,
+        untested: str = "keep",
+        min_features: int = 0,
+    ) -> None:
+        self._set_shared(
+            estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
+        )
+        self.verbose = verbose
+        self.untested = untested
+        self.min_features = min_features
+
+    @classmethod
+    @with_keywords_of(__init__, like=MultipleTestingAdjuster.from_estimator)
+    def from_estimator(cls, fitted: Any, **params: Any) -> Self:
+        return super().from_estimator(fitted, **params)
 
 
 @document

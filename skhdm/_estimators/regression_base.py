@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from skhdm._data.reading import Splits, name_outcomes
 from skhdm._data.sample import Sample
 from skhdm._docs import document
 from skhdm._estimators.base import FIT_REQUESTS, Regressor
-from skhdm._estimators.effects_base import EffectsEstimator, Roles
+from skhdm._estimators.effects_base import EffectsEstimator, Fitted, Roles
 from skhdm._models.by_subgroup import estimate_by_subgroup
 from skhdm._models.result import ModelResult
 from skhdm._typing import Array, ColumnSpec, Data
@@ -32,7 +32,7 @@ class LeastSquaresEstimator(Regressor, EffectsEstimator):
 
     @document
     def fit(
-        self,
+        self: Fitted,
         X: Data,
         y: Data,
         sample_weight: Data = None,
@@ -40,7 +40,7 @@ class LeastSquaresEstimator(Regressor, EffectsEstimator):
         fixed_effects: Data = None,
         strata: Data = None,
         subgroups: Data = None,
-    ) -> Self:
+    ) -> Fitted:
         """Estimate the effects and their covariance.
 
         Parameters

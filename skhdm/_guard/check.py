@@ -14,7 +14,6 @@ from skhdm._guard.forward import Path
 from skhdm._guard.linear import Paths
 from skhdm._guard.rule import Guard
 from skhdm._inference.facts import GuardFacts
-from skhdm._messages import counted
 from skhdm._nuisance.selection import TargetSelection
 from skhdm._typing import Array
 from skhdm.exceptions import ControlsWarning
@@ -25,7 +24,7 @@ Estimation = Literal["double selection", "pooled", "partialling out", "Newton st
 # pass over the rows.
 _MOST_WORK, _MOST_WORK_WITH_MANY, _MANY_COLUMNS = 10**9, 25 * 10**6, 2000
 _WIDER = 1.5
-_NAMED = 12
+
 SKIPPED = GuardFacts("skipped")
 
 
@@ -102,11 +101,11 @@ def judge(changes: Changes, errors: Array) -> GuardFacts:
     figures = []
     if (is_named := np.abs(moves) > largest_move(errors)).any():
         order = np.argsort(-np.where(is_named, np.abs(moves), 0), kind="stable")
-        moved = order[: min(is_named.sum(), _NAMED)]
+        moved = order[: is_named.sum()]
         named, figures = names[moved], [f"by {move:+.1f}" for move in moves[moved]]
-        change = "move {names} standard errors"
-        if n_more := is_named.sum() - len(moved):
-            change += f", and {counted(n_more, 'other')} by more than one"
+        change = f"move {NAMES} standard errors"
+        if len(moved) > Caution.most_named:
+            change = f"move, in standard errors, {NAMES}"
     elif len(named := names[np.isnan(moves)]):
         change = "find that other columns span {names}"
     elif len(named := names[widening > _WIDER]):

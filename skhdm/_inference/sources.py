@@ -21,6 +21,7 @@ from skhdm._dependence.counts import Counts, Size
 from skhdm._inference.facts import Facts, Remark
 from skhdm._inference.features import FeatureTests, name_together
 from skhdm._inference.foreign import Foreign, find_reader
+from skhdm._inference.narrowing import narrow_cautions
 from skhdm._inference.record import Inference
 from skhdm._inference.stacking import stack_records
 from skhdm._messages import counted, listing
@@ -127,6 +128,10 @@ class Source:
             features=self.features and self.features.renamed(new),
         )
 
+    def cautions_about(self, positions: Array) -> list[Caution]:
+        """Return the cautions that concern some of the hypotheses."""
+        return narrow_cautions(self.cautions, self.inference.family, positions)
+
     @cached_property
     def tested(self) -> Inference:
         """Return the record of the default family."""
@@ -202,7 +207,7 @@ def stack_sources(fits: Any, are_independent: bool) -> Source:
         )
     Columns.of(pd.DataFrame(columns=record.names), "The list of hypotheses")
     cautions += [
-        replace(one, lead=f"{name}: {one.lead}")
+        one.within(name, f"{name}: ")
         for name, source in parts.items()
         for one in source.cautions
     ]
@@ -235,7 +240,8 @@ def _read_part(fitted: Any) -> Source:
         )
         record = replace(record, family=replace(record.family, outcomes=outcomes))
     model = getattr(source.fitted, "_detached", lambda: source.fitted)()
-    return replace(source, fitted=model, inference=record)
+    cautions = source.cautions_about(source.family())
+    return replace(source, fitted=model, inference=record, cautions=cautions)
 
 
 def _name_fits(fits: Any, sources: Sequence[Source]) -> list[str]:

@@ -34,7 +34,10 @@ def estimate_by_subgroup(
             rows = sample.subgroups.rows_of(number)
             effects, own = _in_rows(estimate, undivided, rows, count)
             parts.append(without_known_errors(effects, parts[:1], len(sample.outcomes)))
-            cautions += [replace(one, lead=f"In {group.name}: ") for one in own]
+            cautions += [
+                replace(one, lead="").within(group.name, f"In {group.name}: ")
+                for one in own
+            ]
             advance(1)
 
     order = np.arange(len(groups) * count).reshape(len(groups), count).T.ravel()

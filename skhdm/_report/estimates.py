@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skhdm._cautions import Caution, warn_of
 from skhdm._compat.state import from_plain, to_plain
@@ -167,7 +168,7 @@ class Estimates(Results):
         ----------
         {fitted}
         hypotheses : names, positions, mask or callable, default=None
-            Takes only these, in this order.
+            Takes only these, in this order, with the warnings that concern them.
 
         Returns
         -------
@@ -175,8 +176,9 @@ class Estimates(Results):
             Unaffected by a later refit of ``fitted``.
         """
         source = read_source(fitted)
-        record = source.inference.take(source.family(hypotheses))
-        return cls._of(record.against(0.0, "two-sided"), source.facts, source.cautions)
+        chosen = source.family(hypotheses)
+        record = source.inference.take(chosen).against(0.0, "two-sided")
+        return cls._of(record, source.facts, source.cautions_about(chosen))
 
     @classmethod
     def stack(cls, fits: Any, independent: bool = False) -> Self:
@@ -258,7 +260,8 @@ class Estimates(Results):
         combined, lost = screened(combined, cause, allows_exact=True)
         new = [*lost, *cautions, *describe_raised_variances(combined.names[raised])]
         warn_of(new)
-        return self._of(combined, facts, [*self._held.cautions, *new])
+        of_terms = self._held.cautions_about(sparse.csr_array(weights).indices)
+        return self._of(combined, facts, [*of_terms, *new])
 
     def derive(self, function: Callable[[pd.Series], Any]) -> Self:
         """Return functions of the effects by the delta method, as Stata's nlcom does.

@@ -68,6 +68,12 @@ class Tabulated:
 class Results(Tabulated):
     """Effects with their tests and intervals."""
 
+    target_names_: Array
+    effects_: Array
+    std_errors_: Array
+    tvalues_: Array
+    pvalues_: Array
+
     @property
     def covariance_(self) -> Array:
         """The covariance of the effects, formed on request if a factor is held."""

@@ -128,4 +128,5 @@ def summarise_adjusted(
 
     title, name = name_adjustment(adjustment), f"{LABELS[adjustment.method]} p-values"
     layout = Layout.of(record, facts, describe_stars(record, name, ratio), ratio)
-    return _summarise(title, lines, table, as_notes(source.cautions), layout)
+    notes = as_notes(source.cautions_about(source.family()))
+    return _summarise(title, lines, table, notes, layout)

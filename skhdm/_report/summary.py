@@ -26,12 +26,16 @@ from skhdm._report.text import (
 from skhdm._report.wide import Layout, OutcomeColumn, wide_frame
 from skhdm.exceptions import InputWarning
 
+# A tint that suits light and dark themes.
+_REJECTED = ";font-weight:bold;background:rgba(66,133,244,0.16)"
+
 
 class Summary:
     """Results that print as aligned text and render in a notebook.
 
-    Estimators return one from ``summary()``. Of more than 100 rows it shows the 30
-    strongest; its frame and its LaTeX have all.
+    Estimators return one from ``summary()``. A notebook highlights the rejections. Of
+    more than 30 rows those come first, and of more than 100 only the 30 strongest
+    show. Its frame and its LaTeX have all, in their own order.
 
     Parameters
     ----------
@@ -210,10 +214,10 @@ class Summary:
         return to_text(self._title, *self._shown())
 
     def _repr_html_(self) -> str:
-        def tag(name: str, text: str, align: str) -> str:
+        def tag(name: str, text: str, align: str, mark: str = "") -> str:
             # A span of its own stops MathJax from pairing dollar signs.
             safe = html.escape(text).replace("$", "<span>$</span>")
-            style = f"text-align:{align};padding:0.15em 0.6em"
+            style = f"text-align:{align};padding:0.15em 0.6em{mark}"
             return f'<{name} style="{style}">{safe}</{name}>'
 
         shown_facts, rows, notes = self._shown()
@@ -223,10 +227,13 @@ class Summary:
             for label, fact in shown_facts.items()
         )
         head = "".join(tag("th", name, "right") for name in ["", *cells.columns])
+        marks = [_REJECTED * bool(one) for one in rows.get("rejected", [0] * len(rows))]
         body = "".join(
-            f"<tr>{tag('th', name, 'left')}"
-            f"{''.join(tag('td', cell, 'right') for cell in row)}</tr>"
-            for name, row in zip(cells.index, cells.to_numpy(), strict=True)
+            f"<tr>{tag('th', name, 'left', mark)}"
+            f"{''.join(tag('td', cell, 'right', mark) for cell in row)}</tr>"
+            for name, row, mark in zip(
+                cells.index, cells.to_numpy(), marks, strict=True
+            )
         )
         table = (
             '<table class="dataframe" style="border-collapse:collapse;margin:0.5em 0">'

@@ -89,12 +89,15 @@ def shorten_facts(facts: Mapping[str, str]) -> dict[str, str]:
 
 
 def shorten_table(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Return the strongest rows of a long table, and a note that says so."""
+    """Put a long table's rejections first, or cut it short, with a note on that."""
+    is_kept = ~np.asarray(table.get("rejected", np.zeros(len(table))), dtype=bool)
     if len(table) <= _MOST_ROWS:
-        return table, []
+        if len(table) <= _ROWS_OF_LONG_TABLE or not (is_kept[:-1] > is_kept[1:]).any():
+            return table, []
+        return table.iloc[is_kept.argsort(kind="stable")], ["Rejections come first."]
     if "pvalue" in table:
         sizes = np.abs(table.get("t", np.zeros(len(table))))
-        order = np.lexsort((-sizes, table["pvalue"]))
+        order = np.lexsort((-sizes, table["pvalue"], is_kept))
         which = "smallest p-values"
     else:
         sizes = table.select_dtypes("number").abs().max(axis=1).to_numpy()

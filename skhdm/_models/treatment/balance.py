@@ -98,7 +98,7 @@ def measure_balance(
 def _compare(
     names: list[str], treated: _Side, control: _Side, on_treated: bool
 ) -> Balance:
-    """Standardise as cobalt does: by the treated's spread, or else by both arms'."""
+    """Standardise by the treated's spread, or else by both arms'."""
     variance = (treated.variance + control.variance) / 2
     if on_treated:
         variance = np.where(treated.variance > 0, treated.variance, variance)

@@ -167,6 +167,13 @@ def test_names_and_signatures_remain(released):
     today["LogisticDoubleSelection.missing_outcomes"] = []
     assert set(released["signatures"]) <= set(today)
     for name, before in released["signatures"].items():
+        if (
+            before
+            and before[-1][:2] == ("params", "VAR_KEYWORD") != today[name][-1][:2]
+        ):
+            # An adjuster's from_estimator spells out what it passes to its class.
+            of_class = released["signatures"][name.partition(".")[0]]
+            before = before[:-1] + [p for p in of_class if p[1] == "KEYWORD_ONLY"]
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
         assert set(before) <= set(today[name]), name

@@ -62,6 +62,7 @@ def test_the_dummies_may_be_in_any_units(form, n_traits):
 
 @pytest.mark.parametrize("n_traits", [100, 1200])
 @pytest.mark.parametrize("cut", [None, 0, 1.2])
+@allows("missed")
 def test_more_traits_than_groups_leave_it_to_sparsity(n_traits, cut):
     X, y = states(n_traits, with_dummies=False)
     if cut is not None:

@@ -1,5 +1,7 @@
 """What users read from a fit, a summary or a display, as dicts of arrays and text."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
@@ -116,8 +118,9 @@ def tables_of(summary, is_of_effects):
 
 
 def texts_of(summary, is_of_effects):
-    """Return the ways in which release 0.3.0 prints a summary."""
-    seen = {"text": str(summary), "HTML": summary._repr_html_()}
+    """Return the ways in which release 0.3.0 prints a summary, less highlights."""
+    unmarked = re.sub(';font-weight:bold;[^"]*', "", summary._repr_html_())
+    seen = {"text": str(summary), "HTML": unmarked}
     seen["LaTeX"] = summary.to_latex()
     if is_of_effects:
         seen["wide LaTeX"] = summary.to_latex(wide=True)

@@ -142,15 +142,14 @@ def test_a_huge_family_shows_in_a_notebook_without_its_covariance():
     assert "text/html" in model._repr_mimebundle_()
 
 
-def test_showing_a_resampled_fit_draws_once_at_most(monkeypatch):
+def test_showing_a_resampled_fit_makes_no_draws(monkeypatch):
     rng, passes, draw = np.random.default_rng(0), [], Permutation._draw
     model = OLS(resampling="permutation", random_state=0)
     model.fit(rng.normal(size=(60, 1)), rng.normal(size=(60, 105)))
     monkeypatch.setattr(Permutation, "_draw", lambda *a: passes.append(1) or draw(*a))
     model._repr_html_()
-    assert not passes
     maketables.ETable([model])
-    assert len(passes) == 2  # At the estimates, and at the null.
+    assert not passes
 
 
 def test_a_pickle_names_no_private_record():

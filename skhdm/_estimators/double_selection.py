@@ -26,7 +26,7 @@ class DoubleSelection(LeastSquaresEstimator):
     ``rlassoEffects(method="double selection")``.
 
     Pass ``guard=True`` unless you need hdm's numbers. Without it, a fit with the
-    rigorous lasso warns where the guard would change the result.
+    rigorous lasso checks what the guard would change, but the check can miss.
 
     Parameters
     ----------

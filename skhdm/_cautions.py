@@ -40,6 +40,8 @@ class Caution:
         What the warning starts with, if this caution is its first.
     scope : tuple of str
         The fit of a stack and the subgroup that it holds for, if not for all.
+    reaches : tuple of str
+        Further hypotheses, targets or outcomes that it concerns without naming them.
     """
 
     kind: type[SkhdmWarning]
@@ -51,6 +53,7 @@ class Caution:
     continues: bool = False
     lead: str = ""
     scope: tuple[str, ...] = ()
+    reaches: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hypotheses", tuple(self.hypotheses))
@@ -73,7 +76,13 @@ class Caution:
             return tuple(new.get(piece, piece) for piece in name)
 
         names = list(map(rename, self.hypotheses))
-        return replace(self, hypotheses=names, scope=tuple(rename(self.scope)))
+        scope, reaches = tuple(rename(self.scope)), tuple(rename(self.reaches))
+        return replace(self, hypotheses=names, scope=scope, reaches=reaches)
+
+    @property
+    def subjects(self) -> list[str]:
+        """Its names. One of several pieces starts with the variable that it is about."""
+        return [name if isinstance(name, str) else name[0] for name in self.hypotheses]
 
     def within(self, part: str, lead: str) -> "Caution":
         """Return it as a caution about one fit or subgroup among several."""

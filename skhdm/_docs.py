@@ -103,7 +103,7 @@ guard : bool, default=False
     Add the controls that the selection missed, by forward selection. On real tables
     with interactions or powers, intervals do not cover without it. With twenty
     rows or more to a column, it takes every control. False gives hdm's numbers,
-    and a check, which can miss or be skipped, warns if the guard would move them far.""",
+    and a check warns if the guard would move them far. It can miss, or be skipped.""",
     "pool_glm_controls": """
 pool_controls : bool, default=False
     Estimate all targets in one regression, on every control that any of them selects.

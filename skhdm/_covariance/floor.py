@@ -226,8 +226,10 @@ class Floor:
         shares = np.where(np.isnan(shares), of_robust, shares)
 
         pooled = np.maximum(np.nan_to_num(shares), 0) * (squares @ terms.pooled)
-        # What is exact for each term need not be for several.
-        has_several = np.diff(of_terms.indptr) > 1
+        # What is exact for each target need not be for several. Across outcomes it is.
+        targets = np.arange(of_terms.shape[1]) % terms.per_outcome
+        by_target = squares @ sparse.eye_array(terms.per_outcome, format="csr")[targets]
+        has_several = np.diff(by_target.indptr) > 1
         is_needed = abs(weights) @ self.is_needed > 0
         is_needed |= has_several & (squares @ terms.is_exposed > 0)
         return Floor(terms, of_terms, robust, pooled, is_needed)

@@ -1,6 +1,7 @@
 """An experiment's arms: their labels, their means and their lifts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -187,4 +188,6 @@ class ArmsEstimator(Regressor, EffectsEstimator):
         record, cautions = self._arm_means("lift").lifts(ratios)
         warn_of(cautions)
         facts = self._facts.of_functions("lifts in percent, tested as log ratios")
-        return Estimates._of(record, facts, [*self._cautions, *cautions])
+        metrics = tuple(map(str, ratios or {}))  # They are built from the outcomes.
+        of_fit = [replace(one, reaches=metrics) for one in self._cautions]
+        return Estimates._of(record, facts, [*of_fit, *cautions])

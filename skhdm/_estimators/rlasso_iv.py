@@ -1,5 +1,6 @@
 """Instrumental variables with many controls or many instruments."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.utils import Tags
 from skhdm._cautions import warn
 from skhdm._data.convert import require_memory
 from skhdm._data.sample import Sample
+from skhdm._data.unit_labels import UnitLabels
 from skhdm._docs import document
 from skhdm._estimators import nuisance
 from skhdm._estimators.base import Regressor
@@ -16,11 +18,12 @@ from skhdm._estimators.effects_base import EffectsEstimator, Roles
 from skhdm._estimators.rlasso import RLasso
 from skhdm._inference.confidence_set import confidence_set
 from skhdm._messages import listing
+from skhdm._models.finishing import Finished
 from skhdm._models.iv.model import instrumental_variables
 from skhdm._models.iv.residuals import InstrumentModel
 from skhdm._models.result import ModelResult
 from skhdm._params import check_between, check_count, check_flags
-from skhdm._typing import ColumnSpec, Data, Seed
+from skhdm._typing import Array, ColumnSpec, Data, Seed
 from skhdm.exceptions import IdentificationWarning
 
 
@@ -181,6 +184,20 @@ class RLassoIV(Regressor, EffectsEstimator):
             learner=repeats[0][0],
         )
         return instrumental_variables(sample, model, repeats, self.guard)
+
+    def _finish(
+        self,
+        sample: Sample,
+        targets: Array,
+        result: ModelResult,
+        labels: UnitLabels | None,
+    ) -> Finished:
+        """Several targets are estimated together, so each warning concerns them all."""
+        finished = super()._finish(sample, targets, result, labels)
+        names = tuple(sample.names[target] for target in targets) * (len(targets) > 1)
+        return finished._replace(
+            cautions=[replace(one, reaches=names) for one in finished.cautions]
+        )
 
     def conf_set(self, level: float = 0.95) -> pd.DataFrame:
         """Return a confidence set that holds however weak the instruments are.

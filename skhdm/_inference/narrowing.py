@@ -28,10 +28,10 @@ def narrow_cautions(
     kept = []
     for caution in cautions:
         own = by_scope[caution.scope]
-        # A name of several pieces starts with the variable that it is about.
-        subjects = (n if isinstance(n, str) else n[0] for n in caution.hypotheses)
-        stays = [subject in own or subject not in known for subject in subjects]
-        if own and (any(stays) or not stays):
+        stays = [name in own or name not in known for name in caution.subjects]
+        if own.intersection(caution.reaches):
+            kept.append(caution)
+        elif own and (any(stays) or not stays):
             names = list(compress(caution.hypotheses, stays))
             figures = list(compress(caution.figures, stays))
             kept.append(replace(caution, hypotheses=names, figures=figures))

@@ -260,7 +260,10 @@ class Estimates(Results):
         combined, lost = screened(combined, cause, allows_exact=True)
         new = [*lost, *cautions, *describe_raised_variances(combined.names[raised])]
         warn_of(new)
-        of_terms = self._held.cautions_about(sparse.csr_array(weights).indices)
+        terms = sparse.csr_array(weights).indices
+        if values is not None and lost:  # A NaN's cause has no slope to show for it.
+            terms = np.append(terms, np.flatnonzero(np.isnan(self.effects_)))
+        of_terms = self._held.cautions_about(terms)
         return self._of(combined, facts, [*of_terms, *new])
 
     def derive(self, function: Callable[[pd.Series], Any]) -> Self:

@@ -230,3 +230,13 @@ def test_an_absent_units_value_is_passed_along_its_cycle(seed, share):
 
     expected = [[source(shuffle, unit) for unit in present] for shuffle in shuffles]
     assert Shuffles(shuffles).deal(present, present).tolist() == expected
+
+
+def test_a_difference_of_outcomes_has_the_exact_test_of_that_difference():
+    rng, X = np.random.default_rng(1), pd.DataFrame({"d": np.arange(14) < 4})
+    Y = pd.DataFrame(
+        {"a": rng.lognormal(size=14) + 2 * X["d"], "b": rng.normal(size=14)}
+    )
+    effects = Estimates.from_estimator(OLS(**PERMUTING).fit(X, Y))
+    combined = effects.combine({"gap": {"a: d": 1, "b: d": -1}})
+    assert combined.pvalues_ == OLS(**PERMUTING).fit(X, Y["a"] - Y["b"]).pvalues_

@@ -13,10 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import expit, softmax
 from sklearn import config_context
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from skhdm import (
     OLS,
@@ -258,3 +259,26 @@ def test_every_form_and_route_gives_one_fit():
             X, y, subgroups=sex
         )
     assert_allclose(pipeline[-1].estimator_.effects_, expected.effects_)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"guard": True},
+        {"learner": LinearRegression(), "cv": 3},
+        {"learner": make_pipeline(StandardScaler(), LinearRegression()), "cv": 3},
+    ],
+    ids=["lassos", "iterative if sparse", "never sparse"],
+)
+@pytest.mark.filterwarnings("ignore::skhdm.exceptions.SkhdmWarning")
+def test_many_subgroups_equal_their_dummies_in_dense_columns(options):
+    rng = np.random.default_rng(0)
+    groups = rng.integers(60, size=2000)
+    X = np.column_stack(
+        [rng.random(2000) < 0.3 + groups % 2 * 0.4, rng.normal(5e4, 2e4, 2000)]
+    )
+    y = X[:, 0] + 5 * (groups % 2) + rng.normal(size=2000)
+    model = TreatmentEffect(0, random_state=0, **options)
+    coded = np.column_stack([X, np.eye(60)[groups, 1:]])
+    added, given = (clone(model).fit(x, y, subgroups=groups) for x in (X, coded))
+    assert_allclose(added.conf_int(), given.conf_int(), rtol=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skhdm import OLS, DoubleSelection, Estimates, Holm
+from skhdm import OLS, DoubleSelection, Estimates, Holm, RLassoIV, TreatmentEffect
 from tests.helpers import watched
 
 
@@ -67,3 +67,20 @@ def test_one_that_the_text_had_no_room_to_name_keeps_its_warning():
     assert "guard would move" in heard and "and 8 more" in heard
     for name in model.target_names_:
         assert f"'{name}' by" in notes(Estimates.from_estimator(model, [name]))
+
+
+def test_a_ratio_metric_carries_those_of_its_outcomes(table):
+    X, Y = table
+    test = TreatmentEffect("rare", guard=True)
+    lifts = watched(lambda: test.fit(X[["a", "rare"]], Y + 20).lift({"r": ("u", "v")}))[
+        0
+    ]
+    assert "handful" in notes(Estimates.from_estimator(lifts, "r"))
+
+
+def test_a_target_without_an_instrument_concerns_the_others(table):
+    X, Y = table
+    X = X[["a", "b"]].assign(z=X["a"] + Y["v"], w=Y["v"] ** 2)
+    model = watched(lambda: RLassoIV(["a", "b"], ["z", "w"]).fit(X, Y["u"]))[0]
+    assert np.isnan(model.effects_).tolist() == [False, True]
+    assert "'b'" in notes(Estimates.from_estimator(model, "a"))

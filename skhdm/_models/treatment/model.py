@@ -42,7 +42,8 @@ def treatment_effects(
     """Return the effects. Each repeat has the learners of :class:`ArmLearners`."""
     n_given, lassos = sample.rows.n_features, ArmLearners(*repeats[0])
     controls = np.union1d(design.controls, design.always)
-    sample = with_added_controls(sample.identified().without_absent_rows(), controls)
+    sample = sample.identified().without_absent_rows()
+    sample = with_added_controls(sample, controls, all(one.is_lasso for one in lassos))
     design = design.with_controls(np.arange(n_given, sample.rows.n_features))
     _check_for_empty_arms(sample, design)
     table = GramTable(sample.rows, design.always)

@@ -31,26 +31,29 @@ def lacks_moderators(sample: Sample, controls: Array) -> Array:
     return own.any(axis=1) & (find_among(own, known) < 0)
 
 
-def with_added_controls(sample: Sample, controls: Array) -> Sample:
-    """Return the sample with further columns of X. All its weights must be positive."""
+def with_added_controls(sample: Sample, controls: Array, are_lassos: bool) -> Sample:
+    """Return the sample with further columns of X. All its weights must be positive.
+
+    Only for lassos may it turn sparse: other learners may refuse that, or solve it less
+    exactly.
+    """
     if (moderators := sample.held.moderators) is None:
-        return _with_subgroup_dummies(sample, controls)
+        return _with_subgroup_dummies(sample, controls, are_lassos)
     is_lacking = lacks_moderators(sample, controls)
     names = [group.name for group in compress(sample.groups[1:], is_lacking)]
-    return _with_columns(sample, moderators[:, is_lacking], names)
+    return _with_columns(sample, sample.held.x, moderators[:, is_lacking], names)
 
 
-def _with_columns(sample: Sample, columns: Matrix, names: list[str]) -> Sample:
+def _with_columns(
+    sample: Sample, x: Matrix, columns: Matrix, names: list[str]
+) -> Sample:
     if not names:
         return sample
-    x = sample.held.x
-    if sparse.issparse(columns) and len(names) > _DUMMIES_PER_COLUMN * x.shape[1]:
-        x = sparse.csr_array(x)
     wider = sample.with_columns(beside(x, columns), sample.held.y)
     return replace(wider, names=[*sample.names, *names])
 
 
-def _with_subgroup_dummies(sample: Sample, controls: Array) -> Sample:
+def _with_subgroup_dummies(sample: Sample, controls: Array, are_lassos: bool) -> Sample:
     """Add each variable's later levels."""
     groups, x = sample.subgroups, sample.held.x
     lacking = [
@@ -59,8 +62,10 @@ def _with_subgroup_dummies(sample: Sample, controls: Array) -> Sample:
         if not _is_among(x, codes, controls)
         for level in np.unique(codes)[1:].tolist()
     ]
+    if are_lassos and len(lacking) > _DUMMIES_PER_COLUMN * x.shape[1]:
+        x = sparse.csr_array(x)
     return _with_columns(
-        sample, groups.members[lacking].T, [groups.groups[g].name for g in lacking]
+        sample, x, groups.members[lacking].T, [groups.groups[g].name for g in lacking]
     )
 
 

@@ -81,7 +81,7 @@ class Caution:
 
     @property
     def subjects(self) -> list[str]:
-        """Its names. One of several pieces starts with the variable that it is about."""
+        """Its names. One of several pieces starts with its variable."""
         return [name if isinstance(name, str) else name[0] for name in self.hypotheses]
 
     def within(self, part: str, lead: str) -> "Caution":

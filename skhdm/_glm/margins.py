@@ -10,6 +10,7 @@ from skhdm._data.predict import linear_values
 from skhdm._data.shared_variables import column_of
 from skhdm._glm.likelihoods import Likelihood
 from skhdm._glm.model import Glm
+from skhdm._passes.summing import sum_on_threads
 from skhdm._passes.table import GramTable
 from skhdm._typing import Array, Matrix
 
@@ -72,7 +73,9 @@ class FittedIndex:
         # A row's effect moves with a coefficient through its index, and directly.
         effects, by_index = np.zeros(len(targets)), np.zeros((len(targets), len(index)))
         slopes = np.zeros((len(targets), len(self.coef)))
-        for k, target in enumerate(targets):
+
+        def fill(k: int) -> None:
+            target = targets[k]
             category = [target, *dummies.get(target, ())]
             places = np.array([place_of[c] for c in category if c in place_of])
             coef, scale = self.coef[1 + places], self.scale[places]
@@ -80,7 +83,7 @@ class FittedIndex:
                 slopes[k, 1 + places] = weights @ steepness / scale
                 effects[k] = coef @ slopes[k, 1 + places]
                 by_index[k] = curvature * coef / scale
-                continue
+                return
             own = np.array([column_of(x, place) for place in places])
             for sign, level in (1, places == places[0]), (-1, 0 * places):
                 rows = np.flatnonzero((own != level[:, None]).any(axis=0))
@@ -91,6 +94,7 @@ class FittedIndex:
                 by_index[k, rows] += sign * (there - steepness[rows])
                 slopes[k, 1 + places] += moves @ (signed * there)
 
+        sum_on_threads(fill, range(len(targets)))
         by_index *= weights
         slopes[:, 0] = sums = by_index.sum(axis=1)
         slopes[:, 1:] += (by_index @ x - np.outer(sums, self.centre)) / self.scale

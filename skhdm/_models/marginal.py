@@ -20,6 +20,10 @@ from skhdm.exceptions import InputWarning
 _ROWS_AT_ONCE = 2**14
 
 
+# With these sizes, a look at the columns' values costs less than the effects would.
+_MANY_TARGETS, _MOST_COMPARED = 20, 500
+
+
 def digest(x: Matrix, weights: Array | None = None) -> Array:
     """Return what tells a table from another, in any order of its rows."""
     weights = np.ones(x.shape[0]) if weights is None else weights
@@ -55,7 +59,14 @@ def why_no_margins(
         _refusal(names, d, named_relatives(names, d), dummies.get(d, ()))
         for d in targets.tolist()
     )
-    return next(filter(None, refusals), "")
+    if refusal := next(filter(None, refusals), ""):
+        return refusal
+    if len(targets) < _MANY_TARGETS or len(names) > _MOST_COMPARED:
+        return ""
+    # Many targets are usually interactions, which an array's names do not show.
+    first = int(targets[0])
+    relatives = Relatives(sample.held.x).of(first)
+    return _refusal(names, first, relatives, dummies.get(first, ()))
 
 
 @dataclass(frozen=True)

@@ -259,3 +259,15 @@ def test_sparse_columns_give_the_same_marginal_effects():
     for rows in slice(None), slice(700):
         own = model.fit(x, Y > 1).marginal_effects(x[rows])
         assert_same_fit(own, dense.marginal_effects(x[rows].toarray()))
+
+
+@pytest.mark.parametrize("n_targets", [19, 20])
+@pytest.mark.filterwarnings("ignore::skhdm.exceptions.SkhdmWarning")
+def test_many_targets_in_an_array_are_refused_only_if_they_interact(n_targets):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(600, 22)), rng.random(600) < 0.5
+    model = LogisticDoubleSelection(slice(n_targets))
+    assert np.isfinite(model.fit(X, y).marginal_effects(X).effects_).all()
+    X[:, 5] = X[:, 0] * X[:, 21]
+    with pytest.raises(ValueError, match="'x0' cannot change alone"):
+        model.fit(X, y).marginal_effects(X)

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, Literal
 
 import joblib
+import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from skhdm._cautions import Caution, collect_cautions, report
@@ -18,11 +19,15 @@ Kind = Literal["threads", "processes"]
 # must first import scikit-learn.
 _LEAST_WORK = {"threads": 0.1, "processes": 1.0}
 _CHUNKS_PER_JOB = 8
+_LARGEST_REUSED_BYTES = 31 * 2**20
 
 
 def _run_chunk(
     step: Callable[..., Any], tasks: Sequence[tuple]
 ) -> tuple[list[Any], list[Caution]]:
+    # glibc reuses freed memory only up to the largest block that it has seen freed, so
+    # a new process would fault in every temporary array anew.
+    np.empty(_LARGEST_REUSED_BYTES, dtype=np.uint8)
     # Warnings given in another process would be lost.
     with collect_cautions(warns=False) as cautions:
         return [step(*task) for task in tasks], cautions

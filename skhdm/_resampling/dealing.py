@@ -118,7 +118,7 @@ class Dealer:
         if self._is_exact:
             return target, target, squares
         parts = target @ self._onto
-        residual = parts @ self._back
+        residual = np.matmul(parts, self._back, out=np.empty_like(target))
         residual += target
         return (
             target,

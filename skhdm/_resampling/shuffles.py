@@ -40,14 +40,15 @@ class Shuffles:
 
     def __init__(self, sources: Array) -> None:
         self.sources = sources
-        self._starts = np.arange(len(sources))[:, None] * sources.shape[1]
 
     @cached_property
-    def _receivers(self) -> Array:
-        """The unit that gets each unit's value."""
-        receivers = np.empty(self.sources.size, dtype=np.intp)
-        receivers[self._starts + self.sources] = np.arange(self.sources.shape[1])
-        return receivers.reshape(self.sources.shape)
+    def _by_unit(self) -> tuple[Array, Array]:
+        """Each unit's source and its receiver, with a column for each draw."""
+        sources = np.ascontiguousarray(self.sources.T)
+        receivers = np.empty_like(sources)
+        units, draws = np.ogrid[: len(sources), : len(self.sources)]
+        receivers[sources, draws] = units
+        return sources, receivers
 
     def deal(self, values: Array, present: Array) -> Array:
         """Return, by draw, the values of some units as they are shuffled among those.
@@ -55,24 +56,24 @@ class Shuffles:
         A unit that would get an absent one's value follows the cycle to the next that
         is present. That is uniform again, and changes as little as possible.
         """
-        sources, count = self.sources, self.sources.shape[1]
+        n_draws, count = self.sources.shape
         if len(present) == count:
-            return values.take(sources)
+            return values.take(self.sources)
+        sources, receivers = self._by_unit
         of_all, is_absent = np.zeros(count, values.dtype), np.ones(count, dtype=bool)
         of_all[present], is_absent[present] = values, False
         dealt, absent = of_all.take(sources), np.flatnonzero(is_absent)
 
-        receivers = self._receivers.take(absent, 1)
-        lacking = np.flatnonzero(~is_absent.take(receivers))
-        starts = lacking // len(absent) * count
-        cells = starts + receivers.take(lacking)
-        givers = sources.take(absent, 1).take(lacking)
+        lacking = np.flatnonzero(~is_absent.take(receivers := receivers[absent]))
+        draws = lacking % n_draws
+        cells = receivers.take(lacking) * n_draws + draws
+        givers = sources[absent].take(lacking)
         while len(cells):
             dealt.reshape(-1)[cells] = of_all.take(givers)
             lacking = np.flatnonzero(is_absent.take(givers))
-            starts, cells = starts[lacking], cells[lacking]
-            givers = sources.take(starts + givers[lacking])
-        return dealt.take(present, 1)
+            draws, cells = draws[lacking], cells[lacking]
+            givers = sources.take(givers[lacking] * n_draws + draws)
+        return dealt[present].T
 
 
 def count_assignments(blocks: Array, kinds: Array) -> float:

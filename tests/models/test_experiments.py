@@ -439,3 +439,11 @@ def test_scores_in_single_precision_keep_six_digits(monkeypatch):
     assert_array_equal(single.effects_, double.effects_)
     assert 0 < np.abs(single.std_errors_ / double.std_errors_ - 1).max() < 1e-6
     assert_allclose(single.means().std_errors_, double.means().std_errors_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("guard", [False, True])
+def test_a_mistyped_label_is_named_as_an_arm_that_is_too_small(guard):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"arm": ["A", "B"] * 50 + ["V"], "before": rng.normal(size=101)})
+    with pytest.raises(ValueError, match="Too few rows or clusters have 'arm = V'"):
+        TreatmentEffect("arm", control="A", guard=guard).fit(X, rng.normal(size=101))

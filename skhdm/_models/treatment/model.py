@@ -19,7 +19,7 @@ from skhdm._messages import TooFewRows
 from skhdm._models.result import ModelResult
 from skhdm._models.treatment.arms import ArmLearners, TreatmentDesign, fit_nuisances
 from skhdm._models.treatment.balance import worst_of_arms
-from skhdm._models.treatment.overlap import screen_design
+from skhdm._models.treatment.overlap import check_arms, screen_design
 from skhdm._models.treatment.predictors import ArmModels
 from skhdm._models.treatment.scores import (
     TreatmentFit,
@@ -136,6 +136,7 @@ def _selected_in_sample(
     n_hypotheses = len(design.treatments) * len(sample.outcomes)
     if len(screen_design(sample, table, design)) == n_hypotheses:
         return design.controls[:0]
+    check_arms(sample, table, design, None)
     in_sample = ArmLearners(*(replace(one, folds=None) for one in lassos))
     nuisances = fit_nuisances(sample, design, in_sample)
     return np.unique(np.concatenate(nuisances.controls_of_outcomes()))

@@ -21,10 +21,8 @@ _NEARLY_NOTHING = 1e-4
 
 def column_of(x: Matrix, position: int) -> Array:
     """Return one column, dense and in double precision."""
-    values = x[:, [position]]
-    return np.ravel(values.toarray() if sparse.issparse(values) else values).astype(
-        float
-    )
+    values = x[:, [position]].toarray() if sparse.issparse(x) else x[:, position]
+    return values.astype(float).ravel()
 
 
 def is_dummy(x: Matrix, position: int) -> bool:

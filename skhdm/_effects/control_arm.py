@@ -15,15 +15,19 @@ from skhdm._typing import Array
 
 # More targets than this are no experiment's arms.
 _MOST_ARMS = 100
+_ROWS_AT_A_GLANCE = 1000
 
 
 def _marks_of_arms(sample: Sample, arms: Array) -> Array | None:
     """Return the arms, with the levels that a formula coded beside them; if dummies."""
     x = sample.held.x
-    if len(arms) > _MOST_ARMS or not all(is_dummy(x, arm) for arm in arms):
+    first_rows = x[:_ROWS_AT_A_GLANCE]
+    if len(arms) > _MOST_ARMS or not all(is_dummy(first_rows, arm) for arm in arms):
         return None
-    others = find_dummies(x, sample.names, arms).values()
-    return np.unique([*arms, *(column for own in others for column in own)])
+    dummies = find_dummies(x, sample.names, arms)
+    if len(dummies) < len(arms):
+        return None
+    return np.unique([*arms, *(column for own in dummies.values() for column in own)])
 
 
 def possible_arms(sample: Sample, arms: Array) -> list[str]:

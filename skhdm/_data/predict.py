@@ -40,9 +40,12 @@ def linear_function(fits: Sequence[LinearFit]) -> Callable[[Matrix], Array]:
 def linear_values(coef: Array, intercept: Array | float, x: Matrix) -> Array:
     """Return ``x @ coef.T + intercept``, without a float64 copy of all of x."""
     if sparse.issparse(x) or x.dtype == np.float64 or not len(x):
-        return (coef @ x.T).T + intercept
-    blocks = np.array_split(x, 1 + x.size // _CELLS_PER_BLOCK)
-    return np.concatenate([block @ coef.T for block in blocks]) + intercept
+        values = (coef @ x.T).T
+    else:
+        blocks = np.array_split(x, 1 + x.size // _CELLS_PER_BLOCK)
+        values = np.concatenate([block @ coef.T for block in blocks])
+    values += intercept
+    return values
 
 
 def read_new_rows(

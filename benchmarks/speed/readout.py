@@ -31,10 +31,12 @@ def _time_readout(n: int) -> tuple[float, float]:
     return seconds, peak
 
 
-def run() -> Tables:
+def run(rounds: int = 3) -> Tables:
     """Time an A/B test of three arms, 20 metrics, 20 controls and ten segments."""
     rows = []
     for n in 200_000, 1_000_000:
-        seconds, peak = in_new_process(_time_readout, workloads.sized(n, 2000))
+        size = workloads.sized(n, 2000)
+        runs = [in_new_process(_time_readout, size) for _ in range(rounds)]
+        seconds, peak = np.median(runs, axis=0)
         rows.append([f"{n:,}", digits(seconds), f"{peak / 1000:.2f}"])
     yield "speed_readout", pd.DataFrame(rows, columns=["Users", "Seconds", "Peak GB"])

@@ -70,11 +70,6 @@ def names_after(transformers: list[Any], names: list[str] | None) -> list[str] |
     return names
 
 
-def final_step(estimator: Any) -> Any:
-    """Return the estimator at the end of fitted pipelines, searches and freezes."""
-    return unwrap(estimator)[1]
-
-
 def is_frozen(estimator: Any) -> bool:
     """Tell an estimator whose last step learns nothing from ``fit``."""
     while isinstance(estimator, Pipeline):

@@ -18,8 +18,10 @@ _MOST_ARMS = 100
 _ROWS_AT_A_GLANCE = 1000
 
 
-def _marks_of_arms(sample: Sample, arms: Array) -> Array | None:
+def marks_of_arms(sample: Sample, arms: Array) -> Array | None:
     """Return the arms, with the levels that a formula coded beside them; if dummies."""
+    if not isinstance(sample.rows.partitions, InMemory):
+        return None
     x = sample.held.x
     first_rows = x[:_ROWS_AT_A_GLANCE]
     if len(arms) > _MOST_ARMS or not all(is_dummy(first_rows, arm) for arm in arms):
@@ -30,10 +32,9 @@ def _marks_of_arms(sample: Sample, arms: Array) -> Array | None:
     return np.unique([*arms, *(column for own in dummies.values() for column in own)])
 
 
-def possible_arms(sample: Sample, arms: Array) -> list[str]:
+def possible_arms(sample: Sample, marks: Array | None) -> list[str]:
     """Name the other dummies that are never one in an arm, as an untested arm is."""
-    is_in_memory = isinstance(sample.rows.partitions, InMemory)
-    if not is_in_memory or (marks := _marks_of_arms(sample, arms)) is None:
+    if marks is None:
         return []
     others = np.setdiff1d(np.arange(sample.rows.n_features), marks)
     for arm in marks:
@@ -44,7 +45,9 @@ def possible_arms(sample: Sample, arms: Array) -> list[str]:
     return [sample.names[column] for column in others]
 
 
-def describe_outcomes(sample: Sample, arms: Array, n_targets: int) -> dict[str, Array]:
+def describe_outcomes(
+    sample: Sample, marks: Array | None, n_targets: int
+) -> dict[str, Array]:
     """Return each hypothesis's control mean, and its outcome's standard deviation.
 
     That is everyone's in the control arm, or in all rows if there is none or it has no
@@ -60,7 +63,7 @@ def describe_outcomes(sample: Sample, arms: Array, n_targets: int) -> dict[str, 
 
     shape = y.shape[1], n_targets, len(sample.groups) or 1
     means, deviations = np.full(shape, np.nan), np.zeros(y.shape[1])
-    if (marks := _marks_of_arms(sample, arms)) is not None:
+    if marks is not None:
         is_control = ~np.any([column_of(sample.held.x, c) != 0 for c in marks], axis=0)
         members = groups.members * (weights * is_control)
         means[:] = ratio(members @ y, members.sum(axis=1)[:, None]).T[:, None]

@@ -110,11 +110,17 @@ class MultipleTestingAdjuster(
     ) -> None:
         self.method = method
         self._set_shared(
-            estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
+            estimator=estimator,
+            alpha=alpha,
+            hypotheses=hypotheses,
+            n_resamples=n_resamples,
+            random_state=random_state,
+            alternative=alternative,
+            null=null,
+            verbose=verbose,
+            untested=untested,
+            min_features=min_features,
         )
-        self.verbose = verbose
-        self.untested = untested
-        self.min_features = min_features
 
     def _set_shared(
         self,
@@ -125,6 +131,9 @@ class MultipleTestingAdjuster(
         random_state: Seed,
         alternative: str,
         null: Data,
+        verbose: bool,
+        untested: str,
+        min_features: int,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -133,6 +142,9 @@ class MultipleTestingAdjuster(
         self.random_state = random_state
         self.alternative = alternative
         self.null = null
+        self.verbose = verbose
+        self.untested = untested
+        self.min_features = min_features
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -20,7 +20,7 @@ from skhdm._data.sample import Sample
 from skhdm._data.unit_labels import UnitLabels
 from skhdm._dependence.base import Dependence
 from skhdm._docs import document
-from skhdm._effects.control_arm import describe_outcomes, possible_arms
+from skhdm._effects.control_arm import describe_outcomes, marks_of_arms, possible_arms
 from skhdm._effects.learner_scores import tabulate_predictions, tabulate_scores
 from skhdm._estimators.base import (
     FIT_REQUESTS,
@@ -97,8 +97,9 @@ class EffectsEstimator(Sensitivity, SupervisedEstimator):
             next(iter(roles.values())),
         )
         arms = roles.get("instrument", roles.get("instruments", targets))
-        described = describe_outcomes(sample, arms, len(targets))
-        others = possible_arms(sample, arms)
+        marks = marks_of_arms(sample, arms)
+        described = describe_outcomes(sample, marks, len(targets))
+        others = possible_arms(sample, marks)
         methods = [
             replace(one, possible_arms=others) for one in result.methods or [Method()]
         ]

@@ -25,11 +25,17 @@ class FixedMethodAdjuster(MultipleTestingAdjuster):
         min_features: int = 0,
     ) -> None:
         self._set_shared(
-            estimator, alpha, hypotheses, n_resamples, random_state, alternative, null
+            estimator=estimator,
+            alpha=alpha,
+            hypotheses=hypotheses,
+            n_resamples=n_resamples,
+            random_state=random_state,
+            alternative=alternative,
+            null=null,
+            verbose=verbose,
+            untested=untested,
+            min_features=min_features,
         )
-        self.verbose = verbose
-        self.untested = untested
-        self.min_features = min_features
 
     @classmethod
     @with_keywords_of(__init__, like=MultipleTestingAdjuster.from_estimator)

@@ -4,7 +4,6 @@ They are what predicts the outcome and what predicts the feature, as in double
 selection. The feature's own columns are barred from both.
 """
 
-import copy
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -33,7 +32,7 @@ _PER_CELL = 1e-7
 
 def _predict_features(table: GramTable, groups: Sequence[Targets]) -> list[Array]:
     """Return what forward selection finds for each feature's columns."""
-    table, rows = copy.copy(table), table.rows
+    table, rows = table.for_worker(), table.rows
     guard = Guard(table, rows_per_control=_ROWS_PER_CONTROL)
     groups = [one._replace(columns=table.free(one.columns)) for one in groups]
     budget = min(guard.budget, _MOST_FOR_A_FEATURE * rows.n / rows.n_units)

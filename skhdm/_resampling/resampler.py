@@ -95,6 +95,14 @@ class Resampler(ABC):
         """Return the smallest share of draws that a statistic can have beyond it."""
         return 1 / (self.plan.n_draws + 1)
 
+    def _remembers(self, departures: Array) -> bool:
+        """Tell whether the kept draws are those under this null."""
+        if (known := self.remembered) is None:
+            return False
+        return not self.imposes_null or np.array_equal(
+            known.departures, departures, equal_nan=True
+        )
+
     def draws(self, departures: Array) -> Iterator[Array]:
         """Yield batches of shape (schemes, K, draws). A test must pass every scheme.
 
@@ -103,9 +111,7 @@ class Resampler(ABC):
         ``departures`` are the estimates less their null values.
         """
         known, draws = self.remembered, None
-        if known and (
-            not self.imposes_null or np.array_equal(known.departures, departures)
-        ):
+        if known and self._remembers(departures):
             draws = known.draws
         elif known and not departures.any():
             draws = known.at_estimates
@@ -121,11 +127,7 @@ class Resampler(ABC):
         estimated = np.flatnonzero(~np.isnan(departures))
         if not (len(estimated) and len(departures) * self.plan.n_draws <= _MOST_KEPT):
             return self
-        known = self.remembered
-        if known and (
-            not self.imposes_null
-            or np.array_equal(known.departures, departures, equal_nan=True)
-        ):
+        if self._remembers(departures):
             return self
         nulls = np.outer([1, 0] if self.imposes_null else [1], departures[estimated])
         draws, end = np.empty(0), 0

@@ -1,6 +1,5 @@
 """Instrumental variables from start to end: the guard, the repeats and the report."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -129,7 +128,7 @@ def _fit_repeat(
 ) -> TwoStageFit:
     model = replace(model, learner=replace(learner, always=table.absorbed))
     # Each repeat learns its own products, and leaves the others' table alone.
-    return two_stage_least_squares(sample, copy.copy(table), model)
+    return two_stage_least_squares(sample, table.for_worker(), model)
 
 
 def _for_all(sample: Sample, columns: Array, n_hypotheses: int) -> Array:

@@ -1,6 +1,5 @@
 """The effects of a treatment from start to end: the guard, the repeats, the report."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -114,9 +113,8 @@ def _median_of_control(fits: Sequence[TreatmentFit]) -> Effects | None:
 def _fit_repeat(
     sample: Sample, table: GramTable, design: TreatmentDesign, *learners: Learner
 ) -> TreatmentFit:
-    # Each repeat learns its own products, and leaves the others' table alone.
     return doubly_robust_effects(
-        sample, copy.copy(table), design, ArmLearners(*learners)
+        sample, table.for_worker(), design, ArmLearners(*learners)
     )
 
 
